@@ -1,0 +1,1 @@
+//! A counter, a key-value store and a ledger on smr.

@@ -1,0 +1,1 @@
+//! Self-stabilizing Byzantine multivalued consensus objects, with no I/O.

@@ -1,0 +1,1 @@
+//! Byzantine-tolerant state-machine replication that heals from corruption.

@@ -1,0 +1,1 @@
+//! Tests of smr with real processes, sockets and disks.

@@ -1,0 +1,1 @@
+//! Authenticated links between replicas and clients.
