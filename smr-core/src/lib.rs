@@ -1,1 +1,30 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
+
+pub mod codec;
+mod id;
+mod machine;
+mod settings;
+mod status;
+mod store;
+
+mod crypto;
+mod engine;
+mod request;
+
+pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
+pub use machine::{Context, StateMachine};
+pub use settings::{OnDivergence, Rules, Tuning};
+pub use smr_mvc::{Quorum, ReplicaId};
+pub use status::{
+    CheckpointStatus, Counters, Event, Health, Path, PeerState, PeerStatus, SlotResult, Status,
+};
+
+/// What `smr-sim` and the `smr` command need from inside. They are released
+/// together with this crate; nothing here is a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::crypto::*;
+    pub use crate::engine::*;
+    pub use crate::request::*;
+    pub use crate::store::*;
+}

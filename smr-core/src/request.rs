@@ -1,0 +1,191 @@
+//! What clients and replicas say to each other.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Digest, Epoch, PublicKey, Round, Signature,
+    crypto::{Membership, Signer},
+};
+
+/// The most bytes of packed commands in one bundle.
+pub const MAX_BUNDLE_BYTES: usize = 4 << 20;
+/// The most commands in one bundle.
+pub const MAX_BUNDLE_COMMANDS: usize = 16_384;
+/// The most bytes in one command's output. A bundle also stops once its outputs pass it.
+pub const MAX_OUTPUT_BYTES: usize = 8 << 20;
+
+/// A sequence of bundles, of which one is in flight at a time.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Session {
+    /// The key that signs them.
+    pub client: PublicKey,
+    /// Drawn at random by each running client; answers are routed by key and instance.
+    pub instance: u64,
+    /// Tells one instance's sessions apart.
+    pub channel: u32,
+}
+
+/// A bundle's number within its session. Later bundles have higher ones, gaps allowed.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Sequence(pub u64);
+
+/// Byte strings laid end to end, each behind a four-byte length.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Packed(pub Bytes);
+
+impl Packed {
+    /// Adds `item` to a buffer that will become a `Packed`.
+    pub fn push(buffer: &mut Vec<u8>, item: &[u8]) {
+        buffer.extend_from_slice(&(item.len() as u32).to_le_bytes());
+        buffer.extend_from_slice(item);
+    }
+
+    /// The items, up to the first that is cut short.
+    pub fn items(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (len, tail) = rest.split_first_chunk()?;
+            let (item, tail) = tail.split_at_checked(u32::from_le_bytes(*len) as usize)?;
+            rest = tail;
+            Some(item)
+        })
+    }
+}
+
+/// The first byte of each packed output.
+pub mod tag {
+    /// The encoded output follows.
+    pub const OK: u8 = 0;
+    /// The command did not decode, and changed nothing.
+    pub const UNDECODABLE: u8 = 1;
+    /// `apply` panicked.
+    pub const PANICKED: u8 = 2;
+    /// The command applied, but its output is over the limit.
+    pub const TOO_LARGE: u8 = 3;
+    /// The command applied, but its output has no canonical encoding; the reason follows as text.
+    pub const UNENCODABLE: u8 = 4;
+}
+
+/// Commands under one signature, applied in order and at most once.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Bundle {
+    /// Whose it is.
+    pub session: Session,
+    /// Its number.
+    pub sequence: Sequence,
+    /// A position that the log had reached when it was signed. The client table
+    /// forgets sessions, and this tells a new session from a forgotten one's replay.
+    pub born: Round,
+    /// The encoded commands.
+    pub commands: Packed,
+    /// The authority's signature on the client's key, if the key is not listed.
+    pub permit: Option<Signature>,
+    /// The client's signature on [`Bundle::digest`].
+    pub signature: Signature,
+}
+
+impl Bundle {
+    /// What the client signs.
+    pub fn digest(&self, cluster: &Digest) -> Digest {
+        let name = name(&self.session, self.sequence);
+        Digest::of(
+            "smr bundle 1",
+            &[
+                &cluster.0,
+                &name,
+                &self.born.0.to_le_bytes(),
+                &self.commands.0,
+            ],
+        )
+    }
+
+    /// Checks the limits, the client's admission and the signature.
+    pub fn check(&self, members: &Membership, signer: &dyn Signer) -> Result<(), Refusal> {
+        let client = &self.session.client;
+        if self.commands.0.len() > MAX_BUNDLE_BYTES
+            || self.commands.items().nth(MAX_BUNDLE_COMMANDS).is_some()
+        {
+            Err(Refusal::TooLarge)
+        } else if !members.admits(signer, client, self.permit.as_ref()) {
+            Err(Refusal::NotAdmitted)
+        } else if !signer.verify(client, &self.digest(&members.cluster), &self.signature) {
+            Err(Refusal::BadSignature)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn name(session: &Session, sequence: Sequence) -> Vec<u8> {
+    [
+        &session.client.0[..],
+        &session.instance.to_le_bytes(),
+        &session.channel.to_le_bytes(),
+        &sequence.0.to_le_bytes(),
+    ]
+    .concat()
+}
+
+/// The digest that [`Verdict::Applied`] carries.
+pub fn outputs_digest(session: &Session, sequence: Sequence, outputs: &Packed) -> Digest {
+    Digest::of("smr outputs 1", &[&name(session, sequence), &outputs.0])
+}
+
+/// From a client to one replica.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Order this bundle; if it has applied, answer as for `Ask`.
+    Submit(Bundle),
+    /// Answer from the client table, with the outputs. A bundle that the table
+    /// does not know gets no answer.
+    Ask(Session, Sequence),
+}
+
+/// From one replica to a client. Every replica answers every bundle that it applies.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    /// Whose bundle.
+    pub session: Session,
+    /// Which one.
+    pub sequence: Sequence,
+    /// The replica's epoch.
+    pub epoch: Epoch,
+    /// The replica's position.
+    pub position: Round,
+    /// What became of the bundle. It is true once `t + 1` replicas say it in one epoch.
+    pub verdict: Verdict,
+    /// The outputs: from the lane that carried the bundle, when they are small, and
+    /// when asked for. Fewer outputs than commands mean that the rest did not apply,
+    /// and go in a new bundle.
+    pub outputs: Option<Packed>,
+}
+
+/// What became of a bundle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It applied, with outputs of this digest.
+    Applied(Digest),
+    /// It may have applied, but is too old to answer: its outputs or its session
+    /// are forgotten, the session has moved on, or `born` is ahead of the log.
+    TooOld,
+    /// This replica will not order it. Another may.
+    Refused(Refusal),
+}
+
+/// Why a replica will not order a bundle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Refusal {
+    /// Its queue is full, or its lane is not being served.
+    Busy,
+    /// The bundle is over a limit.
+    TooLarge,
+    /// The key is neither listed nor permitted.
+    NotAdmitted,
+    /// The signature does not verify.
+    BadSignature,
+}

@@ -1,0 +1,210 @@
+//! What a replica says about itself.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
+
+use crate::{Digest, Epoch, Slot};
+
+/// A replica's view of itself and its peers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its index.
+    pub replica: ReplicaId,
+    /// Whether it is caught up and can commit.
+    pub health: Health,
+    /// Why it is not healthy, and what to do.
+    pub detail: Option<String>,
+    /// Its epoch.
+    pub epoch: Epoch,
+    /// The number of slots applied.
+    pub applied_slot: Slot,
+    /// The hash chain of the log up to there.
+    pub log_digest: Digest,
+    /// Its newest certified checkpoint.
+    pub checkpoint: Option<CheckpointStatus>,
+    /// The first slot that its log still holds.
+    pub log_start: Slot,
+    /// Slots whose consensus objects are in use.
+    pub window_used: u64,
+    /// The most that can be.
+    pub window_size: u64,
+    /// The other replicas.
+    pub peers: Vec<PeerStatus>,
+    /// Totals since it started.
+    #[serde(flatten)]
+    pub counters: Counters,
+}
+
+/// Totals since a replica started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Times that it mended its own state.
+    pub repairs: u64,
+    /// Times that it entered a new epoch.
+    pub recoveries: u64,
+    /// Times that it gave up state and moved the files aside.
+    pub states_given_up: u64,
+    /// Commands applied, replays from its own disk left out.
+    pub commands: u64,
+}
+
+/// A state digest that `n - t` replicas signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CheckpointStatus {
+    /// The number of slots that the state includes.
+    pub slot: Slot,
+    /// The digest of the whole replicated state.
+    pub digest: Digest,
+}
+
+/// One word for how a replica is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Health {
+    /// Caught up, and able to commit.
+    Ok,
+    /// It hears too few peers to commit.
+    NoQuorum,
+    /// Catching up with its peers.
+    Behind,
+    /// It lost votes, or its state is wrong, and it does not vote until that is mended.
+    Repairing,
+    /// Work is pending and has stood still.
+    Stalled,
+    /// Agreeing on a new epoch.
+    Recovering,
+    /// A write or sync failed; it does not vote until the disk works.
+    DiskFailed,
+    /// Stopped until an operator acts.
+    Halted,
+}
+
+/// A replica's view of one peer.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Its index.
+    pub replica: ReplicaId,
+    /// How it seems.
+    pub state: PeerState,
+    /// The number of slots that it last said it had applied.
+    pub applied_slot: Slot,
+    /// Messages from it that no correct replica sends.
+    pub faults: u64,
+}
+
+/// One word for how a peer seems.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PeerState {
+    /// In step.
+    Up,
+    /// Not heard lately.
+    Down,
+    /// Heard, but trailing or not voting.
+    Behind,
+    /// It lately broke the protocol, or reports other results for the same log.
+    Lying,
+}
+
+/// How a replica learned a slot's outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Path {
+    /// All `n` proposals were equal.
+    Unanimous,
+    /// `n - t` proposals were equal.
+    Quorum,
+    /// Proposals differed.
+    Contested,
+    /// From the logs of `t + 1` peers.
+    Log,
+}
+
+/// What a slot decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SlotResult {
+    /// A batch of commands.
+    Batch,
+    /// The owner had nothing to send.
+    Pass,
+    /// The owner was left out.
+    Skip,
+    /// Proposals were too far apart.
+    NoValue,
+}
+
+/// Something that an operator should hear of.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Event {
+    /// A peer sent what no correct replica sends.
+    PeerFault {
+        /// Who.
+        peer: ReplicaId,
+        /// What.
+        what: String,
+    },
+    /// The replica found its own memory or disk damaged.
+    Damage(String),
+    /// It mended that.
+    Repaired(String),
+    /// Its results differ from those of more than `t` peers, even after a replay.
+    Diverged {
+        /// The first slot that is not known to agree.
+        slot: Slot,
+    },
+    /// It installed a peer's snapshot.
+    Fetched {
+        /// The number of slots that the snapshot includes.
+        slot: Slot,
+    },
+    /// It holds a newer certified checkpoint.
+    Certified(CheckpointStatus),
+    /// It stopped voting to agree on a new epoch.
+    RecoveryStarted,
+    /// It entered a new epoch.
+    Recovered(Epoch),
+    /// It gave up state, and kept the files under another name.
+    GaveUp(String),
+    /// A write or sync failed.
+    DiskFailed(String),
+    /// It stopped until an operator acts.
+    Halted(String),
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Event::PeerFault { peer, what } => {
+                write!(f, "replica {peer} sent {what}; check that machine")
+            }
+            Event::Damage(what) => write!(f, "found damage: {what}"),
+            Event::Repaired(how) => write!(f, "repaired: {how}"),
+            Event::Diverged { slot } => write!(
+                f,
+                "results differ from the peers' from slot {slot} on, even after a replay; \
+                 check that `apply` and snapshots are deterministic"
+            ),
+            Event::Fetched { slot } => write!(f, "installed a certified snapshot at slot {slot}"),
+            Event::Certified(at) => write!(f, "checkpoint certified at slot {}", at.slot),
+            Event::RecoveryStarted => {
+                write!(f, "the cluster is deadlocked; agreeing on a new epoch")
+            }
+            Event::Recovered(epoch) => write!(f, "recovered into epoch {epoch}"),
+            Event::GaveUp(what) => write!(f, "gave up state: {what}"),
+            Event::DiskFailed(why) => write!(f, "not voting until the disk works again: {why}"),
+            Event::Halted(why) => write!(f, "halted: {why}"),
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! What a replica keeps on disk: a log of votes and decisions, and snapshots.
+
+mod disk;
+
+pub use disk::{Disk, FIRST_START};
