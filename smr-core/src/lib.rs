@@ -1,6 +1,7 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
 
 pub mod codec;
+pub mod config;
 mod id;
 mod machine;
 mod settings;
@@ -9,8 +10,10 @@ mod store;
 
 mod crypto;
 mod engine;
+mod keys;
 mod request;
 
+pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
 pub use machine::{Context, StateMachine};
 pub use settings::{OnDivergence, Rules, Tuning};
@@ -23,8 +26,10 @@ pub use status::{
 /// together with this crate; nothing here is a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::config::dealer::{Deal, Place};
     pub use crate::crypto::*;
     pub use crate::engine::*;
+    pub use crate::keys::Keypair;
     pub use crate::request::*;
     pub use crate::store::*;
 }

@@ -1,0 +1,270 @@
+//! `config.toml`: one replica's keys, addresses and tuning.
+
+use std::{
+    fs,
+    net::SocketAddr,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IntoDeserializer},
+};
+use smr_mvc::{Coin, CoinPublic, CoinSecret, ReplicaId, ThresholdCoin};
+use toml::Spanned;
+
+use super::{
+    ClientKey, ClusterConfig, Error,
+    file::{Source, unknown_key},
+    value::{Bind, Hex, Secret, Setting, Time},
+};
+use crate::{OnDivergence, Tuning};
+
+/// All that one replica needs to start. `Debug` shows no secret.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ReplicaConfig {
+    /// Its index.
+    pub replica: ReplicaId,
+    /// Its cluster.
+    pub cluster: ClusterConfig,
+    /// Where it listens.
+    pub listen: Listen,
+    /// Its data folder.
+    pub data: PathBuf,
+    /// Its own settings.
+    pub tuning: Tuning,
+    pub(super) key: ClientKey,
+    pub(super) coin_share: Hex,
+    pub(super) source: Source,
+}
+
+/// The addresses that a replica binds. Others use those of [`ClusterConfig`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listen {
+    /// For peers and native clients, over TLS.
+    pub peers: SocketAddr,
+    /// For the application's own protocol, if it has one.
+    pub app: Option<SocketAddr>,
+    /// For status, metrics and the live page.
+    pub http: Option<SocketAddr>,
+}
+
+/// The keys of [`ReplicaFile`]. Any other table is the application's.
+const KEYS: [&str; 9] = [
+    "version",
+    "replica",
+    "secret_key",
+    "coin_share",
+    "cluster",
+    "data",
+    "listen",
+    "tuning",
+    "recovery",
+];
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReplicaFile {
+    replica: Spanned<usize>,
+    secret_key: Spanned<Secret>,
+    coin_share: Spanned<Hex>,
+    cluster: Option<PathBuf>,
+    data: Option<PathBuf>,
+    listen: ListenFile,
+    #[serde(default)]
+    tuning: TuningFile,
+    #[serde(default)]
+    recovery: RecoveryFile,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ListenFile {
+    peers: Bind,
+    app: Option<Bind>,
+    http: Option<Bind>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TuningFile {
+    window: Setting<u64>,
+    shortcuts: Option<bool>,
+    grace: Setting<Time>,
+    resend: Setting<Time>,
+    heartbeat: Setting<Time>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RecoveryFile {
+    stall_after: Setting<Time>,
+    quorum_after: Setting<toml::Value>,
+    on_divergence: Option<Divergence>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Divergence {
+    Recover,
+    Halt,
+}
+
+impl ReplicaConfig {
+    /// Reads and checks a `config.toml`, and the `cluster.toml` that goes with it.
+    pub fn load(path: impl AsRef<Path>) -> Result<ReplicaConfig, Error> {
+        let source = Source::read(path.as_ref())?;
+        let mut table = source.versioned_table()?;
+        for (key, value) in std::mem::take(table.get_mut()) {
+            let name = key.get_ref().as_ref();
+            if KEYS.contains(&name) {
+                table.get_mut().insert(key, value);
+            } else if !value.get_ref().is_table() || KEYS.iter().any(|k| is_typo(name, k)) {
+                return Err(source.error(key.span(), unknown_key(name, KEYS)));
+            }
+        }
+        let file: ReplicaFile = source.parse(table)?;
+        source.expect_private();
+
+        let cluster_path = match file.cluster {
+            Some(path) => source.resolve(path),
+            None => find_cluster(&source),
+        };
+        let cluster = ClusterConfig::load(&cluster_path)?;
+        let (index, shown) = (*file.replica.get_ref(), cluster_path.display());
+        let mut members = cluster.quorum.replicas().zip(&cluster.replicas);
+        let Some((replica, member)) = members.nth(index) else {
+            let message = format!("{shown} has no replica {index}; they count from 0");
+            return Err(source.error(file.replica.span(), message));
+        };
+        drop(members);
+        let key = ClientKey::from_secret(file.secret_key.get_ref().0);
+        if key.public() != member.key {
+            let message = format!(
+                "wrong key: `secret_key` does not match the key of replica {index} in {shown}; \
+                 both files must come from one `init`"
+            );
+            return Err(source.error(file.secret_key.span(), message));
+        }
+        let config = ReplicaConfig {
+            replica,
+            cluster,
+            listen: Listen {
+                peers: file.listen.peers.0,
+                app: file.listen.app.map(|bind| bind.0),
+                http: file.listen.http.map(|bind| bind.0),
+            },
+            data: source.resolve(file.data.unwrap_or_else(|| "data".into())),
+            tuning: tuning(&source, file.tuning, file.recovery)?,
+            key,
+            coin_share: file.coin_share.get_ref().clone(),
+            source,
+        };
+        match config.coin() {
+            Ok(_) => Ok(config),
+            Err(cause) => Err(config.source.error(file.coin_share.span(), cause)),
+        }
+    }
+
+    /// Reads the application's table `[name]`, or gives the default if there is none.
+    pub fn section<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T, Error> {
+        match self.source.table()?.get_mut().remove(name) {
+            Some(value) => self.source.parse_value(value),
+            None => Ok(T::default()),
+        }
+    }
+
+    /// `path`, taken as relative to the configuration file.
+    pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.source.resolve(path)
+    }
+
+    /// Refuses tables that are neither the replica's nor among `sections`.
+    #[doc(hidden)]
+    pub fn expect_sections(&self, sections: &[&str]) -> Result<(), Error> {
+        let known = || KEYS.iter().chain(sections).copied();
+        let table = self.source.table()?;
+        let mut keys = table.get_ref().keys();
+        match keys.find(|key| !known().any(|name| name == key.get_ref())) {
+            Some(key) => Err(self
+                .source
+                .error(key.span(), unknown_key(key.get_ref(), known()))),
+            None => Ok(()),
+        }
+    }
+
+    /// The replica's own key.
+    #[doc(hidden)]
+    pub fn key(&self) -> &ClientKey {
+        &self.key
+    }
+
+    /// The replica's share of the coin.
+    #[doc(hidden)]
+    pub fn coin(&self) -> Result<Arc<dyn Coin>, Error> {
+        let wrong = |cause| Error::new(format!("wrong key: `coin_share`: {cause}"));
+        let public = CoinPublic::from_bytes(&self.cluster.coin.0).map_err(wrong)?;
+        let secret = CoinSecret::from_bytes(&self.coin_share.0).map_err(wrong)?;
+        let coin = ThresholdCoin::new(public, self.replica, secret).map_err(wrong)?;
+        Ok(Arc::new(coin))
+    }
+}
+
+fn is_typo(name: &str, known: &str) -> bool {
+    strsim::damerau_levenshtein(&name.to_lowercase(), known) <= 1
+}
+
+/// In the folder that `init` made, the cluster's own file counts, so that one
+/// edit reaches every replica. A replica's folder that was copied away uses its copy.
+fn find_cluster(source: &Source) -> PathBuf {
+    let (shared, copy) = (
+        source.resolve("../cluster.toml"),
+        source.resolve("cluster.toml"),
+    );
+    // Another user's file, in a parent such as /tmp, must not choose our peers.
+    let owner = |path: &Path| fs::metadata(path).ok().map(|file| file.uid());
+    let trusted = |uid| uid == 0 || Some(uid) == owner(&source.path);
+    if !owner(&shared).is_some_and(trusted) {
+        return copy;
+    }
+    if let (Ok(ours), Ok(theirs)) = (ClusterConfig::load(&copy), ClusterConfig::load(&shared))
+        && ours != theirs
+    {
+        tracing::warn!(
+            "using {}; {} differs from it, so replace that copy before the folder goes to a host",
+            shared.display(),
+            copy.display()
+        );
+    }
+    shared
+}
+
+#[rustfmt::skip]
+fn tuning(source: &Source, file: TuningFile, recovery: RecoveryFile) -> Result<Tuning, Error> {
+    let (ms, secs, hours) = (Duration::from_millis, Duration::from_secs, Duration::from_hours);
+    let mut tuning = Tuning::default();
+    tuning.shortcuts = file.shortcuts.unwrap_or(tuning.shortcuts);
+    source.set(&mut tuning.window, file.window, "tuning.window", 1..=64)?;
+    source.set(&mut tuning.grace, file.grace, "tuning.grace", ms(1)..=secs(10))?;
+    source.set(&mut tuning.resend, file.resend, "tuning.resend", ms(1)..=secs(60))?;
+    source.set(&mut tuning.heartbeat, file.heartbeat, "tuning.heartbeat", ms(10)..=secs(60))?;
+    source.set(&mut tuning.stall_after, recovery.stall_after, "recovery.stall_after", ms(10)..=hours(1))?;
+    if let Some(value) = recovery.quorum_after.filter(|value| value.get_ref().as_str() != Some("never")) {
+        let span = value.span();
+        let time = super::duration(value.into_inner().into_deserializer())
+            .map_err(|cause| source.error(span.clone(), format!("{} (or \"never\")", cause.message())))?;
+        let after = tuning.quorum_after.insert(time);
+        source.set(after, Some(Spanned::new(span, time)), "recovery.quorum_after", ms(100)..=hours(24 * 365))?;
+    }
+    tuning.on_divergence = match recovery.on_divergence {
+        Some(Divergence::Halt) => OnDivergence::Halt,
+        Some(Divergence::Recover) => OnDivergence::Recover,
+        None => tuning.on_divergence,
+    };
+    Ok(tuning)
+}
