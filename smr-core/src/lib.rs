@@ -1,5 +1,6 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
 
+mod client;
 pub mod codec;
 pub mod config;
 mod id;
@@ -13,6 +14,7 @@ mod engine;
 mod keys;
 mod request;
 
+pub use client::{Error, Outcome};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
 pub use machine::{Context, StateMachine};
@@ -26,6 +28,7 @@ pub use status::{
 /// together with this crate; nothing here is a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::client::core::*;
     pub use crate::config::dealer::{Deal, Place};
     pub use crate::crypto::*;
     pub use crate::engine::*;
