@@ -1,16 +1,64 @@
-//! The only place that knows the binary encoding.
+//! The only place that knows the binary encoding: bincode's standard one.
+//!
+//! Decoding is strict, because its input comes from peers, clients and disks:
+//!
+//! - an integer has one encoding, its shortest;
+//! - a length reserves no more than the input could fill;
+//! - values nest at most [`MAX_DEPTH`] deep;
+//! - elements that take no bytes, such as `()`, number at most 65,536 plus one
+//!   for each byte of input.
+//!
+//! A map is accepted in any order, so hash the bytes that were received, or the
+//! output of [`write_canonical`], and never compare one with the other.
+//!
+//! The encoding does not describe itself. Serde's `flatten`, `untagged`, `tag`
+//! and `skip_serializing_if` attributes need one that does, and do not work.
 
-use std::io::{Read, Write};
+mod canonical;
+mod decoder;
+mod order;
+mod source;
+mod varint;
+
+use std::{
+    fmt::Display,
+    io::{Read, Write},
+};
 
 use serde::{Serialize, de::DeserializeOwned};
+
+use canonical::Canonical;
+use decoder::Decoder;
+use source::{Slice, Stream};
+
+/// How deep values may nest. Each struct, tuple, enum, collection and `Some` is one level.
+pub const MAX_DEPTH: usize = 256;
 
 /// Why a value could not be encoded or decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Error(String);
+pub struct Error(Box<str>);
 
-fn error(cause: impl std::fmt::Display) -> Error {
-    Error(cause.to_string())
+#[cold]
+fn error(cause: impl Display) -> Error {
+    Error(cause.to_string().into())
+}
+
+#[cold]
+fn too_deep() -> Error {
+    error(format_args!("the value nests over {MAX_DEPTH} levels deep"))
+}
+
+impl serde::ser::Error for Error {
+    fn custom<T: Display>(cause: T) -> Error {
+        error(cause)
+    }
+}
+
+impl serde::de::Error for Error {
+    fn custom<T: Display>(cause: T) -> Error {
+        error(cause)
+    }
 }
 
 /// Encodes `value`, with maps in the order of their iteration.
@@ -19,25 +67,37 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, Error> {
 }
 
 /// Encodes `value` so that equal values give equal bytes.
-pub fn write_canonical<T: Serialize + ?Sized>(
-    value: &T,
-    mut out: &mut dyn Write,
-) -> Result<(), Error> {
-    bincode::serde::encode_into_std_write(value, &mut out, bincode::config::standard())
-        .map(drop)
-        .map_err(error)
+///
+/// Maps and hash sets are sorted by their encoded keys, which takes memory for
+/// their encoding. Maps that have an order (`BTreeMap`, `OrdMap`, `IndexMap`) keep it.
+///
+/// Serde shows a set as a plain sequence, so hash sets are known by their type's
+/// name: those of `std`, `hashbrown`, `ahash` and `imbl`. A `Serialize` of your own
+/// that walks an unordered collection as a sequence must sort it.
+pub fn write_canonical<T: Serialize + ?Sized>(value: &T, out: &mut dyn Write) -> Result<(), Error> {
+    let mut canonical = Canonical::new(out);
+    canonical.value(value)?;
+    canonical.flush()
 }
 
 /// Decodes untrusted bytes, all of which must be used.
+///
+/// The elements of the value's collections may take 4 MiB of memory, plus 64
+/// bytes for each byte of input.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    let config = bincode::config::standard().with_limit::<{ 256 << 20 }>();
-    match bincode::serde::decode_from_slice(bytes, config).map_err(error)? {
-        (value, used) if used == bytes.len() => Ok(value),
-        _ => Err(error("trailing bytes")),
+    let memory = bytes.len().saturating_mul(64).saturating_add(4 << 20);
+    let mut decoder = Decoder::new(Slice::new(bytes), memory);
+    let value = T::deserialize(&mut decoder)?;
+    match decoder.into_source().remaining() {
+        0 => Ok(value),
+        extra => Err(error(format_args!("{extra} trailing bytes"))),
     }
 }
 
-/// Decodes one value from a stream.
-pub fn read<T: DeserializeOwned>(mut input: &mut dyn Read) -> Result<T, Error> {
-    bincode::serde::decode_from_std_read(&mut input, bincode::config::standard()).map_err(error)
+/// Decodes one value of any size from a stream, and reads nothing past it.
+///
+/// Memory grows with the bytes that arrive, not with the lengths that they
+/// claim. Reads are small, so `input` should be buffered.
+pub fn read<T: DeserializeOwned>(input: &mut dyn Read) -> Result<T, Error> {
+    T::deserialize(&mut Decoder::new(Stream::new(input), usize::MAX))
 }
