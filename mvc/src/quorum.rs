@@ -36,7 +36,7 @@ impl fmt::Display for ReplicaId {
 
 /// A number of replicas that cannot form a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("a cluster has 1 to {} replicas, not {0}", Quorum::MAX_REPLICAS)]
+#[error("a cluster has 1 to {max} replicas, not {0}", max = Quorum::MAX_REPLICAS)]
 pub struct BadClusterSize(usize);
 
 /// The size of a cluster, and the thresholds that follow from it.
