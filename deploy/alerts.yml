@@ -1,0 +1,71 @@
+# Prometheus rules for one cluster whose replicas are scraped under the job "smr".
+# A liar can report anything, so a rule that accuses a peer wants more than a third
+# of the replicas to agree.
+groups:
+  - name: smr
+    rules:
+      - alert: SmrCannotCommit
+        expr: (sum(smr_health{job="smr", state="ok"}) or vector(0)) <= 2 * count(up{job="smr"}) / 3
+        for: 30s
+        labels: { severity: page }
+        annotations:
+          summary: Too few replicas are healthy to commit. `smr status` names the others.
+
+      - alert: SmrReplicaDown
+        expr: up{job="smr"} == 0
+        for: 2m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} is down, and uses up one tolerated fault."
+
+      - alert: SmrReplicaStopped
+        expr: smr_health{job="smr", state=~"disk_failed|halted"} == 1
+        for: 30s
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} is {{ $labels.state }} and does not vote. Its /health says why."
+
+      - alert: SmrReplicaUnwell
+        expr: smr_health{job="smr", state="ok"} == 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} has not been healthy for ten minutes."
+
+      - alert: SmrReplicaLying
+        expr: sum by (peer) (smr_peer_state{job="smr", state="lying"}) >= scalar(count(up{job="smr"})) / 3
+        labels: { severity: page }
+        annotations:
+          summary: "Replica {{ $labels.peer }} breaks the protocol. Treat that machine as compromised."
+
+      - alert: SmrStateGivenUp
+        expr: increase(smr_states_given_up_total{job="smr"}[15m]) > 0
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} moved state aside. Its log names the files."
+
+      - alert: SmrRecovered
+        expr: increase(smr_recoveries_total{job="smr"}[15m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} entered a new epoch. Look for bad hardware or a non-deterministic state machine."
+
+      - alert: SmrRepeatedRepairs
+        expr: increase(smr_repairs_total{job="smr"}[1h]) > 2
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} keeps mending its state. Check its memory and its disk."
+
+      - alert: SmrSlowCommits
+        expr: histogram_quantile(0.99, rate(smr_commit_latency_seconds_bucket{job="smr"}[5m])) > 0.5
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Commits through {{ $labels.instance }} are slow. Compare its sync times with its peers'."
+
+      - alert: SmrSlowDisk
+        expr: histogram_quantile(0.99, rate(smr_sync_seconds_bucket{job="smr"}[5m])) > 0.1
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Syncs at {{ $labels.instance }} are slow, and every round waits for them."
