@@ -1,1 +1,22 @@
 //! Authenticated links between replicas and clients.
+//!
+//! A [`Transport`] makes byte streams and proves who holds the other end: [`Tls`] over
+//! TCP, or [`Memory`] within a process. An [`Endpoint`] keeps such streams open and
+//! carries frames on them. It may drop a frame, but never forges or reorders one, never
+//! waits for a slow peer, and holds a bounded number of bytes for each.
+
+mod connection;
+mod door;
+mod endpoint;
+mod error;
+mod hello;
+mod memory;
+mod tls;
+mod transport;
+
+pub use endpoint::{Admit, Channel, Config, Endpoint, Event, Guest, Limits, Link, Member, Role};
+pub use error::{LinkError, describe, printable};
+pub use hello::{Cluster, WIRE_VERSION};
+pub use memory::{Memory, Network};
+pub use tls::Tls;
+pub use transport::{Incoming, Key, Listener, Secured, Stream, Transport};

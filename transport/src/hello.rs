@@ -1,0 +1,142 @@
+//! The first exchange on a stream: the caller's hello, and the verdict on it.
+//!
+//! Each is a two-byte length and a body. Every wire version starts a hello with its
+//! number and writes a refusal as here, so that releases can tell each other apart.
+
+use std::io;
+
+use bytes::{BufMut, Bytes};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::{LinkError, Stream, error::printable};
+
+/// Changes whenever two releases would misread each other's frames.
+pub const WIRE_VERSION: u32 = 1;
+const MAX_BODY: usize = 2048;
+
+const WELCOME: u8 = 0;
+const REFUSED: u8 = 1;
+const FULL: u8 = 2;
+
+/// What both ends of a link must agree on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cluster {
+    id: [u8; 32],
+    app: String,
+    fingerprint: [u8; 32],
+}
+
+impl Cluster {
+    /// The cluster `id`, which runs `app` under a configuration with this `fingerprint`.
+    pub fn new(id: [u8; 32], app: &str, fingerprint: [u8; 32]) -> Cluster {
+        let app = printable(app.as_bytes());
+        Cluster {
+            id,
+            app,
+            fingerprint,
+        }
+    }
+
+    fn difference(&self, caller: &Cluster) -> Option<String> {
+        if self.id != caller.id {
+            Some("the two belong to different clusters; check `id` in cluster.toml".into())
+        } else if self.app != caller.app {
+            let (ours, theirs) = (&self.app, &caller.app);
+            Some(format!(
+                "the caller runs the app {theirs:?}, and the replica runs {ours:?}"
+            ))
+        } else if self.fingerprint != caller.fingerprint {
+            Some("the two have different copies of cluster.toml; give them the same".into())
+        } else {
+            None
+        }
+    }
+}
+
+/// A hello. A guest's has credentials, and a member's has none.
+pub(crate) fn write(cluster: &Cluster, credentials: Option<&[u8]>) -> Bytes {
+    let mut body = WIRE_VERSION.to_le_bytes().to_vec();
+    body.put_slice(&cluster.id);
+    body.put_slice(&cluster.fingerprint);
+    body.put_u8(credentials.is_some().into());
+    body.put_u16_le(cluster.app.len() as u16);
+    body.put_slice(cluster.app.as_bytes());
+    body.put_slice(credentials.unwrap_or_default());
+    body.into()
+}
+
+/// The credentials in a hello that matches `ours`, or why it does not.
+pub(crate) fn check<'a>(ours: &Cluster, hello: &'a [u8]) -> Result<Option<&'a [u8]>, String> {
+    const MALFORMED: &str = "the caller's hello is malformed";
+    let (version, rest) = hello.split_first_chunk().ok_or(MALFORMED)?;
+    let version = u32::from_le_bytes(*version);
+    if version != WIRE_VERSION {
+        return Err(format!(
+            "the caller speaks wire version {version}, and the replica speaks {WIRE_VERSION}; \
+             run the same release on both"
+        ));
+    }
+    let (id, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
+    let (fingerprint, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
+    let (&[guest, low, high], rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
+    let len = u16::from_le_bytes([low, high]).into();
+    let (app, credentials) = rest.split_at_checked(len).ok_or(MALFORMED)?;
+    let theirs = Cluster::new(*id, &String::from_utf8_lossy(app), *fingerprint);
+    match ours.difference(&theirs) {
+        Some(difference) => Err(difference),
+        None => Ok((guest != 0).then_some(credentials)),
+    }
+}
+
+pub(crate) fn write_verdict(verdict: Result<(), &LinkError>) -> Vec<u8> {
+    match verdict {
+        Ok(()) => vec![WELCOME],
+        Err(LinkError::Full) => vec![FULL],
+        Err(why) => [&[REFUSED], why.to_string().as_bytes()].concat(),
+    }
+}
+
+pub(crate) fn read_verdict(body: &[u8]) -> Result<(), LinkError> {
+    match body {
+        [WELCOME] => Ok(()),
+        [FULL] => Err(LinkError::Full),
+        [] => Err(LinkError::Refused("it gave no verdict".into())),
+        [_, why @ ..] => Err(LinkError::Refused(printable(why))),
+    }
+}
+
+pub(crate) async fn send(stream: &mut dyn Stream, body: &[u8]) -> io::Result<()> {
+    let body = &body[..body.len().min(MAX_BODY)];
+    let len = (body.len() as u16).to_le_bytes();
+    stream.write_all(&[&len, body].concat()).await?;
+    stream.flush().await
+}
+
+pub(crate) async fn receive(stream: &mut dyn Stream) -> io::Result<Vec<u8>> {
+    let len = stream.read_u16_le().await?.into();
+    if len > MAX_BODY {
+        return Err(io::Error::other("the greeting is too long"));
+    }
+    let mut body = vec![0; len];
+    stream.read_exact(&mut body).await?;
+    Ok(body)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_wire_version_is_named_and_a_cut_hello_is_refused() {
+        let cluster = Cluster::new([1; 32], "kv", [2; 32]);
+        let mut hello = write(&cluster, None).to_vec();
+        assert_eq!(check(&cluster, &hello), Ok(None));
+        assert!((0..hello.len()).all(|len| check(&cluster, &hello[..len]).is_err()));
+        hello[0] = 9;
+        assert!(
+            check(&cluster, &hello)
+                .unwrap_err()
+                .contains("wire version 9")
+        );
+    }
+}
