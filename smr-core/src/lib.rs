@@ -1,10 +1,14 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
 
+mod alarm;
 mod client;
 pub mod codec;
 pub mod config;
 mod id;
+mod link;
+mod local;
 mod machine;
+mod replica;
 mod settings;
 mod status;
 mod store;
@@ -14,10 +18,12 @@ mod engine;
 mod keys;
 mod request;
 
-pub use client::{Error, Outcome};
+pub use client::{Client, Error, Outcome, QueryError, Remote};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
+pub use local::LocalCluster;
 pub use machine::{Context, StateMachine};
+pub use replica::{Inspector, Monitor, Replica, StartError};
 pub use settings::{OnDivergence, Rules, Tuning};
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{

@@ -30,7 +30,11 @@ fn tree() -> impl Strategy<Value = Tree> {
         Just(Tree::Unit),
         any_width().prop_map(|n| Tree::Unsigned(n as _, n as _, n as _, n as _, n)),
         any_width().prop_map(|n| Tree::Signed(n as _, !n as _, n as _, !n as _, n as _)),
-        any::<(bool, char, f64)>().prop_map(|(flag, letter, real)| Tree::Other { flag, letter, real }),
+        any::<(bool, char, f64)>().prop_map(|(flag, letter, real)| Tree::Other {
+            flag,
+            letter,
+            real
+        }),
         (any::<String>(), collection::vec(any::<u8>(), 0..600))
             .prop_map(|(text, bytes)| Tree::Text(text, bytes.into())),
     ];

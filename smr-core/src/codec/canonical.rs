@@ -247,13 +247,25 @@ impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
     }
 
     #[inline]
-    fn serialize_tuple_variant(self, _: &str, index: u32, _: &str, _: usize) -> Result<Self, Error> {
+    fn serialize_tuple_variant(
+        self,
+        _: &str,
+        index: u32,
+        _: &str,
+        _: usize,
+    ) -> Result<Self, Error> {
         self.unsigned(index.into())?;
         self.enter()
     }
 
     #[inline]
-    fn serialize_struct_variant(self, _: &str, index: u32, _: &str, _: usize) -> Result<Self, Error> {
+    fn serialize_struct_variant(
+        self,
+        _: &str,
+        index: u32,
+        _: &str,
+        _: usize,
+    ) -> Result<Self, Error> {
         self.unsigned(index.into())?;
         self.enter()
     }

@@ -208,7 +208,11 @@ impl<'de, S: Source> Deserializer<'de> for &mut Decoder<S> {
     }
 
     #[inline]
-    fn deserialize_tuple<V: Visitor<'de>>(self, left: usize, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_tuple<V: Visitor<'de>>(
+        self,
+        left: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
         self.nested(|decoder| visitor.visit_seq(Fields { decoder, left }))
     }
 
@@ -358,7 +362,10 @@ impl<'de, S: Source> SeqAccess<'de> for Elements<'_, S> {
 impl<'de, S: Source> MapAccess<'de> for Elements<'_, S> {
     type Error = Error;
 
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Error> {
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Error> {
         self.next_element_seed(seed)
     }
 

@@ -32,6 +32,7 @@ pub struct ClientSetup {
 
 /// From a client to one replica.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "most are requests")]
 pub enum ToReplica {
     /// For the engine.
     Request(Request),

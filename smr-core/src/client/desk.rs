@@ -1,0 +1,209 @@
+//! Where the calls of a client's handles meet its core. It does no I/O, so it serves
+//! both a client with links of its own and one that shares a replica's.
+
+use std::{
+    collections::HashMap,
+    mem,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use smr_mvc::ReplicaId;
+use smr_transport::LinkError;
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+
+use super::{
+    QueryError, Remote,
+    core::{ClientCore, ClientOutput, ClientSetup, Completion},
+};
+use crate::{
+    ClientKey, ClusterConfig,
+    link::{Down, QueryId, Up},
+    request::Packed,
+};
+
+/// The most calls taken in one turn.
+const CALLS_PER_TURN: usize = 16_384;
+
+/// The way back to a caller. Its permit bounds the calls under way, and so the channel.
+pub(super) struct Ticket<T> {
+    pub reply: oneshot::Sender<T>,
+    pub _permit: OwnedSemaphorePermit,
+}
+
+pub(super) enum Call {
+    Submit(Packed, Duration, Ticket<Completion>),
+    Query(Query),
+}
+
+pub(super) struct Query {
+    pub to: ReplicaId,
+    pub service: String,
+    pub request: Bytes,
+    pub ticket: Ticket<Result<Bytes, QueryError>>,
+}
+
+/// The last word on each link, if there has been one.
+pub(super) type Links = Vec<Option<Result<(), LinkError>>>;
+
+pub(crate) struct Desk {
+    core: ClientCore<Ticket<Completion>>,
+    calls: mpsc::UnboundedReceiver<Call>,
+    abandoned: bool,
+    links: watch::Sender<Links>,
+    queries: HashMap<QueryId, Query>,
+    last_query: QueryId,
+    out: Vec<(ReplicaId, Up)>,
+    woke_callers: bool,
+}
+
+impl Desk {
+    /// A desk for the client `instance` of `key`, and the first handle to it.
+    pub fn new(
+        cluster: &ClusterConfig,
+        key: &ClientKey,
+        instance: u64,
+        home: Option<ReplicaId>,
+    ) -> (Desk, Remote) {
+        let (sender, calls) = mpsc::unbounded_channel();
+        let (links, watcher) = watch::channel(vec![None; cluster.replicas.len()]);
+        let mut core = ClientCore::new(ClientSetup {
+            members: Arc::new(cluster.membership()),
+            signer: Arc::new(key.clone()),
+            permit: key.permit(),
+            instance,
+            home,
+        });
+        for replica in cluster.quorum().replicas() {
+            core.link(Duration::ZERO, replica, false);
+        }
+        let desk = Desk {
+            core,
+            calls,
+            abandoned: false,
+            links,
+            queries: HashMap::new(),
+            last_query: QueryId(instance),
+            out: Vec::new(),
+            woke_callers: false,
+        };
+        (
+            desk,
+            Remote::attach(cluster.quorum(), key.public(), sender, watcher),
+        )
+    }
+
+    /// Takes the calls that wait, and says whether there was news.
+    pub fn gather(&mut self, context: &mut Context<'_>, now: Duration) -> bool {
+        let mut calls = Vec::new();
+        if self.abandoned {
+            return false;
+        }
+        let Poll::Ready(count) = self
+            .calls
+            .poll_recv_many(context, &mut calls, CALLS_PER_TURN)
+        else {
+            return false;
+        };
+        self.abandoned = count == 0;
+        for call in calls {
+            match call {
+                Call::Submit(commands, timeout, ticket) => {
+                    self.core.submit(now, ticket, commands, timeout);
+                }
+                Call::Query(query) => {
+                    self.last_query.0 = self.last_query.0.wrapping_add(1);
+                    if matches!(
+                        self.links.borrow().get(query.to.index()),
+                        Some(Some(Ok(())))
+                    ) {
+                        self.out.push(query.message(self.last_query));
+                    }
+                    self.queries.insert(self.last_query, query);
+                }
+            }
+        }
+        true
+    }
+
+    /// Whether every handle is gone.
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned
+    }
+
+    /// A link has a new connection, or none.
+    pub fn link(&mut self, now: Duration, replica: ReplicaId, state: Result<(), LinkError>) {
+        self.core.link(now, replica, state.is_ok());
+        match &state {
+            Ok(()) => {
+                let waiting = self.queries.iter().filter(|(_, query)| query.to == replica);
+                self.out
+                    .extend(waiting.map(|(id, query)| query.message(*id)));
+            }
+            Err(why) => {
+                for (_, query) in self.queries.extract_if(|_, query| query.to == replica) {
+                    query.finish(Err(QueryError::Unreachable(why.to_string())));
+                }
+            }
+        }
+        self.links.send_modify(|links| {
+            if let Some(link) = links.get_mut(replica.index()) {
+                *link = Some(state);
+            }
+        });
+    }
+
+    pub fn receive(&mut self, now: Duration, from: ReplicaId, message: Down) {
+        match message {
+            Down::Log(message) => self.core.receive(now, from, message),
+            Down::Reply(id, reply) => {
+                if self.queries.get(&id).is_some_and(|query| query.to == from)
+                    && let Some(query) = self.queries.remove(&id)
+                {
+                    let failed = |why: String| smr_transport::printable(why.as_bytes());
+                    query.finish(reply.map_err(|why| QueryError::Failed(failed(why))));
+                }
+            }
+        }
+    }
+
+    /// Fires timers, hands results to their callers, and returns what there is to send.
+    pub fn poll(&mut self, now: Duration) -> Vec<(ReplicaId, Up)> {
+        self.queries
+            .retain(|_, query| !query.ticket.reply.is_closed());
+        for output in self.core.poll(now) {
+            match output {
+                ClientOutput::Send(to, message) => self.out.push((to, Up::Log(message))),
+                ClientOutput::Done(ticket, completion) => {
+                    self.woke_callers |= ticket.reply.send(completion).is_ok();
+                }
+            }
+        }
+        mem::take(&mut self.out)
+    }
+
+    /// Whether a submission has ended since this was last asked.
+    pub fn take_woke_callers(&mut self) -> bool {
+        mem::take(&mut self.woke_callers)
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.core.deadline().unwrap_or(Duration::MAX)
+    }
+}
+
+impl Query {
+    fn message(&self, id: QueryId) -> (ReplicaId, Up) {
+        (
+            self.to,
+            Up::Query(id, self.service.clone(), self.request.clone()),
+        )
+    }
+
+    fn finish(self, reply: Result<Bytes, QueryError>) {
+        // A caller who gave up needs no reply.
+        self.ticket.reply.send(reply).ok();
+    }
+}

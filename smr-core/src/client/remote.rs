@@ -1,0 +1,209 @@
+//! A handle to a client's desk, whatever its state machine.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use smr_mvc::{Quorum, ReplicaId};
+use smr_transport::{LinkError, Tls, Transport};
+use tokio::{
+    sync::{Semaphore, mpsc, oneshot, watch},
+    time::timeout,
+};
+
+use super::{
+    Error, QueryError,
+    core::{Completion, DEFAULT_TIMEOUT},
+    desk::{Call, Links, Query, Ticket},
+    task,
+};
+use crate::{
+    ClientKey, ClusterConfig, PublicKey, Status,
+    link::{MAX_QUERY_BYTES, QUERIES_PER_LINK, STATUS_SERVICE},
+    request::Packed,
+};
+
+/// The bytes of commands that one client has under way. Further callers wait.
+const BUDGET: usize = 32 << 20;
+/// What a submission costs besides its commands.
+const OVERHEAD: usize = 512;
+
+/// Asks one replica at a time, outside the log: for its status, or for what a service
+/// of [`Replica::serve`](crate::Replica::serve) offers. A reply is that replica's word
+/// alone, so compare `t + 1` of them or check a certificate.
+///
+/// Clones share their connections.
+#[derive(Clone)]
+pub struct Remote {
+    shared: Arc<Shared>,
+    timeout: Duration,
+}
+
+struct Shared {
+    quorum: Quorum,
+    key: PublicKey,
+    calls: mpsc::UnboundedSender<Call>,
+    links: watch::Receiver<Links>,
+    budget: Arc<Semaphore>,
+    queries: Vec<Arc<Semaphore>>,
+}
+
+impl Remote {
+    /// Starts connecting to every replica, on the current Tokio runtime.
+    pub fn new(cluster: &ClusterConfig, key: &ClientKey) -> Result<Remote, Error> {
+        let tls = Tls::new(&key.secret()).map_err(|cause| Error::Unreachable(cause.to_string()))?;
+        Remote::over(cluster, key, Arc::new(tls))
+    }
+
+    /// Like [`new`](Self::new), over a transport that speaks as `key`.
+    #[doc(hidden)]
+    pub fn over(
+        cluster: &ClusterConfig,
+        key: &ClientKey,
+        transport: Arc<dyn Transport>,
+    ) -> Result<Remote, Error> {
+        task::spawn(cluster, key, &transport)
+    }
+
+    pub(super) fn attach(
+        quorum: Quorum,
+        key: PublicKey,
+        calls: mpsc::UnboundedSender<Call>,
+        links: watch::Receiver<Links>,
+    ) -> Remote {
+        let places = |_| Arc::new(Semaphore::new(QUERIES_PER_LINK));
+        let shared = Arc::new(Shared {
+            quorum,
+            key,
+            calls,
+            links,
+            budget: Arc::new(Semaphore::new(BUDGET)),
+            queries: quorum.replicas().map(places).collect(),
+        });
+        Remote {
+            shared,
+            timeout: DEFAULT_TIMEOUT,
+        }
+    }
+
+    /// This handle with another time limit for each query. The default is 10 seconds.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Remote {
+        Remote { timeout, ..self }
+    }
+
+    /// The cluster's size.
+    pub fn quorum(&self) -> Quorum {
+        self.shared.quorum
+    }
+
+    /// What `replica` says of itself.
+    pub async fn status(&self, replica: ReplicaId) -> Result<Status, QueryError> {
+        let reply = self.query(replica, STATUS_SERVICE, Vec::new()).await?;
+        serde_json::from_slice(&reply).map_err(|cause| {
+            let cause = smr_transport::printable(cause.to_string().as_bytes());
+            QueryError::Failed(format!("its status is malformed: {cause}"))
+        })
+    }
+
+    /// Sends `request`, of at most 1 MiB, to one replica's `service`. If the replica is
+    /// down, this fails as soon as a try to connect does.
+    pub async fn query(
+        &self,
+        replica: ReplicaId,
+        service: &str,
+        request: Vec<u8>,
+    ) -> Result<Vec<u8>, QueryError> {
+        let Some(places) = self.shared.queries.get(replica.index()) else {
+            return Err(QueryError::Failed(format!("there is no replica {replica}")));
+        };
+        let size = service.len() + request.len();
+        if size > MAX_QUERY_BYTES + service.len().min(256) {
+            let why = format!("the query takes {size} bytes, and the limit is {MAX_QUERY_BYTES}");
+            return Err(QueryError::Failed(why));
+        }
+        let ask = async {
+            let (reply, result) = oneshot::channel();
+            let _permit = places.clone().acquire_owned().await.ok()?;
+            let query = Query {
+                to: replica,
+                service: service.into(),
+                request: request.into(),
+                ticket: Ticket { reply, _permit },
+            };
+            self.shared.calls.send(Call::Query(query)).ok()?;
+            result.await.ok()
+        };
+        match timeout(self.timeout, ask).await {
+            Ok(Some(reply)) => reply.map(Vec::from),
+            Ok(None) => Err(QueryError::Unreachable("the client has stopped".into())),
+            Err(_) => Err(QueryError::Unreachable(format!(
+                "no reply within {:?}",
+                self.timeout
+            ))),
+        }
+    }
+
+    pub(super) fn key(&self) -> PublicKey {
+        self.shared.key
+    }
+
+    /// Waits until enough replicas are linked for a command to go through.
+    pub(super) async fn connected(&self) -> Result<(), Error> {
+        let (n, needed) = (self.quorum().n(), self.quorum().strong());
+        let up = |links: &Links| links.iter().flatten().filter(|link| link.is_ok()).count();
+        let hopeless = |links: &Links| {
+            let refused = |link: &&_| matches!(link, Some(Err(LinkError::Refused(_))));
+            n - links.iter().filter(refused).count() < needed
+        };
+        let mut links = self.shared.links.clone();
+        let settled = links.wait_for(|links| up(links) >= needed || hopeless(links));
+        // However the wait ends, the links say the rest.
+        timeout(self.timeout, settled).await.ok();
+        let links = links.borrow();
+        if up(&links) >= needed {
+            return Ok(());
+        }
+        let cause = |(index, link): (usize, &Option<_>)| match link {
+            Some(Ok(())) => None,
+            Some(Err(why)) => Some(format!("replica {index}: {why}")),
+            None => Some(format!("replica {index}: no answer yet")),
+        };
+        let causes: Vec<_> = links.iter().enumerate().filter_map(cause).collect();
+        let causes = causes.join("; ");
+        Err(Error::Unreachable(format!(
+            "it takes {needed} of the {n} replicas ({causes})"
+        )))
+    }
+
+    /// Hands `count` commands to the desk, and waits for the end of them.
+    pub(super) async fn submit(&self, commands: Packed, count: usize) -> Completion {
+        let failed = |error, count| Completion {
+            outputs: Packed::default(),
+            failure: Some((error, count)),
+        };
+        let cost = (commands.0.len() + OVERHEAD).min(BUDGET) as u32;
+        let budget = || self.shared.budget.clone();
+        let _permit = match budget().try_acquire_many_owned(cost) {
+            Ok(permit) => permit,
+            Err(_) => match timeout(self.timeout, budget().acquire_many_owned(cost)).await {
+                Ok(Ok(permit)) => permit,
+                _ => {
+                    let why = "this client has too many commands waiting for the cluster";
+                    return failed(Error::Refused(why.into()), count);
+                }
+            },
+        };
+        let (reply, result) = oneshot::channel();
+        let call = Call::Submit(commands, self.timeout, Ticket { reply, _permit });
+        // If the desk is gone, so is the ticket, and `result` says so.
+        self.shared.calls.send(call).ok();
+        result
+            .await
+            .unwrap_or_else(|_| failed(Error::Stopped, count))
+    }
+}
+
+impl fmt::Debug for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Remote").field(&self.key()).finish()
+    }
+}

@@ -1,0 +1,157 @@
+//! Commands and outputs as the state machine's own types.
+
+use std::{fmt, iter, marker::PhantomData, time::Duration};
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Error, Remote, core::Completion};
+use crate::{
+    ClientKey, ClusterConfig, PublicKey, StateMachine, codec,
+    request::{MAX_BUNDLE_BYTES, MAX_OUTPUT_BYTES, Packed, tag},
+};
+
+const MAX_COMMAND_BYTES: usize = MAX_BUNDLE_BYTES - size_of::<u32>();
+
+/// Submits commands to a cluster that runs `S`.
+///
+/// A command applies at most once, however often it is retried and through whichever
+/// replica, and an output is returned only when `t + 1` replicas vouch for it.
+///
+/// Clones share their connections, and commands that wait at the same time share one
+/// signature. So clone one client for many tasks, rather than connect many.
+pub struct Client<S> {
+    remote: Remote,
+    machine: PhantomData<fn() -> S>,
+}
+
+impl<S: StateMachine> Client<S> {
+    /// The most bytes in one encoded command: just under 4 MiB.
+    pub const MAX_COMMAND_BYTES: usize = MAX_COMMAND_BYTES;
+
+    /// Connects to the cluster, and waits up to 10 seconds for `2t + 1` replicas to
+    /// admit `key`. The error says what is wrong with each of the others.
+    pub async fn connect(cluster: &ClusterConfig, key: &ClientKey) -> Result<Client<S>, Error> {
+        let client = Client::new(cluster, key)?;
+        client.remote.connected().await?;
+        Ok(client)
+    }
+
+    /// Starts connecting, on the current Tokio runtime, and does not wait.
+    pub fn new(cluster: &ClusterConfig, key: &ClientKey) -> Result<Client<S>, Error> {
+        Remote::new(cluster, key).map(Client::on)
+    }
+
+    /// The client that shares `remote`'s key and connections.
+    #[doc(hidden)]
+    pub fn on(remote: Remote) -> Client<S> {
+        Client {
+            remote,
+            machine: PhantomData,
+        }
+    }
+
+    /// This handle with another time limit. A command that has waited so long for the
+    /// cluster gets [`Error::Timeout`]. The default is 10 seconds.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Client<S> {
+        Client::on(self.remote.with_timeout(timeout))
+    }
+
+    /// The key that signs its commands.
+    pub fn key(&self) -> PublicKey {
+        self.remote.key()
+    }
+
+    /// Asks single replicas, over this client's connections.
+    pub fn remote(&self) -> &Remote {
+        &self.remote
+    }
+
+    /// Has the cluster apply `command`, and returns its output. If the future is
+    /// dropped, the command may still apply.
+    pub async fn submit(&self, command: S::Command) -> Result<S::Output, Error> {
+        let mut packed = Vec::new();
+        pack(&mut packed, &command)?;
+        drop(command);
+        let completion = self.remote.submit(Packed(packed.into()), 1).await;
+        unpack(&completion).next().unwrap_or(Err(Error::Skipped))
+    }
+
+    /// Has the cluster apply `commands` in order, and returns one result for each.
+    ///
+    /// It is no transaction: other clients' commands may come between them. If one
+    /// cannot be sent or its outcome is unknown, those not yet sent get [`Error::Skipped`].
+    pub async fn submit_all(
+        &self,
+        commands: impl IntoIterator<Item = S::Command>,
+    ) -> Vec<Result<S::Output, Error>> {
+        let (mut packed, mut count, mut unsent) = (Vec::new(), 0, Vec::new());
+        for command in commands {
+            if !unsent.is_empty() {
+                unsent.push(Error::Skipped);
+            } else if let Err(error) = pack(&mut packed, &command) {
+                unsent.push(error);
+            } else {
+                count += 1;
+            }
+        }
+        let completion = self.remote.submit(Packed(packed.into()), count).await;
+        let mut results = Vec::with_capacity(count + unsent.len());
+        results.extend(unpack(&completion).take(count));
+        results.extend(unsent.into_iter().map(Err));
+        results
+    }
+}
+
+fn pack(packed: &mut Vec<u8>, command: &impl Serialize) -> Result<(), Error> {
+    let bytes = codec::encode(command)
+        .map_err(|cause| Error::BadCommand(format!("the command does not encode: {cause}")))?;
+    let (size, limit) = (bytes.len(), MAX_COMMAND_BYTES);
+    if size > limit {
+        return Err(Error::CommandTooLarge { size, limit });
+    }
+    packed.reserve(size_of::<u32>() + size);
+    Packed::push(packed, &bytes);
+    Ok(())
+}
+
+/// Each command's result, and `Skipped` ever after.
+fn unpack<O: DeserializeOwned>(completion: &Completion) -> impl Iterator<Item = Result<O, Error>> {
+    let failed =
+        (completion.failure.iter()).flat_map(|(error, count)| iter::repeat_n(error, *count));
+    let failed = failed.chain(iter::repeat(&Error::Skipped));
+    (completion.outputs.items().map(output)).chain(failed.map(|error| Err(error.clone())))
+}
+
+fn output<O: DeserializeOwned>(tagged: &[u8]) -> Result<O, Error> {
+    let bad = |why: String| Err(Error::BadOutput(why));
+    match tagged {
+        [tag::OK, output @ ..] => codec::decode(output)
+            .or_else(|cause| bad(format!("its output does not decode here: {cause}"))),
+        [tag::UNDECODABLE, ..] => Err(Error::BadCommand(
+            "the replicas cannot decode the command; is the client built for this app?".into(),
+        )),
+        [tag::PANICKED, ..] => Err(Error::Panicked),
+        [tag::TOO_LARGE, ..] => bad(format!("its output is over {MAX_OUTPUT_BYTES} bytes")),
+        [tag::UNENCODABLE, why @ ..] => bad(format!(
+            "its output does not encode: {}",
+            String::from_utf8_lossy(why)
+        )),
+        _ => bad("its output has a form that this release does not know".into()),
+    }
+}
+
+impl<S> Clone for Client<S> {
+    fn clone(&self) -> Self {
+        Client {
+            remote: self.remote.clone(),
+            machine: PhantomData,
+        }
+    }
+}
+
+impl<S> fmt::Debug for Client<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Client").field(&self.remote.key()).finish()
+    }
+}

@@ -1,0 +1,89 @@
+//! What travels on a link, and how a cluster's configuration becomes an endpoint's.
+//!
+//! A link between two replicas carries all three channels, because each has a client
+//! of its own. A client's link carries the last two.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use smr_transport::{Channel, Cluster, Config, Endpoint, Key, Link, Member, Role, Transport};
+
+use crate::{
+    ClusterConfig, Signature,
+    client::core::{ToClient, ToReplica},
+    codec,
+    engine::MAX_FRAME_BYTES,
+    request::MAX_BUNDLE_BYTES,
+};
+
+/// The engine's frames.
+pub(crate) const ENGINE: Channel = Channel(0);
+/// [`Up`] messages.
+pub(crate) const UP: Channel = Channel(1);
+/// [`Down`] messages.
+pub(crate) const DOWN: Channel = Channel(2);
+
+/// The most bytes in a query to a service.
+pub(crate) const MAX_QUERY_BYTES: usize = 1 << 20;
+/// The most bytes in a service's reply.
+pub(crate) const MAX_REPLY_BYTES: usize = 8 << 20;
+/// The most queries that one client has under way at one replica.
+pub(crate) const QUERIES_PER_LINK: usize = 16;
+/// The longest that a service may take over one query.
+pub(crate) const QUERY_LIFETIME: Duration = Duration::from_secs(60);
+/// The service that every replica has.
+pub(crate) const STATUS_SERVICE: &str = "smr.status";
+
+/// Pairs a reply with its query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct QueryId(pub u64);
+
+/// From a client to a replica.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Up {
+    Log(ToReplica),
+    Query(QueryId, String, Bytes),
+}
+
+/// From a replica to a client.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Down {
+    Log(ToClient),
+    Reply(QueryId, Result<Bytes, String>),
+}
+
+/// What a client shows when it connects.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Credentials {
+    pub instance: u64,
+    pub permit: Option<Signature>,
+}
+
+/// Queues `message`. It is not even encoded for a link that would drop it.
+pub(crate) fn send(endpoint: &mut Endpoint, to: Link, channel: Channel, message: &impl Serialize) {
+    if endpoint.has_room(to)
+        && let Ok(frame) = codec::encode(message)
+    {
+        endpoint.send(to, channel, frame.into());
+    }
+}
+
+pub(crate) fn config(
+    cluster: &ClusterConfig,
+    transport: &Arc<dyn Transport>,
+    role: Role,
+) -> Config {
+    let members = (cluster.replicas.iter())
+        .map(|member| Member::new(Key(member.key.0), &member.address, transport.clone()));
+    let shared = Cluster::new(cluster.id.0, &cluster.app, cluster.fingerprint().0);
+    let mut config = Config::new(shared, members.collect(), role);
+    config.limits.member_frame = MAX_FRAME_BYTES;
+    config.limits.guest_frame = MAX_BUNDLE_BYTES + (4 << 10);
+    config
+}
+
+/// A number that no earlier run of this program drew.
+pub(crate) fn fresh() -> Result<u64, String> {
+    getrandom::u64().map_err(|cause| format!("the system gives no randomness: {cause}"))
+}

@@ -1,0 +1,173 @@
+//! The loop around the engine.
+//!
+//! Sockets, steps, syncs and the replica's own client all take turns on one thread, so
+//! a command crosses no other. While the loop syncs, input gathers in the sockets and
+//! makes the next step larger; what the loop cannot take stays there, and slows its senders.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Monitor, switch::Switch, worker::Worker};
+use crate::{
+    StateMachine,
+    alarm::{self, Alarm, Clock},
+    engine::{Engine, Input, Output},
+};
+
+/// Rewrites what the engine sends.
+pub(super) type Tamper<S> = Box<dyn FnMut(&mut Vec<Output<S>>) + Send>;
+/// Work for the driver's thread, between two steps.
+pub(super) type Errand<S> = Box<dyn FnOnce(&mut Driver<S>) + Send>;
+
+pub(super) struct Driver<S: StateMachine> {
+    pub engine: Engine<S>,
+    pub tamper: Option<Tamper<S>>,
+    switch: Switch<S>,
+    worker: Worker<S>,
+    monitor: Monitor,
+    clock: Clock,
+    alarm: Alarm,
+    orders: Orders<S>,
+    /// Whether the last turn left its sync to this one.
+    put_off: bool,
+    /// Whether an errand ran since the last step. It may have changed the engine.
+    visited: bool,
+    end: Option<Result<(), String>>,
+}
+
+/// The driver's end of its `Replica`.
+pub(super) struct Orders<S: StateMachine> {
+    pub errands: mpsc::Receiver<Errand<S>>,
+    /// Nothing is sent on it: it closes.
+    pub stop: oneshot::Receiver<()>,
+}
+
+impl<S: StateMachine> Driver<S> {
+    pub fn new(
+        (engine, clock): (Engine<S>, Clock),
+        switch: Switch<S>,
+        worker: Worker<S>,
+        monitor: Monitor,
+        orders: Orders<S>,
+    ) -> Driver<S> {
+        Driver {
+            engine,
+            tamper: None,
+            switch,
+            worker,
+            monitor,
+            clock,
+            alarm: Alarm::new(clock),
+            orders,
+            put_off: false,
+            visited: false,
+            end: None,
+        }
+    }
+
+    /// Runs until it is stopped, or says why it cannot go on.
+    pub async fn run(mut self) -> Result<(), String> {
+        loop {
+            self.turn();
+            alarm::wait(|context| self.gather(context)).await;
+            if let Some(end) = self.end.take() {
+                return end;
+            }
+        }
+    }
+
+    /// Takes in all that is ready, and says whether a turn is due.
+    fn gather(&mut self, context: &mut Context<'_>) -> bool {
+        if self.end.is_some() {
+            return true;
+        }
+        if Pin::new(&mut self.orders.stop).poll(context).is_ready() {
+            self.end = Some(Ok(()));
+            return true;
+        }
+        let mut news = self
+            .switch
+            .gather(context, self.clock.elapsed(), &self.engine);
+        if let Poll::Ready(done) = self.worker.poll(context) {
+            match done {
+                Some(done) => self.switch.inputs.push(Input::Done(done)),
+                None => self.end = Some(Err("writing or reading a snapshot panicked".into())),
+            }
+            news = true;
+        }
+        for _ in 0..super::ERRANDS {
+            let Poll::Ready(Some(errand)) = self.orders.errands.poll_recv(context) else {
+                break;
+            };
+            errand(self);
+            (news, self.visited) = (true, true);
+        }
+        news || self.alarm.poll(context, self.deadline())
+    }
+
+    fn deadline(&self) -> Duration {
+        if self.engine.wants_commit() || !self.switch.inputs.is_empty() {
+            return Duration::ZERO;
+        }
+        self.engine.deadline().min(self.switch.deadline())
+    }
+
+    fn turn(&mut self) {
+        let now = self.clock.now();
+        self.switch.run_client(now.elapsed, &self.engine);
+        let (inputs, visited) = (
+            mem::take(&mut self.switch.inputs),
+            mem::take(&mut self.visited),
+        );
+        if !inputs.is_empty() || self.engine.deadline() <= now.elapsed || visited {
+            let outputs = self.engine.step(now, inputs);
+            self.dispatch(outputs);
+        }
+        // Callers whose results have come share this thread, and should not wait out a sync.
+        self.put_off = self.switch.take_woke_callers() && !self.put_off;
+        if self.engine.wants_commit() && !self.put_off {
+            self.switch.flush();
+            let now = self.clock.now();
+            let outputs = self.engine.commit(now);
+            let took = self.clock.elapsed().saturating_sub(now.elapsed);
+            self.dispatch(outputs);
+            self.monitor.tell(|observer| observer.synced(took));
+        }
+        self.switch.flush();
+        let status = self.engine.status();
+        self.switch.journal.status(now.elapsed, &status);
+        self.monitor.publish(status);
+    }
+
+    fn dispatch(&mut self, mut outputs: Vec<Output<S>>) {
+        if let Some(tamper) = &mut self.tamper {
+            tamper(&mut outputs);
+        }
+        let now = self.clock.elapsed();
+        for output in outputs {
+            match output {
+                Output::Frame(to, frame) => self.switch.send_frame(to, frame),
+                Output::Answer(answer) => {
+                    if let Some(latency) = self.switch.send_answer(now, answer) {
+                        self.monitor.tell(|observer| observer.committed(latency));
+                    }
+                }
+                Output::Job(job) => self.worker.start(job),
+                Output::Applied(applied) => {
+                    self.monitor.tell(|observer| observer.applied(&applied))
+                }
+                Output::Event(event) => {
+                    self.switch.journal.event(now, &event);
+                    self.monitor.record(event);
+                }
+            }
+        }
+        self.switch.run_client(now, &self.engine);
+    }
+}

@@ -1,0 +1,257 @@
+//! A running replica: the engine with real sockets, a real disk and real clocks.
+
+mod driver;
+mod guests;
+mod journal;
+mod monitor;
+mod services;
+mod start;
+mod switch;
+mod worker;
+
+use std::{fmt, sync::Arc, thread};
+
+use smr_transport::{Tls, Transport};
+use tokio::{
+    runtime::Handle,
+    sync::{mpsc, oneshot},
+    task::JoinHandle,
+};
+
+#[allow(unused_imports)]
+pub(crate) use self::monitor::Observer;
+use self::{
+    driver::{Driver, Errand, Orders},
+    services::Registry,
+    start::{End, Plan, Started, cannot},
+};
+pub use self::{monitor::Monitor, start::StartError};
+use crate::{
+    Client, PublicKey, ReplicaConfig, StateMachine,
+    engine::{Engine, Output},
+    store::{Disk, Folder},
+};
+
+/// The stack of the threads that run a state machine's code: that of a main thread.
+const STACK: usize = 8 << 20;
+/// The most closures that wait for the driver's thread.
+const ERRANDS: usize = 64;
+
+/// One replica, running on threads of its own until it is shut down or dropped.
+///
+/// ```no_run
+/// # use smr_core::{Context, Replica, ReplicaConfig, StateMachine};
+/// # #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+/// # struct Counter(i64);
+/// # impl StateMachine for Counter {
+/// #     type Command = i64;
+/// #     type Output = i64;
+/// #     fn apply(&mut self, delta: i64, _: &Context) -> i64 { self.0 += delta; self.0 }
+/// # }
+/// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+/// let config = ReplicaConfig::load("cluster/replica-0/config.toml")?;
+/// let replica = Replica::start(config, Counter::default).await?;
+/// println!("{}", replica.client().submit(5).await?);
+/// replica.shutdown().await;
+/// # Ok(()) }
+/// ```
+pub struct Replica<S: StateMachine> {
+    started: Started,
+    inspector: Inspector<S>,
+    registry: Registry,
+    disk: Arc<dyn Disk>,
+    stop: Option<oneshot::Sender<()>>,
+    thread: Option<thread::JoinHandle<()>>,
+    end: End,
+}
+
+impl<S: StateMachine> Replica<S> {
+    /// Locks the data folder, listens for peers and clients, and replays the log.
+    /// It does not wait for peers. `genesis` makes the state before the first command.
+    pub async fn start(
+        config: ReplicaConfig,
+        genesis: impl Fn() -> S + Send + Sync + 'static,
+    ) -> Result<Replica<S>, StartError> {
+        let disk = Folder::open(&config.data).map_err(StartError::new)?;
+        let tls = Tls::new(&config.key().secret()).map_err(cannot("set up TLS"))?;
+        Replica::start_with(config, genesis, Arc::new(tls), Arc::new(disk)).await
+    }
+
+    /// Like [`start`](Self::start), with another network or another disk.
+    #[doc(hidden)]
+    pub async fn start_with(
+        config: ReplicaConfig,
+        genesis: impl Fn() -> S + Send + Sync + 'static,
+        transport: Arc<dyn Transport>,
+        disk: Arc<dyn Disk>,
+    ) -> Result<Replica<S>, StartError> {
+        let (inspector, errands) = mpsc::channel(ERRANDS);
+        let (stopper, stop) = oneshot::channel();
+        let registry = Registry::default();
+        let plan = Plan {
+            config,
+            genesis: Arc::new(genesis),
+            transport,
+            disk: disk.clone(),
+            registry: registry.clone(),
+            outside: Handle::try_current().map_err(StartError::new)?,
+            orders: Orders { errands, stop },
+        };
+        let (report, started) = oneshot::channel();
+        let (thread, end) = plan.spawn(report)?;
+        let panicked = |_| StartError::new("the replica panicked while it read its data folder");
+        Ok(Replica {
+            started: started.await.map_err(panicked)??,
+            inspector: Inspector(inspector),
+            registry,
+            disk,
+            stop: Some(stopper),
+            thread: Some(thread),
+            end,
+        })
+    }
+
+    /// A client that signs with the replica's key and shares its links. Like any
+    /// other, it returns only what `t + 1` replicas vouch for.
+    pub fn client(&self) -> Client<S> {
+        Client::on(self.started.remote.clone())
+    }
+
+    /// Its status and events.
+    pub fn monitor(&self) -> Monitor {
+        self.started.monitor.clone()
+    }
+
+    /// Access to its own copy of the state.
+    pub fn inspector(&self) -> Inspector<S> {
+        self.inspector.clone()
+    }
+
+    /// Runs `task` on the replica's own thread, where [`client`](Self::client) is
+    /// fastest. The task, and any that it spawns, must never block, and end with the replica.
+    pub fn spawn<F>(&self, task: F) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        self.started.runtime.spawn(task)
+    }
+
+    /// Answers the queries that clients send to the service `name` with
+    /// [`Remote::query`](crate::Remote::query). Names that begin with `smr.` are taken.
+    ///
+    /// `handler` gets the client's key and its request, and runs on the runtime that
+    /// started the replica. It has a minute, its reply may take 8 MiB, and it may be
+    /// called twice for one query.
+    pub fn serve<F>(
+        &self,
+        name: &str,
+        handler: impl Fn(PublicKey, Vec<u8>) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = Result<Vec<u8>, String>> + Send + 'static,
+    {
+        self.registry.insert(name, handler);
+    }
+
+    /// Waits until the replica has stopped by itself, which takes a panic outside
+    /// `apply`, and says why.
+    pub async fn stopped(&self) -> String {
+        let why = self
+            .end
+            .clone()
+            .wait_for(Option::is_some)
+            .await
+            .map(|why| why.clone());
+        why.ok()
+            .flatten()
+            .unwrap_or_else(|| "the replica's thread panicked".into())
+    }
+
+    /// Stops the replica, and waits until its port and its data folder are free. That
+    /// includes a snapshot that is being written; dropping the future ends only the wait.
+    pub async fn shutdown(mut self) {
+        (self.stop, self.thread) = (None, None);
+        self.stopped().await;
+    }
+
+    /// Its data folder.
+    #[doc(hidden)]
+    pub fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
+    }
+
+    /// Makes this replica lie: `rewrite` sees all that the engine sends from now on.
+    #[doc(hidden)]
+    pub async fn tamper(&self, rewrite: impl FnMut(&mut Vec<Output<S>>) + Send + 'static) {
+        let install = |driver: &mut Driver<S>| driver.tamper = Some(Box::new(rewrite));
+        self.inspector.visit(install).await;
+    }
+}
+
+/// Blocks until the replica has stopped. [`Replica::shutdown`] does not block.
+impl<S: StateMachine> Drop for Replica<S> {
+    fn drop(&mut self) {
+        self.stop = None;
+        let another =
+            |thread: &mut thread::JoinHandle<()>| thread.thread().id() != thread::current().id();
+        if let Some(thread) = self.thread.take_if(another) {
+            thread.join().ok();
+        }
+    }
+}
+
+impl<S: StateMachine> fmt::Debug for Replica<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Replica")
+            .field(&self.monitor().status().replica)
+            .finish()
+    }
+}
+
+/// Reads one replica's own copy of the state. That copy may be stale or corrupted: an
+/// answer that must be right goes through a [`Client`], or is signed by `t + 1` replicas.
+pub struct Inspector<S: StateMachine>(mpsc::Sender<Errand<S>>);
+
+impl<S: StateMachine> Inspector<S> {
+    /// What `read` finds, or `None` if the replica has stopped. The replica waits
+    /// while `read` runs, so it must be quick; if it panics, the replica stops.
+    pub async fn read<R>(&self, read: impl FnOnce(&S) -> R + Send + 'static) -> Option<R>
+    where
+        R: Send + 'static,
+    {
+        self.engine(|engine| read(engine.state())).await
+    }
+
+    /// Runs `work` on the engine between two steps, to inject a fault.
+    #[doc(hidden)]
+    pub async fn engine<R>(
+        &self,
+        work: impl FnOnce(&mut Engine<S>) -> R + Send + 'static,
+    ) -> Option<R>
+    where
+        R: Send + 'static,
+    {
+        self.visit(|driver| work(&mut driver.engine)).await
+    }
+
+    async fn visit<R>(&self, work: impl FnOnce(&mut Driver<S>) -> R + Send + 'static) -> Option<R>
+    where
+        R: Send + 'static,
+    {
+        let (reply, result) = oneshot::channel();
+        let errand = move |driver: &mut Driver<S>| drop(reply.send(work(driver)));
+        self.0.send(Box::new(errand)).await.ok()?;
+        result.await.ok()
+    }
+}
+
+impl<S: StateMachine> Clone for Inspector<S> {
+    fn clone(&self) -> Self {
+        Inspector(self.0.clone())
+    }
+}
+
+impl<S: StateMachine> fmt::Debug for Inspector<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Inspector")
+    }
+}

@@ -1,0 +1,250 @@
+//! Carries messages between a replica's links, its engine, its own client and its services.
+//!
+//! The own client is addressed as the member with this replica's index.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use smr_mvc::ReplicaId;
+use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
+
+use super::{guests::Guests, journal::Journal, services::Services};
+use crate::{
+    PublicKey, StateMachine,
+    client::{
+        core::{ToClient, ToReplica},
+        desk::Desk,
+    },
+    codec,
+    crypto::Membership,
+    engine::{Engine, Input},
+    link::{self, Down, Up},
+    request::{Answer, Request, Sequence, Session, Verdict},
+};
+
+/// The most bundles whose latency is being measured.
+const STOPWATCHES: usize = 4096;
+
+pub(super) struct Switch<S: StateMachine> {
+    /// What waits for the engine's next step.
+    pub inputs: Vec<Input<S>>,
+    pub journal: Journal,
+    me: ReplicaId,
+    members: Arc<Membership>,
+    endpoint: Endpoint,
+    guests: Guests,
+    desk: Desk,
+    services: Services,
+    /// Whether the engine was last told that each link is up.
+    linked: HashMap<ReplicaId, bool>,
+    /// When this replica took each session's latest bundle.
+    taken: HashMap<Session, (Sequence, Duration)>,
+}
+
+impl<S: StateMachine> Switch<S> {
+    pub fn new(
+        me: ReplicaId,
+        members: Arc<Membership>,
+        endpoint: Endpoint,
+        mut desk: Desk,
+        services: Services,
+    ) -> Switch<S> {
+        desk.link(Duration::ZERO, me, Ok(()));
+        Switch {
+            inputs: Vec::new(),
+            journal: Journal::default(),
+            me,
+            members,
+            endpoint,
+            guests: Guests::default(),
+            desk,
+            services,
+            linked: HashMap::new(),
+            taken: HashMap::new(),
+        }
+    }
+
+    /// Takes in what the links, the own client and the services have, if anything.
+    pub fn gather(&mut self, context: &mut Context<'_>, now: Duration, engine: &Engine<S>) -> bool {
+        let mut news = self.desk.gather(context, now);
+        if let Poll::Ready(events) = self.endpoint.poll_receive(context) {
+            news = true;
+            for event in events {
+                self.take(now, engine, event);
+            }
+        }
+        news |= self.services.gather(context);
+        let own = Link::Member(self.me.index());
+        while let Some((to, reply)) = self
+            .services
+            .next(|to| to == own || self.endpoint.has_room(to))
+        {
+            news = true;
+            self.send_down(now, to, reply);
+        }
+        news
+    }
+
+    /// Lets the own client act, until it has nothing more to say.
+    pub fn run_client(&mut self, now: Duration, engine: &Engine<S>) {
+        let mut again = true;
+        while std::mem::take(&mut again) {
+            for (to, message) in self.desk.poll(now) {
+                let link = Link::Member(to.index());
+                if to == self.me {
+                    // A probe is answered at once, and a bundle may wait for just that.
+                    again |= matches!(message, Up::Log(ToReplica::Probe(_)));
+                    self.take_up(now, engine, link, message);
+                } else {
+                    link::send(&mut self.endpoint, link, link::UP, &message);
+                }
+            }
+        }
+    }
+
+    pub fn take_woke_callers(&mut self) -> bool {
+        self.desk.take_woke_callers()
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.desk.deadline()
+    }
+
+    pub fn flush(&mut self) {
+        self.endpoint.flush();
+    }
+
+    pub fn send_frame(&mut self, to: ReplicaId, frame: Bytes) {
+        self.endpoint
+            .send(Link::Member(to.index()), link::ENGINE, frame);
+    }
+
+    /// Returns how long ago this replica took the bundle, if it did and the bundle applied.
+    pub fn send_answer(&mut self, now: Duration, answer: Answer) -> Option<Duration> {
+        let (session, sequence, verdict) = (answer.session, answer.sequence, answer.verdict);
+        let member = || {
+            self.members
+                .replicas
+                .iter()
+                .position(|key| *key == session.client)
+        };
+        let guest = self.guests.route(&session).map(Link::Guest);
+        if let Some(to) = guest.or_else(|| member().map(Link::Member)) {
+            self.send_down(now, to, Down::Log(ToClient::Answer(answer)));
+        }
+        let (_, since) = self
+            .taken
+            .get(&session)
+            .copied()
+            .filter(|t| t.0 == sequence)?;
+        self.taken.remove(&session);
+        matches!(verdict, Verdict::Applied(_)).then(|| now.saturating_sub(since))
+    }
+
+    fn send_down(&mut self, now: Duration, to: Link, message: Down) {
+        if to == Link::Member(self.me.index()) {
+            self.desk.receive(now, self.me, message);
+        } else {
+            link::send(&mut self.endpoint, to, link::DOWN, &message);
+        }
+    }
+
+    fn take(&mut self, now: Duration, engine: &Engine<S>, event: Event) {
+        match event {
+            Event::Frame(from, channel, frame) => {
+                let taken = self.take_frame(now, engine, (from, channel), frame);
+                taken.unwrap_or_else(|| self.endpoint.close(from, "it sent a malformed message"));
+            }
+            Event::Up(index) => self.link(now, index, Ok(())),
+            Event::Down(index, why) => self.link(now, index, Err(why)),
+            Event::Joined(guest, key, credentials) => self.guests.join(guest, key, &credentials),
+            Event::Left(guest) => {
+                self.guests.leave(guest);
+                self.services.forget(Link::Guest(guest));
+            }
+            _ => {}
+        }
+    }
+
+    fn link(&mut self, now: Duration, index: usize, state: Result<(), LinkError>) {
+        let (peer, up) = (ReplicaId::new(index as u8), state.is_ok());
+        if self.linked.insert(peer, up) != Some(false) || up {
+            self.inputs.push(Input::Link(peer, up));
+        }
+        self.services.forget(Link::Member(index));
+        self.journal.link(now, peer, &state);
+        self.desk.link(now, peer, state);
+    }
+
+    fn take_frame(
+        &mut self,
+        now: Duration,
+        engine: &Engine<S>,
+        origin: (Link, Channel),
+        frame: Bytes,
+    ) -> Option<()> {
+        let peer = |index| ReplicaId::new(index as u8);
+        match origin {
+            (Link::Member(index), link::ENGINE) => {
+                self.inputs.push(Input::Frame(peer(index), frame))
+            }
+            (Link::Member(index), link::DOWN) => {
+                self.desk
+                    .receive(now, peer(index), codec::decode(&frame).ok()?);
+            }
+            (from, link::UP) => self.take_up(now, engine, from, codec::decode(&frame).ok()?),
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn take_up(&mut self, now: Duration, engine: &Engine<S>, from: Link, message: Up) {
+        let key = match from {
+            Link::Member(index) => self.members.replicas.get(index).copied(),
+            Link::Guest(guest) => self.guests.key(guest),
+        };
+        let Some(key) = key else { return };
+        match message {
+            Up::Log(ToReplica::Request(request)) => self.take_request(now, key, request),
+            Up::Log(ToReplica::Probe(stamp)) => {
+                let position = ToClient::Position(stamp, engine.position());
+                self.send_down(now, from, Down::Log(position));
+            }
+            Up::Query(id, name, request) => {
+                if let Err(why) = self.services.start((from, key), id, &name, request) {
+                    self.send_down(now, from, Down::Reply(id, Err(why)));
+                }
+            }
+        }
+    }
+
+    fn take_request(&mut self, now: Duration, sender: PublicKey, request: Request) {
+        let session = match &request {
+            Request::Submit(bundle) => bundle.session,
+            Request::Ask(session, _) => *session,
+        };
+        // Refusals go to the session's client. Were others heard in its name, they could
+        // have `t + 1` replicas tell it that a bundle which applies never will.
+        if session.client != sender {
+            return;
+        }
+        if let Request::Submit(bundle) = &request {
+            if self.taken.len() >= STOPWATCHES {
+                self.taken.clear();
+            }
+            let fresh = (bundle.sequence, now);
+            let taken = self.taken.entry(session).or_insert(fresh);
+            *taken = if taken.0 == bundle.sequence {
+                *taken
+            } else {
+                fresh
+            };
+        }
+        self.inputs.push(Input::Request(request));
+    }
+}

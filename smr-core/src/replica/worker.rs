@@ -1,0 +1,42 @@
+//! The thread that runs the engine's jobs.
+
+use std::{
+    io,
+    sync::mpsc,
+    task::{Context, Poll},
+    thread::{self, JoinHandle},
+};
+
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+
+use crate::{
+    StateMachine,
+    engine::{Done, Job},
+};
+
+/// The engine has one job out at a time, which bounds both channels.
+pub(super) struct Worker<S: StateMachine> {
+    jobs: mpsc::Sender<Job<S>>,
+    results: UnboundedReceiver<Done<S>>,
+}
+
+impl<S: StateMachine> Worker<S> {
+    /// The thread ends when the worker is dropped and its job is done.
+    pub fn spawn(name: String) -> io::Result<(Worker<S>, JoinHandle<()>)> {
+        let (jobs, queue) = mpsc::channel::<Job<S>>();
+        let (done, results) = unbounded_channel();
+        let work = move || while queue.recv().is_ok_and(|job| done.send(job.run()).is_ok()) {};
+        let builder = thread::Builder::new().name(name).stack_size(super::STACK);
+        Ok((Worker { jobs, results }, builder.spawn(work)?))
+    }
+
+    pub fn start(&self, job: Job<S>) {
+        // If the thread has died, `poll` says so.
+        self.jobs.send(job).ok();
+    }
+
+    /// A job's result, or `None` if the thread has died.
+    pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Done<S>>> {
+        self.results.poll_recv(context)
+    }
+}

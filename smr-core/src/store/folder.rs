@@ -1,0 +1,145 @@
+//! A real folder as a [`Disk`].
+
+use std::{
+    collections::HashMap,
+    fs::{self, File, OpenOptions, TryLockError},
+    io::{self, ErrorKind},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use super::Disk;
+
+/// The most files kept open.
+const HANDLES: usize = 32;
+
+/// A data folder, locked against other processes for as long as this lives.
+pub struct Folder {
+    path: PathBuf,
+    /// Holds the lock. It is on the folder itself, so no stale file outlives a crash.
+    folder: File,
+    /// Files that are being written. Reads open by name, so that they see what a
+    /// restart would see.
+    handles: Mutex<HashMap<String, Arc<File>>>,
+}
+
+impl Folder {
+    /// Opens and locks `path`, creating it if need be.
+    pub fn open(path: &Path) -> io::Result<Folder> {
+        let named = |error| explain(path, error);
+        fs::create_dir_all(path).map_err(named)?;
+        let folder = File::open(path).map_err(named)?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Folder {
+                path: path.into(),
+                folder,
+                handles: Mutex::default(),
+            }),
+            Err(TryLockError::WouldBlock) => Err(named(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "another process is using this data folder; stop it first",
+            ))),
+            Err(TryLockError::Error(error)) => Err(named(error)),
+        }
+    }
+
+    fn handles(&self) -> MutexGuard<'_, HashMap<String, Arc<File>>> {
+        self.handles.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn handle(&self, name: &str, create: bool) -> io::Result<Arc<File>> {
+        let mut handles = self.handles();
+        if let Some(file) = handles.get(name) {
+            return Ok(file.clone());
+        }
+        if handles.len() >= HANDLES {
+            handles.clear();
+        }
+        let mut options = OpenOptions::new();
+        options.write(true).create(create).truncate(false);
+        let file = Arc::new(options.open(self.path.join(name))?);
+        handles.insert(name.into(), file.clone());
+        Ok(file)
+    }
+
+    /// Names the file in an error, and drops its handle so that the next try starts afresh.
+    fn on<T>(&self, name: &str, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        work().map_err(|error| {
+            self.handles().remove(name);
+            explain(&self.path.join(name), error)
+        })
+    }
+}
+
+fn explain(path: &Path, error: io::Error) -> io::Error {
+    let cause = smr_transport::describe(&error);
+    io::Error::new(error.kind(), format!("{}: {cause}", path.display()))
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Disk for Folder {
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.on("", || {
+            let mut names = Vec::new();
+            for entry in fs::read_dir(&self.path)? {
+                let entry = entry?;
+                if !entry.file_type()?.is_dir() {
+                    names.extend(entry.file_name().into_string());
+                }
+            }
+            names.sort();
+            Ok(names)
+        })
+    }
+
+    fn size(&self, name: &str) -> io::Result<Option<u64>> {
+        let metadata = self.on(name, || unless_missing(fs::metadata(self.path.join(name))))?;
+        Ok(metadata.map(|metadata| metadata.len()))
+    }
+
+    fn read_at(&self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        self.on(name, || {
+            let file = File::open(self.path.join(name))?;
+            let available = file.metadata()?.len().saturating_sub(offset);
+            let mut bytes = vec![0; available.min(len as u64) as usize];
+            file.read_exact_at(&mut bytes, offset)?;
+            Ok(bytes)
+        })
+    }
+
+    fn write_at(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.on(name, || {
+            self.handle(name, true)?.write_all_at(bytes, offset)
+        })
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        self.on(name, || self.handle(name, false)?.sync_data())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let renamed = fs::rename(self.path.join(from), self.path.join(to));
+        self.handles().retain(|name, _| name != from && name != to);
+        self.on(from, || renamed)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        // Closing a removed file frees its blocks, which is slow: do it outside the lock.
+        let handle = self.handles().remove(name);
+        drop(handle);
+        self.on(name, || {
+            unless_missing(fs::remove_file(self.path.join(name))).map(drop)
+        })
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        self.on("", || self.folder.sync_all())
+    }
+}
