@@ -4,11 +4,13 @@ mod alarm;
 mod client;
 pub mod codec;
 pub mod config;
+mod http;
 mod id;
 mod link;
 mod local;
 mod machine;
 mod replica;
+mod serve;
 mod settings;
 mod status;
 mod store;
@@ -24,6 +26,7 @@ pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
 pub use local::LocalCluster;
 pub use machine::{Context, StateMachine};
 pub use replica::{Inspector, Monitor, Replica, StartError};
+pub use serve::{App, Failure};
 pub use settings::{OnDivergence, Rules, Tuning};
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{
@@ -40,5 +43,6 @@ pub mod internal {
     pub use crate::engine::*;
     pub use crate::keys::Keypair;
     pub use crate::request::*;
+    pub use crate::serve::command;
     pub use crate::store::*;
 }

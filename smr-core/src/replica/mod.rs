@@ -18,7 +18,6 @@ use tokio::{
     task::JoinHandle,
 };
 
-#[allow(unused_imports)]
 pub(crate) use self::monitor::Observer;
 use self::{
     driver::{Driver, Errand, Orders},

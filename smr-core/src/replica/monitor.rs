@@ -67,7 +67,6 @@ impl Monitor {
     }
 
     /// Makes `observer` the one that is told, and tells it of the events so far.
-    #[allow(dead_code)]
     pub(crate) fn observe(&self, observer: &Arc<impl Observer + 'static>) {
         let mut state = self.state();
         state.events.iter().for_each(|event| observer.event(event));

@@ -1,0 +1,113 @@
+//! The deployable program around a state machine.
+
+pub mod command;
+mod process;
+mod run;
+
+use std::{pin::Pin, process::ExitCode};
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tokio::net::TcpListener;
+
+use self::{
+    command::{Init, Operate, Run},
+    process::Logs,
+};
+use crate::{Client, ReplicaConfig, StateMachine};
+
+/// Why a program stopped, in words for its operator.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+type Serving = Pin<Box<dyn Future<Output = Result<(), Failure>> + Send>>;
+type Frontend<S> = Box<dyn FnOnce(TcpListener, Client<S>, ReplicaConfig) -> Serving + Send>;
+
+/// Turns a state machine into a program that an operator can deploy.
+///
+/// ```no_run
+/// # use smr_core::{Context, StateMachine};
+/// # #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+/// # struct Counter(i64);
+/// # impl StateMachine for Counter {
+/// #     type Command = i64;
+/// #     type Output = i64;
+/// #     fn apply(&mut self, delta: i64, _: &Context) -> i64 { self.0 += delta; self.0 }
+/// # }
+/// fn main() -> std::process::ExitCode {
+///     smr_core::App::new("counter", Counter::default).main()
+/// }
+/// ```
+///
+/// That program has `init`, `run`, `status`, `admit`, `backup`, `verify` and `restore`, as
+/// `smr` has them, and its replicas serve status, metrics and the live page.
+pub struct App<S: StateMachine> {
+    name: &'static str,
+    genesis: Box<dyn Fn() -> S + Send + Sync>,
+    sections: Vec<&'static str>,
+    frontend: Option<Frontend<S>>,
+}
+
+#[derive(Parser)]
+#[command(about = "Runs and operates a replicated state machine")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logs: Logs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Init(Init),
+    Run(Run),
+    #[command(flatten)]
+    Operate(Operate),
+}
+
+impl<S: StateMachine> App<S> {
+    /// `name` goes into `cluster.toml`, and a replica refuses a cluster of another
+    /// name. `genesis` makes the state before the first command.
+    pub fn new(name: &'static str, genesis: impl Fn() -> S + Send + Sync + 'static) -> App<S> {
+        App {
+            name,
+            genesis: Box::new(genesis),
+            sections: Vec::new(),
+            frontend: None,
+        }
+    }
+
+    /// Allows a table `[name]` in `config.toml`, for [`ReplicaConfig::section`].
+    pub fn section(mut self, name: &'static str) -> App<S> {
+        self.sections.push(name);
+        self
+    }
+
+    /// Serves a protocol of the application's own at `listen.app`, with a client
+    /// that has the replica's key. The replica stops if the future ends.
+    pub fn frontend<F, E>(
+        mut self,
+        serve: impl FnOnce(TcpListener, Client<S>, ReplicaConfig) -> F + Send + 'static,
+    ) -> App<S>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Into<Failure>,
+    {
+        self.frontend = Some(Box::new(|listener, client, config| {
+            let serving = serve(listener, client, config);
+            Box::pin(async { serving.await.map_err(Into::into) })
+        }));
+        self
+    }
+
+    /// Does what the process's arguments say. Call it from `main`, outside any async runtime.
+    pub fn main(self) -> ExitCode {
+        let matches = Arguments::command().name(self.name).get_matches();
+        let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        process::main(&arguments.logs, async {
+            match arguments.command {
+                Command::Init(init) => init.run(self.name, self.frontend.is_some()),
+                Command::Run(run) => run.run(run.load()?, self).await,
+                Command::Operate(command) => command.run().await,
+            }
+        })
+    }
+}
