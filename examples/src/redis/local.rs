@@ -1,0 +1,324 @@
+//! Commands that the front end answers: those about the connection and the server.
+
+use std::{net::SocketAddr, sync::Arc, time::Instant};
+
+use super::{Server, encode::Protocol, info};
+use crate::kv::{
+    Command, Refusal, Reply,
+    command::{Args, Keyword},
+    integer,
+    reply::{self, quote},
+    table,
+};
+
+pub(super) type Answer = Result<Reply, Refusal>;
+
+/// The release of Redis whose replies we give.
+pub(super) const VERSION: &str = "7.0.15";
+const MAX_NAME_BYTES: usize = 1 << 10;
+/// The most arguments of a local command other than `WATCH`.
+const MAX_ARGUMENTS: usize = 256;
+
+/// What a connection has said about itself.
+pub(super) struct Caller {
+    pub server: Arc<Server>,
+    pub protocol: Protocol,
+    /// Whether it has given the password, or needs none.
+    pub trusted: bool,
+    id: u64,
+    peer: SocketAddr,
+    connected: Instant,
+    name: String,
+    library: String,
+    library_version: String,
+}
+
+enum Run {
+    Here(fn(&mut Caller, Args) -> Answer),
+    /// The first says what to ask the cluster, if anything; the second gets its reply.
+    Asking(
+        fn(Args) -> Option<Command>,
+        fn(&Server, Args, Option<Reply>) -> Answer,
+    ),
+}
+
+pub(super) struct Local {
+    /// `command`, or `command|subcommand`.
+    pub name: &'static str,
+    /// Its words, as in [`table::Spec`].
+    pub arity: i8,
+    run: Run,
+}
+
+const fn here(name: &'static str, arity: i8, run: fn(&mut Caller, Args) -> Answer) -> Local {
+    let run = Run::Here(run);
+    Local { name, arity, run }
+}
+
+const fn asking(name: &'static str, arity: i8, run: Run) -> Local {
+    Local { name, arity, run }
+}
+
+fn ok(_: &mut Caller, _: Args) -> Answer {
+    Ok(Reply::Ok)
+}
+
+/// The session does the work of the commands on transactions, and of `QUIT`.
+pub(super) static TABLE: &[Local] = &[
+    here("multi", 1, ok),
+    here("exec", 1, ok),
+    here("discard", 1, ok),
+    here("watch", -2, ok),
+    here("unwatch", 1, ok),
+    here("quit", -1, ok),
+    here("ping", -1, ping),
+    here("echo", 2, |_, mut args| Ok(Reply::bulk(args.word()))),
+    here("select", 2, select),
+    here("auth", -2, auth),
+    here("hello", -1, hello),
+    here("reset", 1, reset),
+    here("client", -2, ok),
+    here("client|id", 2, |caller, _| Ok(Reply::count(caller.id))),
+    here("client|getname", 2, getname),
+    here("client|setname", 3, setname),
+    here("client|setinfo", 4, setinfo),
+    here("client|info", 2, describe),
+    here("client|list", -2, describe),
+    here("client|no-evict", 3, switch),
+    here("client|no-touch", 3, switch),
+    here("client|help", 2, |_, _| Ok(help("client|"))),
+    here("command", -1, |_, args| Ok(info::commands(args))),
+    here("command|info", -2, |_, args| Ok(info::commands(args))),
+    here("command|count", 2, |_, _| {
+        Ok(Reply::count(info::names().count()))
+    }),
+    here("command|list", 2, |_, _| {
+        Ok(Reply::Array(info::names().map(Reply::bulk).collect()))
+    }),
+    here("command|docs", -2, |_, _| Ok(Reply::Map(Vec::new()))),
+    here("command|help", 2, |_, _| Ok(help("command|"))),
+    here("config", -2, ok),
+    asking("config|get", -3, Run::Asking(info::ask_get, info::get)),
+    asking("config|set", -4, Run::Asking(info::ask_set, info::set)),
+    here("config|help", 2, |_, _| Ok(help("config|"))),
+    asking("info", -1, Run::Asking(info::ask_info, info::info)),
+];
+
+/// Takes the subcommand off `args`, if the command has such.
+pub(super) fn find(name: &[u8], args: &mut Args) -> Result<&'static Local, Refusal> {
+    let named = |name: &str| TABLE.iter().find(|local| local.name == name);
+    let local = named(Keyword::new(name).as_str()).filter(|local| !local.name.contains('|'));
+    let local = local.ok_or_else(|| Refusal::unknown(name, *args))?;
+    if !matches!(local.name, "client" | "command" | "config") || args.len() == 0 {
+        return Ok(local);
+    }
+    let word = args.word();
+    named(&format!("{}|{}", local.name, Keyword::new(word).as_str())).ok_or_else(|| {
+        let (word, name) = (quote(word), local.name.to_uppercase());
+        Refusal::new(format!("ERR unknown subcommand '{word}'. Try {name} HELP."))
+    })
+}
+
+impl Local {
+    pub fn check_arity(&self, args: usize) -> Result<(), Refusal> {
+        if args > MAX_ARGUMENTS && self.name != "watch" {
+            return Err(Refusal::arity(self.name));
+        }
+        let subcommand = usize::from(self.name.contains('|'));
+        table::check_arity(self.name, self.arity, args + subcommand)
+    }
+
+    pub fn question(&self, args: Args) -> Option<Command> {
+        match self.run {
+            Run::Here(_) => None,
+            Run::Asking(ask, _) => ask(args),
+        }
+    }
+
+    pub fn run(&self, caller: &mut Caller, args: Args, answer: Option<Reply>) -> Answer {
+        match self.run {
+            Run::Here(run) => run(caller, args),
+            Run::Asking(_, run) => run(&caller.server, args, answer),
+        }
+    }
+}
+
+impl Caller {
+    pub fn new(server: Arc<Server>, id: u64, peer: SocketAddr) -> Caller {
+        Caller {
+            trusted: server.password.is_none(),
+            server,
+            protocol: Protocol::default(),
+            id,
+            peer,
+            connected: Instant::now(),
+            name: String::new(),
+            library: String::new(),
+            library_version: String::new(),
+        }
+    }
+
+    fn log_in(&mut self, user: &[u8], password: &[u8]) -> Answer {
+        let right = (self.server.password).is_none_or(|hash| hash == blake3::hash(password));
+        if user != b"default" || !right {
+            let text = "WRONGPASS invalid username-password pair or user is disabled.";
+            return Err(Refusal::fixed(text));
+        }
+        self.trusted = true;
+        Ok(Reply::Ok)
+    }
+}
+
+fn ping(_: &mut Caller, mut args: Args) -> Answer {
+    match args.len() {
+        0 => Ok(Reply::status("PONG")),
+        1 => Ok(Reply::bulk(args.word())),
+        _ => Err(Refusal::arity("ping")),
+    }
+}
+
+fn select(_: &mut Caller, mut args: Args) -> Answer {
+    match integer(args.word())? {
+        0 => Ok(Reply::Ok),
+        _ => Err(Refusal::fixed("ERR DB index is out of range")),
+    }
+}
+
+fn auth(caller: &mut Caller, mut args: Args) -> Answer {
+    match args.len() {
+        1 if caller.server.password.is_none() => Err(Refusal::fixed(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        1 => caller.log_in(b"default", args.word()),
+        2 => caller.log_in(args.word(), args.word()),
+        _ => Err(reply::SYNTAX),
+    }
+}
+
+fn hello(caller: &mut Caller, mut args: Args) -> Answer {
+    let protocol = match args.next().map(integer) {
+        None => caller.protocol,
+        Some(Ok(2)) => Protocol::Resp2,
+        Some(Ok(3)) => Protocol::Resp3,
+        Some(Ok(_)) => return Err(Refusal::fixed("NOPROTO unsupported protocol version")),
+        Some(Err(_)) => {
+            let text = "ERR Protocol version is not an integer or out of range";
+            return Err(Refusal::fixed(text));
+        }
+    };
+    let (mut login, mut name) = (None, None);
+    while let Some(option) = args.next() {
+        match (Keyword::new(option).as_str(), args.len()) {
+            ("auth", 2..) => login = Some((args.word(), args.word())),
+            ("setname", 1..) => name = Some(label("Client names", args.word())?),
+            _ => {
+                let text = format!("ERR Syntax error in HELLO option '{}'", quote(option));
+                return Err(Refusal::new(text));
+            }
+        }
+    }
+    if let Some((user, password)) = login {
+        caller.log_in(user, password)?;
+    } else if !caller.trusted {
+        return Err(Refusal::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO AUTH <user> <pass> option can be used to authenticate the client and select \
+             the RESP protocol version at the same time",
+        ));
+    }
+    caller.protocol = protocol;
+    if let Some(name) = name {
+        caller.name = name;
+    }
+    let facts = [
+        ("server", Reply::bulk("redis")),
+        ("version", Reply::bulk(VERSION)),
+        ("proto", Reply::Integer(protocol as i64)),
+        ("id", Reply::count(caller.id)),
+        ("mode", Reply::bulk("standalone")),
+        ("role", Reply::bulk("master")),
+        ("modules", Reply::Array(Vec::new())),
+    ];
+    let facts = facts.into_iter();
+    Ok(Reply::Map(
+        (facts.flat_map(|(name, value)| [Reply::bulk(name), value])).collect(),
+    ))
+}
+
+fn reset(caller: &mut Caller, _: Args) -> Answer {
+    caller.trusted = caller.server.password.is_none();
+    caller.protocol = Protocol::default();
+    caller.name.clear();
+    Ok(Reply::status("RESET"))
+}
+
+/// A name that can stand in a line of `CLIENT INFO`.
+fn label(what: &str, text: &[u8]) -> Result<String, Refusal> {
+    if !text.iter().all(u8::is_ascii_graphic) {
+        Err(Refusal::new(format!(
+            "ERR {what} cannot contain spaces, newlines or special characters."
+        )))
+    } else if text.len() > MAX_NAME_BYTES {
+        Err(Refusal::new(format!(
+            "ERR {what} cannot be longer than {MAX_NAME_BYTES} bytes."
+        )))
+    } else {
+        Ok(String::from_utf8_lossy(text).into_owned())
+    }
+}
+
+fn getname(caller: &mut Caller, _: Args) -> Answer {
+    Ok(match caller.name.as_str() {
+        "" => Reply::Nil,
+        name => Reply::bulk(name),
+    })
+}
+
+fn setname(caller: &mut Caller, mut args: Args) -> Answer {
+    caller.name = label("Client names", args.word())?;
+    Ok(Reply::Ok)
+}
+
+fn setinfo(caller: &mut Caller, mut args: Args) -> Answer {
+    let (option, value) = (args.word(), args.word());
+    match Keyword::new(option).as_str() {
+        "lib-name" => caller.library = label("lib-name", value)?,
+        "lib-ver" => caller.library_version = label("lib-ver", value)?,
+        _ => {
+            let text = format!("ERR Unrecognized option '{}'", quote(option));
+            return Err(Refusal::new(text));
+        }
+    }
+    Ok(Reply::Ok)
+}
+
+fn describe(caller: &mut Caller, _: Args) -> Answer {
+    Ok(Reply::Text(format!(
+        "id={} addr={} laddr={} name={} age={} idle=0 flags=N db=0 user=default resp={} \
+         lib-name={} lib-ver={}\n",
+        caller.id,
+        caller.peer,
+        caller.server.address,
+        caller.name,
+        caller.connected.elapsed().as_secs(),
+        caller.protocol as u8,
+        caller.library,
+        caller.library_version,
+    )))
+}
+
+/// Nothing is evicted here, so either setting holds already.
+fn switch(_: &mut Caller, mut args: Args) -> Answer {
+    match Keyword::new(args.word()).as_str() {
+        "on" | "off" => Ok(Reply::Ok),
+        _ => Err(reply::SYNTAX),
+    }
+}
+
+fn help(prefix: &str) -> Reply {
+    let names = TABLE.iter().filter_map(|l| l.name.strip_prefix(prefix));
+    let lines = names.map(|name| Reply::Status(name.to_uppercase().into()));
+    let title = Reply::status("Subcommands are:");
+    Reply::Array([title].into_iter().chain(lines).collect())
+}
