@@ -1,0 +1,284 @@
+//! `dev`: a whole cluster on this machine, one process for each replica.
+
+use std::{
+    path::{Path, PathBuf},
+    process::{ExitStatus, Stdio},
+    time::Duration,
+};
+
+use clap::ValueEnum;
+use futures_util::future::{join_all, select_all};
+use rustix::process::{Pid, Signal, kill_process};
+use smr_core::{
+    ClusterConfig, Failure, Remote, ReplicaConfig,
+    internal::command::{
+        DEFAULT_BASE_PORT, DEFAULT_DIR, Layout, LogFormat, READY, Survey, say, stop_signal,
+    },
+};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
+    process::{Child, ChildStdin, Command},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+
+use crate::app::Builtin;
+
+/// How long to wait for every replica to be well before going on without that.
+const SETTLE: Duration = Duration::from_secs(30);
+/// How long a replica has between SIGTERM and SIGKILL.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Run a whole cluster on this machine, until Ctrl-C or SIGTERM
+///
+/// It creates the cluster if DIR has none, and otherwise starts that one with its data. A replica
+/// that you kill stays down, so that you can watch the others go on.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  smr dev
+  smr dev --replicas 7 --dir seven --base-port 8400
+  smr dev --app counter --dir counter")]
+pub struct Dev {
+    /// How many replicas; 3t+1 tolerate t faults [default: 4]
+    #[arg(long, value_name = "N")]
+    replicas: Option<usize>,
+    /// The cluster's folder
+    #[arg(long, default_value = DEFAULT_DIR)]
+    dir: PathBuf,
+    /// Replica i listens on P+10i (peers, clients), P+10i+1 (Redis) and P+10i+2 (HTTP) [default: 7400]
+    #[arg(long, value_name = "P")]
+    base_port: Option<u16>,
+    /// The state machine [default: kv]
+    #[arg(long, value_enum)]
+    app: Option<Builtin>,
+}
+
+impl Dev {
+    pub async fn run(self, logs: LogFormat) -> Result<(), Failure> {
+        let stop = stop_signal()?;
+        let configs = self.prepare()?;
+        let mut flock = Flock::default();
+        let supervise = async {
+            for index in 0..configs.len() {
+                flock.spawn(index, config_path(&self.dir, index), logs)?;
+            }
+            flock.started().await?;
+            let (pids, first) = (flock.pids(), &configs[0]);
+            let greet = async {
+                settle(first).await?;
+                self.greet(&configs, &pids)?;
+                std::future::pending().await
+            };
+            tokio::select! {
+                result = greet => result,
+                result = flock.watch() => result,
+            }
+        };
+        let result = tokio::select! {
+            result = supervise => result,
+            () = stop => Ok(()),
+        };
+        flock.stop().await;
+        result
+    }
+
+    /// Creates the cluster, or checks that the one that is there is what the flags ask for.
+    fn prepare(&self) -> Result<Vec<ReplicaConfig>, Failure> {
+        let path = self.dir.join("cluster.toml");
+        if !path.exists() {
+            self.app.unwrap_or_default().create(&Layout {
+                replicas: self.replicas,
+                dir: self.dir.clone(),
+                base_port: self.base_port.unwrap_or(DEFAULT_BASE_PORT),
+                hosts: Vec::new(),
+            })?;
+        }
+        let cluster = ClusterConfig::load(path)?;
+        Builtin::named(&cluster.app)?;
+        let configs = (0..cluster.replicas.len())
+            .map(|index| ReplicaConfig::load(config_path(&self.dir, index)))
+            .collect::<Result<Vec<_>, _>>()?;
+        self.expect("--replicas", self.replicas, configs.len())?;
+        self.expect("--app", self.app.map(Builtin::name), &cluster.app)?;
+        self.expect(
+            "--base-port",
+            self.base_port,
+            configs[0].listen.peers.port(),
+        )?;
+        Ok(configs)
+    }
+
+    fn expect<T>(&self, flag: &str, asked: Option<T>, found: T) -> Result<(), Failure>
+    where
+        T: PartialEq + std::fmt::Display,
+    {
+        match asked.filter(|asked| *asked != found) {
+            None => Ok(()),
+            Some(asked) => Err(format!(
+                "{} holds a cluster made with {flag} {found}, not {asked}; \
+                 leave the flag out, or choose another --dir",
+                self.dir.display()
+            )
+            .into()),
+        }
+    }
+
+    fn greet(&self, configs: &[ReplicaConfig], pids: &[u32]) -> Result<(), Failure> {
+        let (cluster, dir) = (&configs[0].cluster, self.dir.display());
+        let (app, n, t) = (&cluster.app, configs.len(), cluster.quorum().t());
+        let mut text =
+            format!("Running {app} in {dir}: {n} replicas, of which {t} may fail or lie.\n\n");
+        for (config, pid) in configs.iter().zip(pids) {
+            text += &format!("  replica {}  pid {pid}", config.replica);
+            if let Some(http) = config.listen.http {
+                text += &format!("  http://{http}/");
+            }
+            if let Some(redis) = config.listen.app.filter(|_| app == Builtin::Kv.name()) {
+                text += &format!("  redis-cli -p {}", redis.port());
+            }
+            text += "\n";
+        }
+        Ok(say(format!(
+            "{text}\nNative clients use {dir}/cluster.toml and {dir}/client.key.\n\
+             `smr status --dir {dir}` shows how it is. Ctrl-C stops it and keeps its data."
+        ))?)
+    }
+}
+
+fn config_path(dir: &Path, index: usize) -> PathBuf {
+    dir.join(format!("replica-{index}/config.toml"))
+}
+
+async fn settle(config: &ReplicaConfig) -> Result<(), Failure> {
+    let remote = Remote::new(&config.cluster, config.key())?;
+    let well = async {
+        while !Survey::take(&config.cluster, &remote).await.all_ok() {
+            sleep(Duration::from_millis(50)).await;
+        }
+    };
+    if timeout(SETTLE, well).await.is_err() {
+        tracing::warn!("not every replica is well yet; `smr status` says why");
+    }
+    Ok(())
+}
+
+/// The replicas' processes.
+#[derive(Default)]
+struct Flock {
+    members: Vec<Member>,
+    relays: JoinSet<()>,
+}
+
+struct Member {
+    index: usize,
+    config: PathBuf,
+    child: Child,
+    /// The replica stops when this closes, so none outlives this process.
+    _lifeline: Option<ChildStdin>,
+}
+
+impl Flock {
+    fn spawn(&mut self, index: usize, config: PathBuf, logs: LogFormat) -> Result<(), Failure> {
+        let format = logs.to_possible_value().unwrap_or_default();
+        let mut child = Command::new(std::env::current_exe()?)
+            .args(["run", "--config"])
+            .arg(&config)
+            .args(["--supervised", "--log-format", format.get_name()])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .map_err(|cause| format!("cannot start replica {index}: {cause}"))?;
+        if let Some(stderr) = child.stderr.take() {
+            self.relays.spawn(relay(index, stderr, logs));
+        }
+        self.members.push(Member {
+            index,
+            config,
+            _lifeline: child.stdin.take(),
+            child,
+        });
+        Ok(())
+    }
+
+    fn pids(&self) -> Vec<u32> {
+        let pid = |member: &Member| member.child.id().unwrap_or_default();
+        self.members.iter().map(pid).collect()
+    }
+
+    /// Waits until each holds its ports and its data folder.
+    async fn started(&mut self) -> Result<(), Failure> {
+        for Member { index, child, .. } in &mut self.members {
+            let mut line = String::new();
+            if let Some(stdout) = &mut child.stdout {
+                BufReader::new(stdout).read_line(&mut line).await?;
+            }
+            if line.trim_end() != READY {
+                return Err(format!(
+                    "replica {index} did not start, for the reason above; \
+                     a second cluster needs a new --dir and its own --base-port"
+                )
+                .into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Reports each replica that ends, and fails when none is left.
+    async fn watch(&mut self) -> Result<(), Failure> {
+        while !self.members.is_empty() {
+            let (status, at) = self.next_exit().await?;
+            let Member { index, config, .. } = self.members.remove(at);
+            // Ctrl-C reaches the replicas too, and may do so first: that is no news.
+            sleep(Duration::from_millis(100)).await;
+            let config = config.display();
+            tracing::warn!(
+                "replica {index} ended ({status}); `smr run --config {config}` brings it back"
+            );
+        }
+        Err("every replica has ended".into())
+    }
+
+    async fn next_exit(&mut self) -> std::io::Result<(ExitStatus, usize)> {
+        let exits = self.members.iter_mut().map(|m| Box::pin(m.child.wait()));
+        let (status, at, _) = select_all(exits).await;
+        Ok((status?, at))
+    }
+
+    async fn stop(mut self) {
+        join_all(self.members.iter_mut().map(Member::stop)).await;
+        self.relays.join_all().await;
+    }
+}
+
+impl Member {
+    async fn stop(&mut self) {
+        if let Some(pid) = self
+            .child
+            .id()
+            .and_then(|id| Pid::from_raw(id.cast_signed()))
+        {
+            // A frozen replica has to thaw before it can act on the signal.
+            let _ = [Signal::TERM, Signal::CONT].map(|signal| kill_process(pid, signal));
+        }
+        if timeout(GRACE, self.child.wait()).await.is_err() {
+            let _ = self.child.kill().await;
+        }
+    }
+}
+
+/// Copies a replica's log to ours, and says on each line whose it is.
+async fn relay(index: usize, log: impl AsyncRead + Unpin, format: LogFormat) {
+    let mut lines = BufReader::new(log).split(b'\n');
+    let mut stderr = tokio::io::stderr();
+    while let Ok(Some(line)) = lines.next_segment().await {
+        let line = String::from_utf8_lossy(&line);
+        let line = match line.strip_prefix('{').filter(|_| format == LogFormat::Json) {
+            Some(fields) => format!("{{\"process\":\"replica {index}\",{fields}\n"),
+            None => format!("replica {index} | {line}\n"),
+        };
+        let _ = stderr.write_all(line.as_bytes()).await;
+        let _ = stderr.flush().await;
+    }
+}

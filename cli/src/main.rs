@@ -1,0 +1,5 @@
+//! The `smr` binary.
+
+fn main() -> std::process::ExitCode {
+    smr_cli::main()
+}

@@ -1,0 +1,69 @@
+//! `proxy`: the Redis protocol on the client's side.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    path::PathBuf,
+};
+
+use smr_core::{
+    Client, Failure,
+    internal::command::{Access, listen, stop_signal},
+};
+use smr_examples::{kv::Store, redis};
+
+use crate::app::Builtin;
+
+/// Serve the Redis protocol on this machine, trusting no single replica
+///
+/// A replica's own Redis port is only as honest as that replica. The proxy signs each command
+/// itself, takes an answer only from t+1 replicas, and goes on when any t are down.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  smr proxy --dir prod --port 6379
+  smr proxy --dir prod --port 6379 --key billing.key")]
+pub struct Proxy {
+    #[command(flatten)]
+    access: Access,
+    /// The port to serve
+    #[arg(long, value_name = "Q", default_value_t = 6379)]
+    port: u16,
+    /// The address to serve. Any but loopback needs --password-file
+    #[arg(long, value_name = "IP", default_value_t = Ipv4Addr::LOCALHOST.into())]
+    bind: IpAddr,
+    /// A file with the password that clients must give with AUTH
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Serve TLS, with the certificate chain in this PEM file
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_certificate: Option<PathBuf>,
+    /// The PEM file with that certificate's key
+    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
+    tls_key: Option<PathBuf>,
+}
+
+impl Proxy {
+    pub async fn run(self) -> Result<(), Failure> {
+        let (cluster, key) = self.access.load()?;
+        if cluster.app != Builtin::Kv.name() {
+            let app = &cluster.app;
+            return Err(
+                format!("the proxy serves the app \"kv\", and this cluster runs {app:?}").into(),
+            );
+        }
+        let address = (self.bind, self.port).into();
+        let mut options = redis::Options::default();
+        options.password_file = self.password_file;
+        options.tls_certificate = self.tls_certificate;
+        options.tls_key = self.tls_key;
+        options.check(address)?;
+
+        let stop = stop_signal()?;
+        let client = Client::<Store>::new(&cluster, &key)?;
+        let listener = listen(address, "--port").await?;
+        tracing::info!("serving the Redis protocol on {}", listener.local_addr()?);
+        tokio::select! {
+            result = redis::serve(listener, client, options) => Ok(result?),
+            () = stop => Ok(()),
+        }
+    }
+}
