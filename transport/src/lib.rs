@@ -11,6 +11,8 @@ mod endpoint;
 mod error;
 mod hello;
 mod memory;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod transport;
 

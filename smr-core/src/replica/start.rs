@@ -212,3 +212,24 @@ fn fit(limits: &mut Limits, replicas: usize, allowed: Option<u64>) -> Result<(),
     limits.guests = limits.guests.min(spare / 2 - limits.strangers);
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn callers_never_get_more_than_half_of_the_descriptors() {
+        for allowed in [168, 256, 1024, 4096] {
+            let mut limits = Limits::default();
+            fit(&mut limits, 4, Some(allowed)).unwrap();
+            assert!(limits.guests + limits.strangers <= allowed as usize / 2);
+            assert!(limits.guests > 0 && limits.strangers > 4);
+        }
+        let error = fit(&mut Limits::default(), 4, Some(167)).unwrap_err();
+        assert!(
+            error
+                .0
+                .contains("too few file descriptors: the limit is 167")
+        );
+    }
+}

@@ -143,3 +143,44 @@ impl Disk for Folder {
         self.on("", || self.folder.sync_all())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_user_is_refused_until_the_first_is_gone() {
+        let dir = tempfile::tempdir().unwrap();
+        let first = Folder::open(dir.path()).unwrap();
+        let error = Folder::open(dir.path()).err().unwrap().to_string();
+        assert!(
+            error.contains("another process is using this data folder"),
+            "{error}"
+        );
+        drop(first);
+        Folder::open(dir.path()).unwrap();
+    }
+
+    #[test]
+    fn names_and_bytes_behave_as_the_trait_says() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = Folder::open(&dir.path().join("new/data")).unwrap();
+        disk.write_at("a", 2, b"xy").unwrap();
+        disk.write_at("b", 0, b"old").unwrap();
+        assert_eq!(disk.read_at("a", 1, usize::MAX).unwrap(), b"\0xy");
+        assert_eq!(disk.read_at("a", u64::MAX, 1).unwrap(), b"");
+        // Neither name may keep its old file.
+        disk.rename("a", "b").unwrap();
+        disk.write_at("a", 0, b"1").unwrap();
+        disk.write_at("b", 0, b"2").unwrap();
+        assert_eq!(disk.read_at("a", 0, 9).unwrap(), b"1");
+        assert_eq!(disk.read_at("b", 0, 9).unwrap(), b"2\0xy");
+        (0..2).for_each(|_| disk.remove("a").unwrap());
+        assert_eq!(
+            (disk.size("a").unwrap(), disk.size("b").unwrap()),
+            (None, Some(4))
+        );
+        assert_eq!(disk.list().unwrap(), ["b"]);
+        assert!(disk.sync("a").unwrap_err().to_string().contains("data/a"));
+    }
+}

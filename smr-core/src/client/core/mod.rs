@@ -10,6 +10,8 @@ mod positions;
 mod route;
 mod submission;
 mod tally;
+#[cfg(test)]
+mod tests;
 
 use std::{collections::VecDeque, mem, time::Duration};
 
