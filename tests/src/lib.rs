@@ -1,1 +1,42 @@
-//! Tests of smr with real processes, sockets and disks.
+//! A harness for real `smr` processes, on loopback and in temporary folders.
+//!
+//! Its calls block, wait for conditions with a deadline that a loaded machine can meet,
+//! and panic when that passes. A failing test prints its processes' logs, and no process
+//! outlives the test that started it.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod cluster;
+mod http;
+mod ports;
+mod process;
+mod redis;
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+pub use cluster::Cluster;
+pub use http::http_get;
+pub use ports::Ports;
+pub use process::{PARENT, Process, smr};
+pub use redis::{Redis, Reply};
+pub use rustix::process::Signal;
+
+/// The longest that a test waits for any one thing.
+pub const DEADLINE: Duration = Duration::from_secs(90);
+
+/// The first thing that `probe` finds. Panics, naming `what`, after [`DEADLINE`].
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let (started, mut pause) = (Instant::now(), Duration::from_millis(5));
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < DEADLINE, "gave up waiting: {what}");
+        sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}

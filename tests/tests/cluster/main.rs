@@ -1,0 +1,3 @@
+//! Tests of real `smr` processes. They share one binary, because linking is slow.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
