@@ -121,10 +121,7 @@ impl<S: StateMachine> Driver<S> {
     fn turn(&mut self) {
         let now = self.clock.now();
         self.switch.run_client(now.elapsed, &self.engine);
-        let (inputs, visited) = (
-            mem::take(&mut self.switch.inputs),
-            mem::take(&mut self.visited),
-        );
+        let (inputs, visited) = (self.switch.take_inputs(), mem::take(&mut self.visited));
         if !inputs.is_empty() || self.engine.deadline() <= now.elapsed || visited {
             let outputs = self.engine.step(now, inputs);
             self.dispatch(outputs);

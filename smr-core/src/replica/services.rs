@@ -17,7 +17,7 @@ use tokio::{
 
 use crate::{
     PublicKey,
-    link::{Down, MAX_REPLY_BYTES, QUERIES_PER_LINK, QUERY_LIFETIME, QueryId},
+    link::{Down, MAX_QUERY_BYTES, MAX_REPLY_BYTES, QUERIES_PER_LINK, QUERY_LIFETIME, QueryId},
 };
 
 /// With this many queries under way, each link gets only one, so none can shut others out.
@@ -78,6 +78,11 @@ impl Services {
         name: &str,
         request: Bytes,
     ) -> Result<(), String> {
+        if request.len() > MAX_QUERY_BYTES {
+            return Err(format!(
+                "the query is over the limit of {MAX_QUERY_BYTES} bytes"
+            ));
+        }
         let Some(handler) = self.registry.get(name) else {
             let name = smr_transport::printable(name.as_bytes());
             return Err(format!("the replica has no service {name:?}"));

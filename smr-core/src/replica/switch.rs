@@ -29,6 +29,9 @@ use crate::{
 
 /// The most bundles whose latency is being measured.
 const STOPWATCHES: usize = 4096;
+/// The most requests from one link in one step. A correct client has far fewer under way,
+/// and each may cost a signature check.
+const REQUESTS_PER_STEP: u32 = 32;
 
 pub(super) struct Switch<S: StateMachine> {
     /// What waits for the engine's next step.
@@ -42,6 +45,8 @@ pub(super) struct Switch<S: StateMachine> {
     services: Services,
     /// Whether the engine was last told that each link is up.
     linked: HashMap<ReplicaId, bool>,
+    /// How many of `inputs` are requests from each link.
+    requests: HashMap<Link, u32>,
     /// When this replica took each session's latest bundle.
     taken: HashMap<Session, (Sequence, Duration)>,
 }
@@ -65,6 +70,7 @@ impl<S: StateMachine> Switch<S> {
             desk,
             services,
             linked: HashMap::new(),
+            requests: HashMap::new(),
             taken: HashMap::new(),
         }
     }
@@ -105,6 +111,11 @@ impl<S: StateMachine> Switch<S> {
                 }
             }
         }
+    }
+
+    pub fn take_inputs(&mut self) -> Vec<Input<S>> {
+        self.requests.clear();
+        std::mem::take(&mut self.inputs)
     }
 
     pub fn take_woke_callers(&mut self) -> bool {
@@ -210,7 +221,13 @@ impl<S: StateMachine> Switch<S> {
         };
         let Some(key) = key else { return };
         match message {
-            Up::Log(ToReplica::Request(request)) => self.take_request(now, key, request),
+            Up::Log(ToReplica::Request(request)) => {
+                let count = self.requests.entry(from).or_default();
+                if *count < REQUESTS_PER_STEP {
+                    *count += 1;
+                    self.take_request(now, key, request);
+                }
+            }
             Up::Log(ToReplica::Probe(stamp)) => {
                 let position = ToClient::Position(stamp, engine.position());
                 self.send_down(now, from, Down::Log(position));
