@@ -103,16 +103,24 @@ impl<S: StateMachine> Client<S> {
     }
 }
 
+/// Encodes in place, as an item of a [`Packed`]. An error leaves `packed` as it was.
 fn pack(packed: &mut Vec<u8>, command: &impl Serialize) -> Result<(), Error> {
-    let bytes = codec::encode(command)
-        .map_err(|cause| Error::BadCommand(format!("the command does not encode: {cause}")))?;
-    let (size, limit) = (bytes.len(), MAX_COMMAND_BYTES);
-    if size > limit {
-        return Err(Error::CommandTooLarge { size, limit });
-    }
-    packed.reserve(size_of::<u32>() + size);
-    Packed::push(packed, &bytes);
-    Ok(())
+    let start = packed.len();
+    packed.reserve(128);
+    packed.extend([0; size_of::<u32>()]);
+    let body = packed.len();
+    let encoded = codec::encode_into(command, packed);
+    let (size, limit) = (packed.len() - body, MAX_COMMAND_BYTES);
+    let error = match encoded {
+        Err(cause) => Error::BadCommand(format!("the command does not encode: {cause}")),
+        Ok(()) if size > limit => Error::CommandTooLarge { size, limit },
+        Ok(()) => {
+            packed[start..body].copy_from_slice(&(size as u32).to_le_bytes());
+            return Ok(());
+        }
+    };
+    packed.truncate(start);
+    Err(error)
 }
 
 /// Each command's result, and `Skipped` ever after.

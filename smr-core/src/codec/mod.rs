@@ -66,6 +66,12 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, Error> {
     bincode::serde::encode_to_vec(value, bincode::config::standard()).map_err(error)
 }
 
+/// Like [`encode`], at the end of `out`. After an error, `out` may hold a part of the value.
+pub fn encode_into<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) -> Result<(), Error> {
+    let written = bincode::serde::encode_into_std_write(value, out, bincode::config::standard());
+    written.map(drop).map_err(error)
+}
+
 /// Encodes `value` so that equal values give equal bytes.
 ///
 /// Maps and hash sets are sorted by their encoded keys, which takes memory for
