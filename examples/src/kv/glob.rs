@@ -3,6 +3,10 @@
 /// Whether `text` fits `pattern`, or `None` once `steps` have run out. Only the
 /// latest `*` is ever tried again, so the work is at most the product of the lengths.
 pub(crate) fn matches(pattern: &[u8], text: &[u8], steps: &mut usize) -> Option<bool> {
+    if text.is_empty() {
+        // In Redis not even `**` fits it.
+        return Some(matches!(pattern, b"" | b"*"));
+    }
     let (mut pattern_left, mut text_left) = (pattern, text);
     let mut retry = None;
     loop {

@@ -21,6 +21,8 @@ mod ops;
 pub(crate) mod reply;
 mod snapshot;
 pub(crate) mod table;
+#[cfg(test)]
+mod tests;
 mod watches;
 
 use smr_core::{Context, StateMachine};

@@ -11,6 +11,7 @@ use std::{
 use smr_core::Client;
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
+    sync::{Semaphore, SemaphorePermit},
     task::yield_now,
     time::{Instant, timeout, timeout_at},
 };
@@ -25,27 +26,34 @@ const LARGE_BUFFER: usize = 256 << 10;
 /// Many clients write a whole pipeline before they read. Requests are taken until
 /// this many bytes of replies wait.
 const MAX_UNSENT: usize = 64 << 20;
+/// The unsent replies of all connections together. One that would pass it is closed.
+pub(super) const MAX_BACKLOG_MIB: usize = 1 << 10;
 /// How long a client may take to give the password, or leave a full buffer unread.
 const PATIENCE: Duration = Duration::from_secs(60);
 const LINGER: Duration = Duration::from_secs(1);
 
-pub(super) struct Connection<S> {
+pub(super) struct Connection<'a, S> {
     stream: S,
     input: Vec<u8>,
     /// The part of `input` that has been read and not parsed.
     unparsed: std::ops::Range<usize>,
     output: Vec<u8>,
     sent: usize,
+    backlog: &'a Semaphore,
+    /// A permit of `backlog` for each whole MiB that is unsent.
+    share: Option<SemaphorePermit<'a>>,
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
-    pub fn new(stream: S) -> Connection<S> {
+impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
+    pub fn new(stream: S, backlog: &'a Semaphore) -> Connection<'a, S> {
         Connection {
             stream,
             input: vec![0; SMALL_BUFFER],
             unparsed: 0..0,
             output: Vec::new(),
             sent: 0,
+            backlog,
+            share: None,
         }
     }
 
@@ -132,15 +140,29 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 Poll::Pending => {
                     if self.sent > self.output.len() / 2 {
                         self.output.drain(..std::mem::take(&mut self.sent));
+                        self.output.shrink_to(LARGE_BUFFER);
                     }
+                    self.claim_share()?;
                     return Poll::Pending;
                 }
             }
         }
-        self.sent = 0;
+        (self.sent, self.share) = (0, None);
         self.output.clear();
         self.output.shrink_to(LARGE_BUFFER);
         Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn claim_share(&mut self) -> io::Result<()> {
+        self.share = None;
+        let share = self.backlog.try_acquire_many((self.unsent() >> 20) as u32);
+        self.share = Some(share.map_err(|_| {
+            tracing::warn!(
+                "closing a Redis connection: clients have {MAX_BACKLOG_MIB} MiB of replies unread"
+            );
+            io::ErrorKind::OutOfMemory
+        })?);
+        Ok(())
     }
 
     fn unsent(&self) -> usize {
@@ -159,5 +181,33 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             timeout(PATIENCE, progress).await??;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, duplex};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn unread_replies_share_one_bound() {
+        let backlog = Semaphore::new(5);
+        let holding = |mib: usize| {
+            let (near, far) = duplex(1 << 16);
+            let mut connection = Connection::new(near, &backlog);
+            connection.output = vec![7; (mib << 20) + (1 << 16)];
+            (connection, far)
+        };
+        let [mut first, mut second, mut small] = [3, 3, 0].map(holding);
+        first.0.drain(MAX_UNSENT).await.unwrap();
+        let refused = second.0.drain(MAX_UNSENT).await.unwrap_err();
+        assert_eq!(refused.kind(), io::ErrorKind::OutOfMemory);
+        small.0.drain(MAX_UNSENT).await.unwrap();
+
+        let mut replies = vec![0; (3 << 20) + (1 << 16)];
+        tokio::try_join!(first.0.drain(0), first.1.read_exact(&mut replies)).unwrap();
+        assert!(replies.iter().all(|byte| *byte == 7));
+        assert_eq!(backlog.available_permits(), 5);
     }
 }

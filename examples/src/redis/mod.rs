@@ -33,7 +33,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::process::{Resource, getrlimit};
 use smr_core::{Client, ReplicaConfig};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::Semaphore,
@@ -57,30 +59,44 @@ struct Server {
     /// A hash compares in constant time.
     password: Option<blake3::Hash>,
     max_connections: usize,
-    vacancies: Semaphore,
+    vacancies: Arc<Semaphore>,
     connections: AtomicU64,
     started: Instant,
 }
 
 impl Server {
     fn new(address: SocketAddr, options: &Options) -> Result<Server, Error> {
-        let max_connections = options.max_connections.min(Semaphore::MAX_PERMITS);
+        // A replica that cannot open its own files stops voting, so clients get a quarter.
+        let max_connections = options.max_connections.min(files() / 4);
+        if max_connections < options.max_connections {
+            tracing::warn!(
+                "the Redis port takes only {max_connections} connections, a quarter of the limit \
+                 on open files; raise that with `ulimit -n`, or LimitNOFILE under systemd"
+            );
+        }
         Ok(Server {
             address,
             password: options.password(address)?,
             max_connections,
-            vacancies: Semaphore::new(max_connections),
+            vacancies: Semaphore::new(max_connections).into(),
             connections: AtomicU64::new(0),
             started: Instant::now(),
         })
     }
 }
 
+/// The process's limit on open files.
+fn files() -> usize {
+    let limit = getrlimit(Resource::Nofile).current;
+    limit.unwrap_or(u64::MAX).min(1 << 24) as usize
+}
+
 struct Port {
     server: Arc<Server>,
     client: Client<Store>,
     tls: Option<TlsAcceptor>,
-    refused: Semaphore,
+    refused: Arc<Semaphore>,
+    backlog: Semaphore,
 }
 
 /// Serves Redis clients until the future is dropped, which closes their connections.
@@ -95,19 +111,15 @@ pub async fn serve(
         server: Arc::new(Server::new(address, &options)?),
         client,
         tls: options.tls()?,
-        refused: Semaphore::new(MAX_REFUSED),
+        refused: Semaphore::new(MAX_REFUSED.min(files() / 32)).into(),
+        backlog: Semaphore::new(connection::MAX_BACKLOG_MIB),
     });
     let mut connections = JoinSet::new();
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 while connections.try_join_next().is_some() {}
-                let port = port.clone();
-                connections.spawn(async move {
-                    if let Err(cause) = port.attend(stream, peer).await {
-                        tracing::debug!(%peer, %cause, "a Redis connection ended");
-                    }
-                });
+                connections.extend(port.admit(stream, peer));
             }
             Err(cause) => {
                 tracing::warn!(%cause, "cannot accept a Redis connection");
@@ -127,28 +139,43 @@ pub async fn frontend(
 }
 
 impl Port {
-    async fn attend(&self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
-        let vacancy = self.server.vacancies.try_acquire();
-        let admitted = vacancy.is_ok();
-        let Ok(_permit) = vacancy.or_else(|_| self.refused.try_acquire()) else {
-            if self.tls.is_none() {
-                io::Write::write_all(&mut stream.into_std()?, connection::TOO_MANY)?;
-            }
-            return Ok(());
-        };
-        stream.set_nodelay(true)?;
-        // Without probes, a client whose machine vanished would keep its place for ever.
-        let probes = socket2::TcpKeepalive::new().with_time(Duration::from_secs(300));
-        socket2::SockRef::from(&stream).set_tcp_keepalive(&probes)?;
-        let session = admitted.then(|| {
+    /// Decides at once, so that a burst of connections holds no more files than are allowed.
+    fn admit(
+        self: &Arc<Port>,
+        stream: TcpStream,
+        peer: SocketAddr,
+    ) -> Option<impl Future<Output = ()> + use<>> {
+        let vacancy = self.server.vacancies.clone().try_acquire_owned();
+        let session = vacancy.is_ok().then(|| {
             let id = self.server.connections.fetch_add(1, Ordering::Relaxed) + 1;
             Session::new(self.server.clone(), id, peer)
         });
+        let Ok(permit) = vacancy.or_else(|_| self.refused.clone().try_acquire_owned()) else {
+            if self.tls.is_none() {
+                let _ = SockRef::from(&stream).send(connection::TOO_MANY);
+            }
+            return None;
+        };
+        let port = self.clone();
+        Some(async move {
+            if let Err(cause) = port.attend(stream, session).await {
+                tracing::debug!(%peer, %cause, "a Redis connection ended");
+            }
+            drop(permit);
+        })
+    }
+
+    async fn attend(&self, stream: TcpStream, session: Option<Session>) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        // Without probes, a client whose machine vanished would keep its place for ever.
+        let probes = TcpKeepalive::new().with_time(Duration::from_secs(300));
+        SockRef::from(&stream).set_tcp_keepalive(&probes)?;
+        let (client, backlog) = (&self.client, &self.backlog);
         match &self.tls {
-            None => Connection::new(stream).run(session, &self.client).await,
+            None => Connection::new(stream, backlog).run(session, client).await,
             Some(tls) => {
                 let stream = Box::pin(timeout(HANDSHAKE, tls.accept(stream))).await??;
-                Box::pin(Connection::new(stream).run(session, &self.client)).await
+                Box::pin(Connection::new(stream, backlog).run(session, client)).await
             }
         }
     }
