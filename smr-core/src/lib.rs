@@ -11,6 +11,7 @@ mod local;
 mod machine;
 mod replica;
 mod serve;
+mod replicated;
 mod settings;
 mod status;
 mod store;
@@ -42,6 +43,7 @@ pub mod internal {
     pub use crate::crypto::*;
     pub use crate::engine::*;
     pub use crate::keys::Keypair;
+    pub use crate::replicated::*;
     pub use crate::request::*;
     pub use crate::serve::command;
     pub use crate::store::*;

@@ -56,6 +56,8 @@ pub enum Input<S> {
     Link(ReplicaId, bool),
     /// A request from a client.
     Request(Request),
+    /// Asks for a checkpoint beyond the present position, as soon as the rules allow one.
+    Checkpoint,
     /// A job finished.
     Done(Done<S>),
 }

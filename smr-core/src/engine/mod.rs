@@ -2,11 +2,13 @@
 
 mod io;
 mod job;
+mod wire;
 
 use std::time::Duration;
 
 pub use io::*;
 pub use job::{Done, Job};
+pub use wire::*;
 
 use crate::{Epoch, Round, StateMachine, Status};
 

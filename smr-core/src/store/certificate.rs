@@ -1,0 +1,100 @@
+//! Signed statements about a state, and the files `cert-<epoch>-<round>` that hold them.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
+
+use super::{Label, Store};
+use crate::{
+    Digest, Epoch, Round, Signature, codec,
+    crypto::{Membership, Signer},
+};
+
+const PREFIX: &str = "cert-";
+const MAX_FILE_BYTES: usize = 64 << 10;
+
+/// The replicated state at one position of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The epoch that goes on from it.
+    pub epoch: Epoch,
+    /// The number of rounds applied.
+    pub round: Round,
+    /// The log's hash chain there.
+    pub chain: Digest,
+    /// The digest of its snapshot's [`Manifest`](super::Manifest).
+    pub digest: Digest,
+}
+
+impl Checkpoint {
+    /// What a replica signs, once it has the snapshot on its disk.
+    pub fn statement(&self, cluster: &Digest) -> Digest {
+        let (epoch, round) = (self.epoch.0.to_le_bytes(), self.round.0.to_le_bytes());
+        Digest::of("smr checkpoint 1", &[&cluster.0, &epoch, &round, &self.chain.0, &self.digest.0])
+    }
+
+    pub(crate) fn file_name(&self) -> String {
+        format!("{PREFIX}{:016x}-{:016x}", self.epoch.0, self.round.0)
+    }
+}
+
+/// A checkpoint that `n - t` replicas signed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Certificate {
+    /// What they signed.
+    pub checkpoint: Checkpoint,
+    /// In the order of their indexes.
+    pub signatures: Vec<(ReplicaId, Signature)>,
+}
+
+impl Certificate {
+    /// Whether it is what it claims to be.
+    pub fn verify(&self, members: &Membership, signer: &dyn Signer) -> bool {
+        let statement = self.checkpoint.statement(&members.cluster);
+        self.signatures.len() >= members.quorum.live()
+            && self.signatures.is_sorted_by(|a, b| a.0 < b.0)
+            && (self.signatures.iter())
+                .all(|(id, signature)| members.signed(signer, *id, &statement, signature))
+    }
+}
+
+impl Store {
+    /// Stores a certificate durably.
+    pub fn save_certificate(&self, certificate: &Certificate) -> io::Result<()> {
+        const TEMPORARY: &str = "certificate.tmp";
+        let body = codec::encode(certificate).map_err(io::Error::other)?;
+        self.disk.remove(TEMPORARY)?;
+        self.disk.write_at(TEMPORARY, 0, &[self.label().encode(), body].concat())?;
+        self.publish(TEMPORARY, &certificate.checkpoint.file_name())
+    }
+
+    /// The stored certificates that verify, oldest first, and the names of those that do not.
+    pub fn certificates(&self, members: &Membership, signer: &dyn Signer) -> io::Result<(Vec<Certificate>, Vec<String>)> {
+        let (mut whole, mut damaged) = (Vec::new(), Vec::new());
+        for name in self.certificate_files()? {
+            let bytes = self.disk.read_at(&name, 0, MAX_FILE_BYTES)?;
+            let body = bytes.get(Label::LEN..).unwrap_or_default();
+            match codec::decode::<Certificate>(body) {
+                Ok(it) if it.checkpoint.file_name() == name && it.verify(members, signer) => whole.push(it),
+                _ => damaged.push(name),
+            }
+        }
+        whole.sort_by_key(|certificate| certificate.checkpoint);
+        Ok((whole, damaged))
+    }
+
+    pub(crate) fn certificate_files(&self) -> io::Result<Vec<String>> {
+        let mut names = self.disk.list()?;
+        names.retain(|name| name.starts_with(PREFIX));
+        Ok(names)
+    }
+
+    /// Removes the certificates of `keep_from`'s epoch that are older than it.
+    pub(crate) fn prune_certificates(&self, keep_from: &Checkpoint) -> io::Result<()> {
+        let first = Checkpoint { round: Round(0), ..*keep_from }.file_name();
+        let expired = first..keep_from.file_name();
+        let names = self.certificate_files()?;
+        names.iter().filter(|name| expired.contains(name)).try_for_each(|name| self.disk.remove(name))
+    }
+}

@@ -1,0 +1,253 @@
+//! Writes the log: one write and one sync for each commit.
+//!
+//! A segment appears whole, by a rename, and none is written again after a restart.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Contents, FIRST_START, Fault, Index, Place, Record, Standing, Store,
+    record::{Header, segment_name},
+    scan::Key,
+};
+use crate::{Digest, Round, replicated::EncodedBatch};
+
+const TEMPORARY: &str = "segment.tmp";
+const SEGMENT_BYTES: u64 = 64 << 20;
+/// Overwriting zeros syncs in half the time of an append, which changes the file's
+/// size too. So a small commit that passes the end writes up to this many after it.
+const ZEROS_AHEAD: u64 = 256 << 10;
+/// Past this size, writing a commit's place twice costs more than it saves.
+const SMALL_COMMIT: usize = 16 << 10;
+
+/// Proof that everything this replica has voted is on its disk.
+pub struct Receipt(());
+
+/// One file of the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Segment {
+    /// Its number.
+    pub number: u64,
+    /// How much of it is synced.
+    pub len: u64,
+    /// No record in it is about a later round.
+    pub last_round: Round,
+}
+
+/// Where the log ends.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Log {
+    /// Oldest first. The last is being written.
+    pub segments: Vec<Segment>,
+    /// The size of the last one's file.
+    size: u64,
+    /// Its last four bytes.
+    tail: [u8; 4],
+    /// No mark follows the last commit, so damage to it would pass for a torn write.
+    unmarked: bool,
+}
+
+impl Log {
+    /// Goes on from what a scan found, at `position`. A damaged log is set aside,
+    /// after all that it still holds was copied.
+    pub fn open(store: &Store, mut contents: Contents, standing: Standing, position: Round) -> io::Result<(Log, Index)> {
+        let bytes = contents.segments.iter().fold(0u64, |sum, segment| sum.saturating_add(segment.len));
+        // Every start adds a segment, and an idle log never drops one.
+        let littered = contents.segments.len() as u64 > 16 + (bytes >> 20);
+        let damaged = !contents.damage.is_empty();
+        if damaged || littered {
+            contents.unconfirmed = contents.places();
+            contents.segments.clear();
+            contents.index = Index::default();
+        }
+        let mut log = Log { segments: contents.segments, ..Log::default() };
+        let copies = contents.unconfirmed.iter().filter_map(|place| store.read(*place).transpose());
+        let copies = copies.filter(|record| !matches!(record, Ok(Record::Mark(_))));
+        let records = copies.chain([Ok(Record::Standing(standing))]);
+        log.begin_segment(store, contents.next_number, records, &mut contents.index)?;
+        log.clamp(position);
+        if damaged {
+            store.set_aside(&store.expired_segments()?)?;
+        }
+        store.prune_segments()?;
+        if store.disk.size(FIRST_START)?.is_some() {
+            store.disk.remove(FIRST_START)?;
+            store.disk.sync_folder()?;
+        }
+        Ok((log, contents.index))
+    }
+
+    /// Starts a log that holds only `records`, and names the files of the old one.
+    pub fn replace(store: &Store, records: impl IntoIterator<Item = Record>) -> io::Result<Vec<String>> {
+        let number = store.segment_numbers()?.last().map_or(0, |last| last + 1);
+        let mut log = Log::default();
+        log.begin_segment(store, number, records.into_iter().map(Ok), &mut Index::default())?;
+        store.expired_segments()
+    }
+
+    /// Writes and syncs `batches`, then `records`. Any prefix of a commit may survive a crash.
+    pub fn commit(
+        &mut self,
+        store: &Store,
+        index: &mut Index,
+        batches: Vec<(Digest, EncodedBatch)>,
+        records: &[Record],
+    ) -> Result<Receipt, Fault> {
+        if !(batches.is_empty() && records.is_empty()) {
+            self.append(store, index, batches, records)?;
+            self.unmarked = true;
+        }
+        Ok(Receipt(()))
+    }
+
+    /// Follows the last commit with a mark, if none does.
+    pub fn mark(&mut self, store: &Store) -> Result<(), Fault> {
+        match std::mem::take(&mut self.unmarked) {
+            true => self.append(store, &mut Index::default(), Vec::new(), &[]),
+            false => Ok(()),
+        }
+    }
+
+    fn append(&mut self, store: &Store, index: &mut Index, batches: Vec<(Digest, EncodedBatch)>, records: &[Record]) -> Result<(), Fault> {
+        let segment = self.check_end(store)?;
+        let (name, mut buffer) = (segment_name(segment.number), Vec::new());
+        let mut frame = |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
+        frame(&Record::Mark(self.size))?;
+        for (digest, batch) in batches {
+            index.batches.insert(digest, frame(&Record::Batch(batch))?);
+        }
+        let mut last_round = segment.last_round;
+        for record in records {
+            let place = frame(record)?;
+            if let Record::Entry(epoch, round, ..) = record {
+                index.entries.insert((*epoch, *round), place);
+            }
+            if let Record::Entry(_, round, ..) | Record::Votes(_, round, _) = record {
+                last_round = last_round.max(*round);
+            }
+        }
+        let len = segment.len + buffer.len() as u64;
+        self.tail = buffer.last_chunk().copied().unwrap_or_default();
+        if len > self.size && buffer.len() <= SMALL_COMMIT {
+            buffer.resize(buffer.len() + len.min(ZEROS_AHEAD) as usize, 0);
+        }
+        self.size = self.size.max(segment.len + buffer.len() as u64);
+        store.disk.write_at(&name, segment.len, &buffer)?;
+        store.disk.sync(&name)?;
+        if let Some(last) = self.segments.last_mut() {
+            (last.len, last.last_round) = (len, last_round);
+        }
+        Ok(())
+    }
+
+    /// The last segment, if the file still ends where this replica believes.
+    fn check_end(&self, store: &Store) -> Result<Segment, Fault> {
+        let moved = || Fault::Damage("the log does not end where it was last written".into());
+        let segment = *self.segments.last().ok_or_else(moved)?;
+        let name = segment_name(segment.number);
+        if store.disk.size(&name)? != Some(self.size) || !(Header::END..=self.size).contains(&segment.len) {
+            return Err(moved());
+        }
+        let end = store.disk.read_at(&name, segment.len - 4, 8)?;
+        match end.strip_prefix(&self.tail) {
+            Some(after) if after.iter().all(|byte| *byte == 0) => Ok(segment),
+            _ => Err(moved()),
+        }
+    }
+
+    /// Whether a record at `place` lasts as long as one written now.
+    pub fn is_current(&self, place: &Place) -> bool {
+        self.segments.last().is_some_and(|last| last.number == place.segment)
+    }
+
+    /// Whether the last segment is large enough to close.
+    pub fn is_full(&self) -> bool {
+        self.segments.last().is_some_and(|last| last.len >= SEGMENT_BYTES)
+    }
+
+    /// Starts a new segment, and drops those that are only about rounds before `keep_from`.
+    pub fn rotate(&mut self, store: &Store, index: &mut Index, standing: Standing, keep_from: Round) -> Result<(), Fault> {
+        let number = self.check_end(store)?.number + 1;
+        let expired = self.segments.iter().take_while(|segment| segment.last_round < keep_from).count();
+        self.segments.drain(..expired);
+        let oldest = self.segments.first().map_or(number, |segment| segment.number);
+        index.entries.retain(|_, place| place.segment >= oldest);
+        index.batches.retain(|_, place| place.segment >= oldest);
+        Ok(self.begin_segment(store, number, [Ok(Record::Standing(standing))].into_iter(), index)?)
+    }
+
+    fn begin_segment(
+        &mut self,
+        store: &Store,
+        number: u64,
+        records: impl Iterator<Item = io::Result<Record>>,
+        index: &mut Index,
+    ) -> io::Result<()> {
+        store.disk.remove(TEMPORARY)?;
+        let mut segment = Segment { number, len: Header::END, last_round: Round(0) };
+        let (mut records, mut buffer) = (records.peekable(), Vec::new());
+        while let Some(record) = records.next().transpose()? {
+            let place = store.frame(number, segment.len, &mut buffer, &record)?;
+            let key = Key::of(&record);
+            match key {
+                Key::Batch(digest) => drop(index.batches.insert(digest, place)),
+                Key::Entry(epoch, round) => drop(index.entries.insert((epoch, round), place)),
+                Key::Mark(_) | Key::Standing(_) | Key::Votes(..) => {}
+            }
+            if let Key::Votes(_, round) | Key::Entry(_, round) = key {
+                segment.last_round = segment.last_round.max(round);
+            }
+            if buffer.len() >= 1 << 20 || records.peek().is_none() {
+                store.disk.write_at(TEMPORARY, segment.len, &buffer)?;
+                segment.len += buffer.len() as u64;
+                self.tail = buffer.last_chunk().copied().unwrap_or_default();
+                buffer.clear();
+            }
+        }
+        let header = Header {
+            number,
+            oldest: self.segments.first().map_or(number, |first| first.number),
+            previous_len: self.segments.last().map_or(0, |last| last.len),
+            first_len: segment.len,
+        };
+        store.disk.write_at(TEMPORARY, 0, &store.encode_header(&header))?;
+        store.publish(TEMPORARY, &segment_name(number))?;
+        (self.size, self.unmarked) = (segment.len, false);
+        self.segments.push(segment);
+        Ok(())
+    }
+
+    /// A record about a round that was never reached must not keep its segment for ever.
+    pub fn clamp(&mut self, position: Round) {
+        for segment in &mut self.segments {
+            segment.last_round = segment.last_round.min(position);
+        }
+    }
+
+}
+
+impl Store {
+    /// The files that the newest segment's header no longer counts as part of the log.
+    fn expired_segments(&self) -> io::Result<Vec<String>> {
+        let numbers = self.segment_numbers()?;
+        let newest = numbers.last().map(|number| self.read_header(*number)).transpose()?;
+        let oldest = newest.flatten().map_or(0, |header| header.oldest);
+        Ok(numbers.into_iter().filter(|number| *number < oldest).map(segment_name).collect())
+    }
+
+    /// Removes the files that [`Log::rotate`] dropped.
+    pub fn prune_segments(&self) -> io::Result<()> {
+        self.expired_segments()?.iter().try_for_each(|name| self.disk.remove(name))
+    }
+}
+
+impl Contents {
+    /// Where its batches, entries and votes are, in the order they were written.
+    pub fn places(&self) -> Vec<Place> {
+        let Index { entries, batches } = &self.index;
+        let mut places: Vec<Place> = batches.values().chain(entries.values()).chain(self.votes.values()).copied().collect();
+        places.sort_by_key(|place| (place.segment, place.offset));
+        places
+    }
+}

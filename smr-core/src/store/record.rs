@@ -1,0 +1,152 @@
+//! The bytes of a log segment, `log-<number>`: a label, a header, and checksummed records.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::Row;
+
+use super::{Label, Store};
+use crate::{
+    Digest, Epoch, Round, codec,
+    replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
+};
+
+const PREFIX: &str = "log-";
+/// Starts every record, so that the one after a damaged record can be found.
+pub(super) const MAGIC: [u8; 4] = [0xd5, b'r', b'e', b'c'];
+/// The magic, the length and the checksum.
+pub(super) const FRAMING: usize = 12;
+pub(super) const MAX_RECORD_BYTES: usize = 2 * MAX_BATCH_BYTES;
+
+/// One thing that a replica must not forget.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Record {
+    /// Opens a commit. All before it was synced, when the file had this size: so a
+    /// bad record before a mark is damage, and one after the last mark a torn write.
+    Mark(u64),
+    /// Replaces the one before.
+    Standing(Standing),
+    /// A batch that a vote or an entry names.
+    Batch(EncodedBatch),
+    /// This replica's rows in one round, by lane.
+    Votes(Epoch, Round, Vec<Row<Value>>),
+    /// A decided round, and the log's hash chain after it.
+    Entry(Epoch, Round, Entry, Digest),
+}
+
+/// Where a replica may vote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Standing {
+    /// It votes and answers in this epoch only.
+    pub promise: Epoch,
+    /// The round of that epoch from which it has all its votes; `None` if it lost some.
+    pub votes_from: Option<Round>,
+    /// It had lost votes when it made the promise, so its reports may lack something.
+    pub forgot: bool,
+}
+
+/// Where a record is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Place {
+    /// The segment's number.
+    pub segment: u64,
+    /// The record's first byte.
+    pub offset: u64,
+    /// Its size, with its framing.
+    pub len: u32,
+}
+
+/// What a segment says about itself and those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub number: u64,
+    /// The first segment that is still part of the log.
+    pub oldest: u64,
+    /// How much of the previous segment counts.
+    pub previous_len: u64,
+    /// How much of this one was synced before it got its name.
+    pub first_len: u64,
+}
+
+impl Header {
+    /// The offset of a segment's first record.
+    pub const END: u64 = Label::LEN as u64 + 37;
+}
+
+pub(super) fn segment_name(number: u64) -> String {
+    format!("{PREFIX}{number:016x}")
+}
+
+/// Numbers so high that the next might overflow are not segments' numbers.
+pub(super) fn segment_number(name: &str) -> Option<u64> {
+    let number = u64::from_str_radix(name.strip_prefix(PREFIX)?, 16).ok()?;
+    (number < 1 << 62 && segment_name(number) == name).then_some(number)
+}
+
+impl Store {
+    pub(super) fn encode_header(&self, header: &Header) -> Vec<u8> {
+        let mut bytes = self.label().encode();
+        for field in [header.number, header.oldest, header.previous_len, header.first_len] {
+            bytes.extend(field.to_le_bytes());
+        }
+        bytes.push(self.me.get());
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    /// A segment's header, if it is whole and this replica's.
+    pub(super) fn read_header(&self, number: u64) -> io::Result<Option<Header>> {
+        let bytes = self.disk.read_at(&segment_name(number), 0, Header::END as usize)?;
+        let fields = bytes.get(Label::LEN..).unwrap_or_default().as_chunks().0;
+        let [_, oldest, previous_len, first_len] = fields else {
+            return Ok(None);
+        };
+        let header = Header {
+            number,
+            oldest: u64::from_le_bytes(*oldest),
+            previous_len: u64::from_le_bytes(*previous_len),
+            first_len: u64::from_le_bytes(*first_len),
+        };
+        Ok((self.encode_header(&header) == bytes && header.oldest <= number).then_some(header))
+    }
+
+    /// It covers the record's place too, so a record that was moved is not believed.
+    fn checksum(&self, segment: u64, offset: u64, payload: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.salt);
+        hasher.update(&segment.to_le_bytes());
+        hasher.update(&offset.to_le_bytes());
+        hasher.update(payload);
+        hasher.finalize().to_le_bytes()
+    }
+
+    /// Adds `record` to `buffer`, which is to be written at `start`.
+    pub(super) fn frame(&self, segment: u64, start: u64, buffer: &mut Vec<u8>, record: &Record) -> io::Result<Place> {
+        let offset = start.saturating_add(buffer.len() as u64);
+        let payload = codec::encode(record).map_err(io::Error::other)?;
+        buffer.reserve(payload.len() + FRAMING);
+        buffer.extend(MAGIC);
+        buffer.extend((payload.len() as u32).to_le_bytes());
+        buffer.extend_from_slice(&payload);
+        buffer.extend(self.checksum(segment, offset, &payload));
+        Ok(Place { segment, offset, len: (payload.len() + FRAMING) as u32 })
+    }
+
+    /// The record in `bytes`, which were read from `place`.
+    pub(super) fn unframe(&self, place: Place, bytes: &[u8]) -> Option<Record> {
+        let (len, rest) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
+        let (payload, checksum) = rest.split_last_chunk()?;
+        let whole = u32::from_le_bytes(*len) as usize == payload.len()
+            && *checksum == self.checksum(place.segment, place.offset, payload);
+        whole.then(|| codec::decode(payload).ok())?
+    }
+
+    /// The record at `place`, unless it is missing or damaged.
+    pub fn read(&self, place: Place) -> io::Result<Option<Record>> {
+        let len = (place.len as usize).min(MAX_RECORD_BYTES);
+        match self.disk.read_at(&segment_name(place.segment), place.offset.min(1 << 62), len) {
+            Ok(bytes) => Ok(self.unframe(place, &bytes)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
