@@ -1,66 +1,260 @@
 //! The replica as a pure function of its inputs, its clocks and its disk.
+//!
+//! All that it remembers is one [`Memory`]. Each module here is one duty on that
+//! memory; `docs/architecture.md` tells how they fit together.
 
+mod catch_up;
+mod census;
+mod checkpoint;
+mod commit;
+mod decide;
+mod fetch;
+mod health;
 mod io;
 mod job;
+mod lane;
+mod load;
+mod memory;
+mod peer;
+mod receive;
+mod recovery;
+mod repair;
+mod send;
+mod stall;
+mod window;
 mod wire;
 
-use std::time::Duration;
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
 pub use io::*;
 pub use job::{Done, Job};
+pub use memory::{Bulk, Memory};
+pub use recovery::Report;
+use smr_mvc::Quorum;
 pub use wire::*;
 
-use crate::{Epoch, Round, StateMachine, Status};
+use self::memory::Since;
+use crate::{
+    Counters, Epoch, Event, Round, StateMachine,
+    replicated::State,
+    store::{Fault, Store},
+};
 
 /// One replica. Feed it with `step`, send what that returns, then `commit` for as
 /// long as `wants_commit`, and `step` again no later than `deadline`.
-pub struct Engine<S>(S);
+pub struct Engine<S: StateMachine> {
+    setup: Setup<S>,
+    store: Store,
+    memory: Memory,
+    /// The hash of `memory` when the engine last let go of it.
+    seal: u64,
+    app: S,
+    /// The state at each checkpoint whose snapshot is yet to be written.
+    frozen: BTreeMap<Round, State<S>>,
+    /// A job holds a clone, so whether one runs is a fact and not a variable.
+    job_token: Arc<()>,
+    counters: Counters,
+    /// By replica. Like `counters`, only ever reported.
+    peer_faults: Vec<u64>,
+    // These three do not outlast a call.
+    now: Now,
+    out: Vec<Output<S>>,
+    /// Something happened that the duties off the ordering path should look at.
+    news: bool,
+}
 
-#[allow(unused_variables)]
 impl<S: StateMachine> Engine<S> {
     /// Reads the disk and replays the log. Damage and I/O errors are not
     /// failures: the engine starts, reports them, and mends what it can.
     pub fn open(setup: Setup<S>, now: Now) -> Result<Engine<S>, OpenError> {
-        todo!()
+        let store = Store::new(
+            setup.disk.clone(),
+            setup.members.cluster,
+            setup.me,
+            &*setup.signer,
+        );
+        if let Ok(Some(refusal)) = store.refusal() {
+            return Err(refusal);
+        }
+        let mut engine = Engine {
+            memory: Memory::blank(&setup, now, 0),
+            seal: 0,
+            app: (setup.genesis)(),
+            frozen: BTreeMap::new(),
+            job_token: Arc::new(()),
+            counters: Counters::default(),
+            peer_faults: vec![0; setup.members.quorum.n()],
+            now,
+            out: Vec::new(),
+            news: false,
+            store,
+            setup,
+        };
+        if let Err(fault) = engine.load() {
+            engine.stop(&fault);
+        }
+        engine.reseal();
+        Ok(engine)
     }
 
     /// Takes inputs, fires timers, and returns what may leave without a sync.
     pub fn step(&mut self, now: Now, inputs: impl IntoIterator<Item = Input<S>>) -> Vec<Output<S>> {
-        todo!()
+        self.enter(now);
+        for input in inputs {
+            self.attempt(|engine| engine.take(input));
+        }
+        self.attempt(|engine| match engine.memory.stopped {
+            Some(_) => engine.try_again(),
+            None => engine.react(),
+        });
+        self.leave()
     }
 
     /// Whether something waits for a sync.
     pub fn wants_commit(&self) -> bool {
-        todo!()
+        self.memory.stopped.is_none() && self.is_commit_due()
     }
 
     /// Writes and syncs everything pending, and returns what waited for that.
     pub fn commit(&mut self, now: Now) -> Vec<Output<S>> {
-        todo!()
+        self.enter(now);
+        if self.memory.stopped.is_none() {
+            self.attempt(|engine| {
+                let saved = engine.save()?;
+                // A probe says that nothing is left to do, so the last look comes after the sync.
+                if engine.is_stalled() {
+                    engine.react()?;
+                }
+                engine.send(Some(&saved))?;
+                engine.react()
+            });
+        }
+        self.leave()
     }
 
     /// The value of [`Now::elapsed`] at which a timer is next due.
     pub fn deadline(&self) -> Duration {
-        todo!()
+        let tick = self.memory.ticked.left(self.now, self.tick_period());
+        let wait = match self.memory.stopped {
+            Some(_) => self.setup.tuning.heartbeat,
+            None => self
+                .next_ballot_timer()
+                .map_or(tick, |timer| timer.min(tick)),
+        };
+        self.now.elapsed.saturating_add(wait)
     }
 
     /// The epoch, and the number of rounds applied.
     pub fn position(&self) -> (Epoch, Round) {
-        todo!()
-    }
-
-    /// The replica's view of itself.
-    pub fn status(&self) -> Status {
-        todo!()
+        (self.memory.epoch, self.memory.head.round)
     }
 
     /// The application's state. It may be stale or corrupted: never answer from it.
     pub fn state(&self) -> &S {
-        todo!()
+        &self.app
     }
 
     /// The application's state, for injecting a fault.
     pub fn state_mut(&mut self) -> &mut S {
-        todo!()
+        &mut self.app
+    }
+
+    /// The engine's own state, for checking its bounds.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    /// The engine's own state, for injecting a fault.
+    pub fn memory_mut(&mut self) -> &mut Memory {
+        &mut self.memory
+    }
+
+    /// The states that wait to be written as snapshots, for injecting a fault.
+    pub fn frozen_mut(&mut self) -> &mut BTreeMap<Round, State<S>> {
+        &mut self.frozen
+    }
+
+    /// Accepts the memory as it is. After a fault, this stands for one that hit the seal too.
+    pub fn reseal(&mut self) {
+        self.seal = self.memory.seal();
+    }
+
+    fn enter(&mut self, now: Now) {
+        self.now = now;
+        self.attempt(|engine| engine.check_memory());
+    }
+
+    fn leave(&mut self) -> Vec<Output<S>> {
+        self.reseal();
+        mem::take(&mut self.out)
+    }
+
+    /// Does a duty, and deals with any trouble of this replica's own that it meets.
+    fn attempt(&mut self, duty: impl FnOnce(&mut Self) -> Result<(), Fault>) {
+        if let Err(fault) = duty(self) {
+            self.mend(fault);
+        }
+    }
+
+    /// Takes every step that is enabled.
+    fn react(&mut self) -> Result<(), Fault> {
+        if self.is_over(self.memory.ticked, self.tick_period()) {
+            self.tick()?;
+        }
+        self.compare_results()?;
+        self.order()?;
+        if mem::take(&mut self.news) || self.is_stalled() {
+            self.certify()?;
+            self.recover()?;
+            self.fetch()?;
+            self.order()?;
+            self.start_job()?;
+        }
+        if self.is_stalled() {
+            self.watch_for_stall();
+        }
+        self.send(None)
+    }
+
+    /// The do-forever loop: checks the invariants, and has everything sent again.
+    fn tick(&mut self) -> Result<(), Fault> {
+        self.memory.ticked = self.since();
+        self.memory.due.everything = true;
+        self.news = true;
+        let behind = self.is_passed();
+        if !behind {
+            self.memory.advanced = self.since();
+        }
+        for peer in &mut self.memory.peers {
+            (peer.served, peer.checked) = (0, 0);
+        }
+        self.check_invariants()?;
+        self.take_census()?;
+        self.watch_for_stall();
+        Ok(())
+    }
+
+    fn tick_period(&self) -> Duration {
+        let tuning = &self.setup.tuning;
+        match self.has_work() || !self.memory.unsaved.is_empty() {
+            true => tuning.resend.min(tuning.heartbeat),
+            false => tuning.heartbeat,
+        }
+    }
+
+    fn quorum(&self) -> Quorum {
+        self.setup.members.quorum
+    }
+
+    fn since(&self) -> Since {
+        Since(self.now.elapsed)
+    }
+
+    fn is_over(&self, since: Since, period: Duration) -> bool {
+        since.left(self.now, period).is_zero()
+    }
+
+    fn report(&mut self, event: Event) {
+        self.out.push(Output::Event(event));
     }
 }

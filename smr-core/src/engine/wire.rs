@@ -115,7 +115,8 @@ pub struct Entries {
 impl Entries {
     /// The entry of `round`.
     pub fn get(&self, round: Round) -> Option<&Entry> {
-        self.entries.get(usize::try_from(round.0.checked_sub(self.first.0)?).ok()?)
+        self.entries
+            .get(usize::try_from(round.0.checked_sub(self.first.0)?).ok()?)
     }
 
     /// The round after the last.
@@ -175,7 +176,9 @@ pub struct SignedReport {
 impl Frame {
     /// Its bytes.
     pub fn encode(&self) -> Bytes {
-        codec::encode(&(FRAME_VERSION, self)).unwrap_or_default().into()
+        codec::encode(&(FRAME_VERSION, self))
+            .unwrap_or_default()
+            .into()
     }
 
     /// Reads a peer's frame. The error completes "the peer sent …".
@@ -184,23 +187,38 @@ impl Frame {
             return Err("a frame of another version");
         };
         let frame: Frame = codec::decode(rest).map_err(|_| "a frame that does not decode")?;
-        frame.fits(quorum.n()).then_some(frame).ok_or("a frame past the limits")
+        frame
+            .fits(quorum.n())
+            .then_some(frame)
+            .ok_or("a frame past the limits")
     }
 
     fn fits(&self, n: usize) -> bool {
         let checkpoints = |it: &Checkpoints| {
             it.signed.len() <= MAX_PENDING
                 && it.certified.len() <= MAX_GENERATIONS
-                && it.certified.iter().all(|certificate| certificate.signatures.len() <= n)
+                && it
+                    .certified
+                    .iter()
+                    .all(|certificate| certificate.signatures.len() <= n)
         };
-        let entries = |it: &Entries| it.entries.len() <= MAX_ENTRIES && it.entries.iter().all(|entry| entry.0.len() == n);
-        let roster = self.attempt.as_ref().and_then(|attempt| attempt.roster.as_ref());
+        let entries = |it: &Entries| {
+            it.entries.len() <= MAX_ENTRIES && it.entries.iter().all(|entry| entry.0.len() == n)
+        };
+        let roster = self
+            .attempt
+            .as_ref()
+            .and_then(|attempt| attempt.roster.as_ref());
         self.batches.len() <= MAX_WANTED + 1
             && self.rows.iter().all(|(_, rows)| rows.len() == n)
             && self.checkpoints.as_ref().is_none_or(checkpoints)
-            && (self.wants.as_ref()).is_none_or(|it| it.batches.len() <= MAX_WANTED && it.reports.len() <= n)
+            && (self.wants.as_ref())
+                .is_none_or(|it| it.batches.len() <= MAX_WANTED && it.reports.len() <= n)
             && self.entries.as_ref().is_none_or(entries)
-            && self.probe.as_ref().is_none_or(|probe| probe.seen.len() == n)
+            && self
+                .probe
+                .as_ref()
+                .is_none_or(|probe| probe.seen.len() == n)
             && roster.is_none_or(|roster| roster.len() <= n)
             && self.reports.len() <= n
     }

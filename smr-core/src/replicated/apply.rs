@@ -48,19 +48,33 @@ impl Past {
             }
             Past::TooOld => (Verdict::TooOld, None),
         };
-        Reply { session, sequence, verdict, outputs, lane }
+        Reply {
+            session,
+            sequence,
+            verdict,
+            outputs,
+            lane,
+        }
     }
 }
 
 impl<S: StateMachine> Applier<'_, S> {
-    /// `batch` gives the batches that the entry names; `None` for one that is not a batch.
-    pub fn round(&mut self, entry: &Entry, mut batch: impl FnMut(&Digest) -> Option<Batch>) -> Effects {
+    /// `named` holds the batches that the entry names, less any that do not decode.
+    pub fn round(&mut self, entry: &Entry, mut named: Vec<(Digest, Batch)>) -> Effects {
         let round = self.head.round;
         let (mut served, mut batches) = (Vec::new(), Vec::new());
         for (id, value) in self.quorum.replicas().zip(&entry.0) {
             let label = self.head.next_label(id);
-            let Some(lane) = self.head.lanes.get_mut(id.index()) else { break };
-            let next = value.and_then(|value| batch(&value.batch()?)).filter(|b| b.label == label);
+            let Some(lane) = self.head.lanes.get_mut(id.index()) else {
+                break;
+            };
+            let is_next = |(digest, batch): &(Digest, Batch)| {
+                *value == Some(Value::Batch(*digest)) && batch.label == label
+            };
+            let next = named
+                .iter()
+                .position(is_next)
+                .map(|found| named.swap_remove(found).1);
             served.push(next.is_some() || matches!(value, Some(Value::Pass(_))));
             if let Some(Value::Pass(stamp)) = value {
                 lane.stamp = *stamp;
@@ -86,7 +100,11 @@ impl<S: StateMachine> Applier<'_, S> {
                 let before = effects.commands;
                 let past = self.bundle(bundle, &context, &mut room, &mut effects.commands);
                 last = (effects.commands > before).then_some(context).or(last);
-                (effects.replies).push(past.into_reply(bundle.session, bundle.sequence, batch.label.lane));
+                (effects.replies).push(past.into_reply(
+                    bundle.session,
+                    bundle.sequence,
+                    batch.label.lane,
+                ));
             }
         }
         if let Some(context) = last {
@@ -97,17 +115,26 @@ impl<S: StateMachine> Applier<'_, S> {
         self.head.round = round.plus(1);
         self.head.slots = self.head.slots.saturating_add(self.quorum.n() as u64);
         let audit = batches.iter().any(|batch| batch.audit).then_some(time);
-        effects.checkpoint = self.head.is_checkpoint(self.rules, size_of(self.app), audit);
+        effects.checkpoint = self
+            .head
+            .is_checkpoint(self.rules, size_of(self.app), audit);
         if effects.checkpoint {
             (self.head.slots, self.head.bytes, self.head.checkpointed) = (0, 0, time);
             self.clients.refresh(self.head.round);
         }
         let verdicts: Vec<Verdict> = effects.replies.iter().map(|reply| reply.verdict).collect();
-        self.head.extend_trace(&codec::encode(&verdicts).unwrap_or_default());
+        self.head
+            .extend_trace(&codec::encode(&verdicts).unwrap_or_default());
         effects
     }
 
-    fn bundle(&mut self, bundle: &Bundle, context: &Context, room: &mut usize, count: &mut u64) -> Past {
+    fn bundle(
+        &mut self,
+        bundle: &Bundle,
+        context: &Context,
+        room: &mut usize,
+        count: &mut u64,
+    ) -> Past {
         // A bundle weighs on the log whether or not it applies.
         let weight = bundle.commands.0.len() as u64 + 256;
         self.head.bytes = self.head.bytes.saturating_add(weight);
@@ -127,7 +154,12 @@ impl<S: StateMachine> Applier<'_, S> {
         }
         *room = room.saturating_sub(outputs.len());
         let outputs = Packed(outputs.into());
-        (self.clients).record(bundle, self.head.round, outputs.clone(), self.rules.sessions);
+        (self.clients).record(
+            bundle,
+            self.head.round,
+            outputs.clone(),
+            self.rules.sessions,
+        );
         Past::Applied(outputs)
     }
 
@@ -135,7 +167,11 @@ impl<S: StateMachine> Applier<'_, S> {
     fn command(&mut self, command: &[u8], context: &Context, outputs: &mut Vec<u8>) {
         let start = outputs.len();
         outputs.extend_from_slice(&[0, 0, 0, 0, tag::OK]);
-        let mut out = Limited { bytes: outputs, room: MAX_OUTPUT_BYTES, overflowed: false };
+        let mut out = Limited {
+            bytes: outputs,
+            room: MAX_OUTPUT_BYTES,
+            overflowed: false,
+        };
         let result = contain(|| {
             let command = codec::decode(command).map_err(|_| (tag::UNDECODABLE, String::new()))?;
             let output = self.app.apply(command, context);

@@ -33,7 +33,9 @@ struct Latest {
 
 impl Latest {
     fn bytes(&self) -> u64 {
-        self.outputs.as_ref().map_or(0, |outputs| outputs.0.len() as u64)
+        self.outputs
+            .as_ref()
+            .map_or(0, |outputs| outputs.0.len() as u64)
     }
 }
 
@@ -46,15 +48,22 @@ pub(crate) enum Past {
 impl ClientTable {
     /// `None` if the session is unknown, or has not come that far.
     pub(crate) fn recall(&self, session: &Session, sequence: Sequence) -> Option<Past> {
-        let latest = self.sessions.get(session).filter(|latest| sequence <= latest.sequence)?;
-        let outputs = latest.outputs.clone().filter(|_| sequence == latest.sequence);
+        let latest = self
+            .sessions
+            .get(session)
+            .filter(|latest| sequence <= latest.sequence)?;
+        let outputs = latest
+            .outputs
+            .clone()
+            .filter(|_| sequence == latest.sequence);
         Some(outputs.map_or(Past::TooOld, Past::Applied))
     }
 
     /// `None` if the bundle has yet to apply.
     pub(crate) fn past(&self, bundle: &Bundle) -> Option<Past> {
         let forgotten = bundle.born < self.floor && !self.sessions.contains_key(&bundle.session);
-        self.recall(&bundle.session, bundle.sequence).or(forgotten.then_some(Past::TooOld))
+        self.recall(&bundle.session, bundle.sequence)
+            .or(forgotten.then_some(Past::TooOld))
     }
 
     /// Notes that the bundle applied in `round`, and keeps at most `limit` sessions.
@@ -66,7 +75,9 @@ impl ClientTable {
         };
         self.kept_bytes = self.kept_bytes.saturating_add(latest.bytes());
         let replaced = self.sessions.insert(bundle.session, latest);
-        self.kept_bytes = self.kept_bytes.saturating_sub(replaced.map_or(0, |old| old.bytes()));
+        self.kept_bytes = self
+            .kept_bytes
+            .saturating_sub(replaced.map_or(0, |old| old.bytes()));
         while self.sessions.len() > limit {
             let idlest = self.sessions.iter().min_by_key(|(_, latest)| latest.round);
             let Some((session, latest)) = idlest.map(|(session, latest)| (*session, latest)) else {
@@ -93,9 +104,14 @@ impl ClientTable {
         }
     }
 
+    /// A floor ahead of the log would shut every new session out.
+    pub(crate) fn limit_floor(&mut self, round: Round) {
+        self.floor = self.floor.min(round);
+    }
+
     /// Brings what is derived, or ahead of `round`, back into line.
     pub(crate) fn refresh(&mut self, round: Round) {
-        self.floor = self.floor.min(round);
+        self.limit_floor(round);
         self.kept_bytes = self.sessions.values().map(Latest::bytes).sum();
         for latest in self.sessions.values_mut() {
             latest.round = latest.round.min(round);

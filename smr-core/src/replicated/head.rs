@@ -79,7 +79,10 @@ impl Head {
 
     /// Whether the lane sits this round out. At most `t` do.
     pub(crate) fn is_banned(&self, lane: ReplicaId, quorum: Quorum) -> bool {
-        let banned = quorum.replicas().zip(&self.lanes).filter(|(_, lane)| lane.ban > 0);
+        let banned = quorum
+            .replicas()
+            .zip(&self.lanes)
+            .filter(|(_, lane)| lane.ban > 0);
         banned.take(quorum.t()).any(|(id, _)| id == lane)
     }
 
@@ -112,12 +115,16 @@ impl Head {
     /// How long a state of `size` bytes goes between audits.
     pub(crate) fn audit_gap(rules: &Rules, size: u64) -> Duration {
         let by_size = Duration::from_nanos(size.saturating_mul(AUDIT_NANOS_PER_BYTE));
-        by_size.clamp(rules.audit_interval, rules.audit_interval.max(Duration::from_secs(3600)))
+        by_size.clamp(
+            rules.audit_interval,
+            rules.audit_interval.max(Duration::from_secs(3600)),
+        )
     }
 
     /// Whether a checkpoint falls after the round just applied.
     pub(super) fn is_checkpoint(&self, rules: &Rules, size: u64, audit: Option<Timestamp>) -> bool {
-        let allowed = |time: Timestamp| time.distance(self.checkpointed) >= Head::audit_gap(rules, size) / 2;
+        let allowed =
+            |time: Timestamp| time.distance(self.checkpointed) >= Head::audit_gap(rules, size) / 2;
         self.slots >= rules.checkpoint_slots.min(Rules::MAX_CHECKPOINT_SLOTS)
             || self.bytes >= rules.checkpoint_bytes.max(size.saturating_mul(4))
             || audit.is_some_and(allowed)

@@ -26,11 +26,15 @@ impl Store {
         let sets: BTreeSet<u32> = files.iter().filter_map(|name| set_of(name)).collect();
         let set = sets.last().map_or(1, |last| last.saturating_add(1));
         let expired: BTreeSet<u32> = sets.into_iter().rev().skip(KEPT - 1).collect();
-        for name in files.iter().filter(|name| set_of(name).is_some_and(|set| expired.contains(&set))) {
+        for name in files
+            .iter()
+            .filter(|name| set_of(name).is_some_and(|set| expired.contains(&set)))
+        {
             self.disk.remove(name)?;
         }
         for name in names {
-            self.disk.rename(name, &format!("{PREFIX}{set:06}-{name}"))?;
+            self.disk
+                .rename(name, &format!("{PREFIX}{set:06}-{name}"))?;
         }
         self.disk.sync_folder()
     }

@@ -15,7 +15,9 @@ const PREFIX: &str = "cert-";
 const MAX_FILE_BYTES: usize = 64 << 10;
 
 /// The replicated state at one position of the log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Checkpoint {
     /// The epoch that goes on from it.
     pub epoch: Epoch,
@@ -31,7 +33,10 @@ impl Checkpoint {
     /// What a replica signs, once it has the snapshot on its disk.
     pub fn statement(&self, cluster: &Digest) -> Digest {
         let (epoch, round) = (self.epoch.0.to_le_bytes(), self.round.0.to_le_bytes());
-        Digest::of("smr checkpoint 1", &[&cluster.0, &epoch, &round, &self.chain.0, &self.digest.0])
+        Digest::of(
+            "smr checkpoint 1",
+            &[&cluster.0, &epoch, &round, &self.chain.0, &self.digest.0],
+        )
     }
 
     pub(crate) fn file_name(&self) -> String {
@@ -65,18 +70,25 @@ impl Store {
         const TEMPORARY: &str = "certificate.tmp";
         let body = codec::encode(certificate).map_err(io::Error::other)?;
         self.disk.remove(TEMPORARY)?;
-        self.disk.write_at(TEMPORARY, 0, &[self.label().encode(), body].concat())?;
+        self.disk
+            .write_at(TEMPORARY, 0, &[self.label().encode(), body].concat())?;
         self.publish(TEMPORARY, &certificate.checkpoint.file_name())
     }
 
     /// The stored certificates that verify, oldest first, and the names of those that do not.
-    pub fn certificates(&self, members: &Membership, signer: &dyn Signer) -> io::Result<(Vec<Certificate>, Vec<String>)> {
+    pub fn certificates(
+        &self,
+        members: &Membership,
+        signer: &dyn Signer,
+    ) -> io::Result<(Vec<Certificate>, Vec<String>)> {
         let (mut whole, mut damaged) = (Vec::new(), Vec::new());
         for name in self.certificate_files()? {
             let bytes = self.disk.read_at(&name, 0, MAX_FILE_BYTES)?;
             let body = bytes.get(Label::LEN..).unwrap_or_default();
             match codec::decode::<Certificate>(body) {
-                Ok(it) if it.checkpoint.file_name() == name && it.verify(members, signer) => whole.push(it),
+                Ok(it) if it.checkpoint.file_name() == name && it.verify(members, signer) => {
+                    whole.push(it)
+                }
                 _ => damaged.push(name),
             }
         }
@@ -92,9 +104,16 @@ impl Store {
 
     /// Removes the certificates of `keep_from`'s epoch that are older than it.
     pub(crate) fn prune_certificates(&self, keep_from: &Checkpoint) -> io::Result<()> {
-        let first = Checkpoint { round: Round(0), ..*keep_from }.file_name();
+        let first = Checkpoint {
+            round: Round(0),
+            ..*keep_from
+        }
+        .file_name();
         let expired = first..keep_from.file_name();
         let names = self.certificate_files()?;
-        names.iter().filter(|name| expired.contains(name)).try_for_each(|name| self.disk.remove(name))
+        names
+            .iter()
+            .filter(|name| expired.contains(*name))
+            .try_for_each(|name| self.disk.remove(name))
     }
 }

@@ -44,7 +44,10 @@ impl Label {
 
 impl Store {
     pub(super) fn label(&self) -> Label {
-        Label { format: FORMAT, cluster: self.cluster }
+        Label {
+            format: FORMAT,
+            cluster: self.cluster,
+        }
     }
 
     /// Why the folder must be left alone, if it must.
@@ -59,7 +62,9 @@ impl Store {
         let own = labels.iter().filter(|label| label.cluster == self.cluster);
         Ok(match own.map(|label| label.format).max() {
             Some(format) => (format > FORMAT).then_some(OpenError::NewerFormat(format)),
-            None => labels.first().map(|label| OpenError::OtherCluster(label.cluster)),
+            None => labels
+                .first()
+                .map(|label| OpenError::OtherCluster(label.cluster)),
         })
     }
 }

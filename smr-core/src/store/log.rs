@@ -51,8 +51,16 @@ pub struct Log {
 impl Log {
     /// Goes on from what a scan found, at `position`. A damaged log is set aside,
     /// after all that it still holds was copied.
-    pub fn open(store: &Store, mut contents: Contents, standing: Standing, position: Round) -> io::Result<(Log, Index)> {
-        let bytes = contents.segments.iter().fold(0u64, |sum, segment| sum.saturating_add(segment.len));
+    pub fn open(
+        store: &Store,
+        mut contents: Contents,
+        standing: Standing,
+        position: Round,
+    ) -> io::Result<(Log, Index)> {
+        let bytes = contents
+            .segments
+            .iter()
+            .fold(0u64, |sum, segment| sum.saturating_add(segment.len));
         // Every start adds a segment, and an idle log never drops one.
         let littered = contents.segments.len() as u64 > 16 + (bytes >> 20);
         let damaged = !contents.damage.is_empty();
@@ -61,8 +69,14 @@ impl Log {
             contents.segments.clear();
             contents.index = Index::default();
         }
-        let mut log = Log { segments: contents.segments, ..Log::default() };
-        let copies = contents.unconfirmed.iter().filter_map(|place| store.read(*place).transpose());
+        let mut log = Log {
+            segments: contents.segments,
+            ..Log::default()
+        };
+        let copies = contents
+            .unconfirmed
+            .iter()
+            .filter_map(|place| store.read(*place).transpose());
         let copies = copies.filter(|record| !matches!(record, Ok(Record::Mark(_))));
         let records = copies.chain([Ok(Record::Standing(standing))]);
         log.begin_segment(store, contents.next_number, records, &mut contents.index)?;
@@ -79,10 +93,18 @@ impl Log {
     }
 
     /// Starts a log that holds only `records`, and names the files of the old one.
-    pub fn replace(store: &Store, records: impl IntoIterator<Item = Record>) -> io::Result<Vec<String>> {
+    pub fn replace(
+        store: &Store,
+        records: impl IntoIterator<Item = Record>,
+    ) -> io::Result<Vec<String>> {
         let number = store.segment_numbers()?.last().map_or(0, |last| last + 1);
         let mut log = Log::default();
-        log.begin_segment(store, number, records.into_iter().map(Ok), &mut Index::default())?;
+        log.begin_segment(
+            store,
+            number,
+            records.into_iter().map(Ok),
+            &mut Index::default(),
+        )?;
         store.expired_segments()
     }
 
@@ -101,18 +123,25 @@ impl Log {
         Ok(Receipt(()))
     }
 
-    /// Follows the last commit with a mark, if none does.
+    /// Checks the log's end, and follows the last commit with a mark if none does.
     pub fn mark(&mut self, store: &Store) -> Result<(), Fault> {
         match std::mem::take(&mut self.unmarked) {
             true => self.append(store, &mut Index::default(), Vec::new(), &[]),
-            false => Ok(()),
+            false => self.check_end(store).map(drop),
         }
     }
 
-    fn append(&mut self, store: &Store, index: &mut Index, batches: Vec<(Digest, EncodedBatch)>, records: &[Record]) -> Result<(), Fault> {
+    fn append(
+        &mut self,
+        store: &Store,
+        index: &mut Index,
+        batches: Vec<(Digest, EncodedBatch)>,
+        records: &[Record],
+    ) -> Result<(), Fault> {
         let segment = self.check_end(store)?;
         let (name, mut buffer) = (segment_name(segment.number), Vec::new());
-        let mut frame = |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
+        let mut frame =
+            |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
         frame(&Record::Mark(self.size))?;
         for (digest, batch) in batches {
             index.batches.insert(digest, frame(&Record::Batch(batch))?);
@@ -146,7 +175,9 @@ impl Log {
         let moved = || Fault::Damage("the log does not end where it was last written".into());
         let segment = *self.segments.last().ok_or_else(moved)?;
         let name = segment_name(segment.number);
-        if store.disk.size(&name)? != Some(self.size) || !(Header::END..=self.size).contains(&segment.len) {
+        if store.disk.size(&name)? != Some(self.size)
+            || !(Header::END..=self.size).contains(&segment.len)
+        {
             return Err(moved());
         }
         let end = store.disk.read_at(&name, segment.len - 4, 8)?;
@@ -158,23 +189,45 @@ impl Log {
 
     /// Whether a record at `place` lasts as long as one written now.
     pub fn is_current(&self, place: &Place) -> bool {
-        self.segments.last().is_some_and(|last| last.number == place.segment)
+        self.segments
+            .last()
+            .is_some_and(|last| last.number == place.segment)
     }
 
     /// Whether the last segment is large enough to close.
     pub fn is_full(&self) -> bool {
-        self.segments.last().is_some_and(|last| last.len >= SEGMENT_BYTES)
+        self.segments
+            .last()
+            .is_some_and(|last| last.len >= SEGMENT_BYTES)
     }
 
     /// Starts a new segment, and drops those that are only about rounds before `keep_from`.
-    pub fn rotate(&mut self, store: &Store, index: &mut Index, standing: Standing, keep_from: Round) -> Result<(), Fault> {
+    pub fn rotate(
+        &mut self,
+        store: &Store,
+        index: &mut Index,
+        standing: Standing,
+        keep_from: Round,
+    ) -> Result<(), Fault> {
         let number = self.check_end(store)?.number + 1;
-        let expired = self.segments.iter().take_while(|segment| segment.last_round < keep_from).count();
+        let expired = self
+            .segments
+            .iter()
+            .take_while(|segment| segment.last_round < keep_from)
+            .count();
         self.segments.drain(..expired);
-        let oldest = self.segments.first().map_or(number, |segment| segment.number);
+        let oldest = self
+            .segments
+            .first()
+            .map_or(number, |segment| segment.number);
         index.entries.retain(|_, place| place.segment >= oldest);
         index.batches.retain(|_, place| place.segment >= oldest);
-        Ok(self.begin_segment(store, number, [Ok(Record::Standing(standing))].into_iter(), index)?)
+        Ok(self.begin_segment(
+            store,
+            number,
+            [Ok(Record::Standing(standing))].into_iter(),
+            index,
+        )?)
     }
 
     fn begin_segment(
@@ -185,7 +238,11 @@ impl Log {
         index: &mut Index,
     ) -> io::Result<()> {
         store.disk.remove(TEMPORARY)?;
-        let mut segment = Segment { number, len: Header::END, last_round: Round(0) };
+        let mut segment = Segment {
+            number,
+            len: Header::END,
+            last_round: Round(0),
+        };
         let (mut records, mut buffer) = (records.peekable(), Vec::new());
         while let Some(record) = records.next().transpose()? {
             let place = store.frame(number, segment.len, &mut buffer, &record)?;
@@ -211,7 +268,9 @@ impl Log {
             previous_len: self.segments.last().map_or(0, |last| last.len),
             first_len: segment.len,
         };
-        store.disk.write_at(TEMPORARY, 0, &store.encode_header(&header))?;
+        store
+            .disk
+            .write_at(TEMPORARY, 0, &store.encode_header(&header))?;
         store.publish(TEMPORARY, &segment_name(number))?;
         (self.size, self.unmarked) = (segment.len, false);
         self.segments.push(segment);
@@ -224,21 +283,29 @@ impl Log {
             segment.last_round = segment.last_round.min(position);
         }
     }
-
 }
 
 impl Store {
     /// The files that the newest segment's header no longer counts as part of the log.
     fn expired_segments(&self) -> io::Result<Vec<String>> {
         let numbers = self.segment_numbers()?;
-        let newest = numbers.last().map(|number| self.read_header(*number)).transpose()?;
+        let newest = numbers
+            .last()
+            .map(|number| self.read_header(*number))
+            .transpose()?;
         let oldest = newest.flatten().map_or(0, |header| header.oldest);
-        Ok(numbers.into_iter().filter(|number| *number < oldest).map(segment_name).collect())
+        Ok(numbers
+            .into_iter()
+            .filter(|number| *number < oldest)
+            .map(segment_name)
+            .collect())
     }
 
     /// Removes the files that [`Log::rotate`] dropped.
     pub fn prune_segments(&self) -> io::Result<()> {
-        self.expired_segments()?.iter().try_for_each(|name| self.disk.remove(name))
+        self.expired_segments()?
+            .iter()
+            .try_for_each(|name| self.disk.remove(name))
     }
 }
 
@@ -246,7 +313,12 @@ impl Contents {
     /// Where its batches, entries and votes are, in the order they were written.
     pub fn places(&self) -> Vec<Place> {
         let Index { entries, batches } = &self.index;
-        let mut places: Vec<Place> = batches.values().chain(entries.values()).chain(self.votes.values()).copied().collect();
+        let mut places: Vec<Place> = batches
+            .values()
+            .chain(entries.values())
+            .chain(self.votes.values())
+            .copied()
+            .collect();
         places.sort_by_key(|place| (place.segment, place.offset));
         places
     }

@@ -58,7 +58,12 @@ impl Store {
     pub fn new(disk: Arc<dyn Disk>, cluster: Digest, me: ReplicaId, signer: &dyn Signer) -> Store {
         let secret = signer.sign(&Digest::of("smr salt 1", &[&cluster.0]));
         let salt = Digest::of("smr salt 1", &[&secret.0]).short() as u32;
-        Store { disk, cluster, me, salt }
+        Store {
+            disk,
+            cluster,
+            me,
+            salt,
+        }
     }
 
     /// Makes `name` appear whole or not at all, after `temporary` was written.
@@ -66,6 +71,19 @@ impl Store {
         self.disk.sync(temporary)?;
         self.disk.rename(temporary, name)?;
         self.disk.sync_folder()
+    }
+
+    /// About how much the files that are in use hold.
+    pub(crate) fn bytes_used(&self) -> u64 {
+        let names = self
+            .disk
+            .list()
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|name| !aside::is_aside(name));
+        names
+            .filter_map(|name| self.disk.size(&name).ok()?)
+            .fold(0, u64::saturating_add)
     }
 
     /// Whether the disk takes `len` bytes and syncs them.

@@ -86,7 +86,12 @@ pub(super) fn segment_number(name: &str) -> Option<u64> {
 impl Store {
     pub(super) fn encode_header(&self, header: &Header) -> Vec<u8> {
         let mut bytes = self.label().encode();
-        for field in [header.number, header.oldest, header.previous_len, header.first_len] {
+        for field in [
+            header.number,
+            header.oldest,
+            header.previous_len,
+            header.first_len,
+        ] {
             bytes.extend(field.to_le_bytes());
         }
         bytes.push(self.me.get());
@@ -96,7 +101,9 @@ impl Store {
 
     /// A segment's header, if it is whole and this replica's.
     pub(super) fn read_header(&self, number: u64) -> io::Result<Option<Header>> {
-        let bytes = self.disk.read_at(&segment_name(number), 0, Header::END as usize)?;
+        let bytes = self
+            .disk
+            .read_at(&segment_name(number), 0, Header::END as usize)?;
         let fields = bytes.get(Label::LEN..).unwrap_or_default().as_chunks().0;
         let [_, oldest, previous_len, first_len] = fields else {
             return Ok(None);
@@ -120,7 +127,13 @@ impl Store {
     }
 
     /// Adds `record` to `buffer`, which is to be written at `start`.
-    pub(super) fn frame(&self, segment: u64, start: u64, buffer: &mut Vec<u8>, record: &Record) -> io::Result<Place> {
+    pub(super) fn frame(
+        &self,
+        segment: u64,
+        start: u64,
+        buffer: &mut Vec<u8>,
+        record: &Record,
+    ) -> io::Result<Place> {
         let offset = start.saturating_add(buffer.len() as u64);
         let payload = codec::encode(record).map_err(io::Error::other)?;
         buffer.reserve(payload.len() + FRAMING);
@@ -128,7 +141,11 @@ impl Store {
         buffer.extend((payload.len() as u32).to_le_bytes());
         buffer.extend_from_slice(&payload);
         buffer.extend(self.checksum(segment, offset, &payload));
-        Ok(Place { segment, offset, len: (payload.len() + FRAMING) as u32 })
+        Ok(Place {
+            segment,
+            offset,
+            len: (payload.len() + FRAMING) as u32,
+        })
     }
 
     /// The record in `bytes`, which were read from `place`.
@@ -143,7 +160,10 @@ impl Store {
     /// The record at `place`, unless it is missing or damaged.
     pub fn read(&self, place: Place) -> io::Result<Option<Record>> {
         let len = (place.len as usize).min(MAX_RECORD_BYTES);
-        match self.disk.read_at(&segment_name(place.segment), place.offset.min(1 << 62), len) {
+        match self
+            .disk
+            .read_at(&segment_name(place.segment), place.offset.min(1 << 62), len)
+        {
             Ok(bytes) => Ok(self.unframe(place, &bytes)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),

@@ -95,7 +95,12 @@ struct Walk {
 
 impl Store {
     pub(super) fn segment_numbers(&self) -> io::Result<Vec<u64>> {
-        let mut numbers: Vec<u64> = self.disk.list()?.iter().filter_map(|name| segment_number(name)).collect();
+        let mut numbers: Vec<u64> = self
+            .disk
+            .list()?
+            .iter()
+            .filter_map(|name| segment_number(name))
+            .collect();
         numbers.sort_unstable();
         Ok(numbers)
     }
@@ -114,23 +119,35 @@ impl Store {
         if headers.is_empty() && !contents.first_start {
             contents.damage.push("the data folder has no log".into());
         }
-        let mut expected = headers.values().flatten().next_back().map(|header| header.oldest);
+        let mut expected = headers
+            .values()
+            .flatten()
+            .next_back()
+            .map(|header| header.oldest);
         for (&number, header) in headers.range(expected.unwrap_or(0)..) {
             if let Some(missing) = expected.filter(|expected| *expected != number) {
-                contents.damage.push(format!("{} is missing", segment_name(missing)));
+                contents
+                    .damage
+                    .push(format!("{} is missing", segment_name(missing)));
             }
             expected = Some(number + 1);
             if header.is_none() {
                 let name = segment_name(number);
-                contents.damage.push(format!("{name} has a damaged header, or is another replica's"));
+                contents.damage.push(format!(
+                    "{name} has a damaged header, or is another replica's"
+                ));
             }
             match headers.get(&(number + 1)).copied().flatten() {
                 Some(next) => self.scan_closed(number, next.previous_len, &mut contents)?,
-                None => self.scan_last(number, header.map_or(0, |it| it.first_len), &mut contents)?,
+                None => {
+                    self.scan_last(number, header.map_or(0, |it| it.first_len), &mut contents)?
+                }
             }
         }
         if contents.standing.is_none() && contents.damage.is_empty() && !contents.first_start {
-            contents.damage.push("the log does not say where this replica may vote".into());
+            contents
+                .damage
+                .push("the log does not say where this replica may vote".into());
         }
         Ok(contents)
     }
@@ -141,7 +158,9 @@ impl Store {
         for segment in segments {
             let name = segment_name(segment.number);
             if self.disk.size(&name)?.is_none() || self.read_header(segment.number)?.is_none() {
-                contents.damage.push(format!("{name} is missing, or has a damaged header"));
+                contents
+                    .damage
+                    .push(format!("{name} is missing, or has a damaged header"));
             } else {
                 self.scan_closed(segment.number, segment.len, &mut contents)?;
             }
@@ -153,9 +172,19 @@ impl Store {
     fn scan_closed(&self, number: u64, len: u64, contents: &mut Contents) -> io::Result<()> {
         let walk = self.walk(number, len)?;
         if let Some(gap) = walk.gap {
-            contents.damage.push(format!("{} is damaged or cut short at byte {gap}", segment_name(number)));
+            contents.damage.push(format!(
+                "{} is damaged or cut short at byte {gap}",
+                segment_name(number)
+            ));
         }
-        contents.take(Segment { number, len, last_round: Round(0) }, &walk.records);
+        contents.take(
+            Segment {
+                number,
+                len,
+                last_round: Round(0),
+            },
+            &walk.records,
+        );
         Ok(())
     }
 
@@ -171,23 +200,41 @@ impl Store {
         let (len, synced_size) = mark.unwrap_or((first_len, first_len));
         let gap = gap.unwrap_or(size);
         if gap < len || size < synced_size {
-            contents.damage.push(format!("{name} is damaged or cut short at byte {gap}"));
+            contents
+                .damage
+                .push(format!("{name} is damaged or cut short at byte {gap}"));
         } else if contents.damage.is_empty() {
             records.retain(|(place, _)| place.offset < gap);
         }
-        contents.unconfirmed = records.iter().map(|(place, _)| *place).filter(|place| place.offset >= len).collect();
-        contents.take(Segment { number, len, last_round: Round(0) }, &records);
+        contents.unconfirmed = records
+            .iter()
+            .map(|(place, _)| *place)
+            .filter(|place| place.offset >= len)
+            .collect();
+        contents.take(
+            Segment {
+                number,
+                len,
+                last_round: Round(0),
+            },
+            &records,
+        );
         Ok(())
     }
 
     fn walk(&self, segment: u64, end: u64) -> io::Result<Walk> {
         let name = segment_name(segment);
-        let mut walk = Walk { records: Vec::new(), gap: None };
+        let mut walk = Walk {
+            records: Vec::new(),
+            gap: None,
+        };
         let (mut offset, mut start, mut window) = (Header::END, Header::END, Vec::new());
         let mut whole_file = false;
         while offset < end {
             let rest = window.get((offset - start) as usize..).unwrap_or_default();
-            let claimed = rest.strip_prefix(&MAGIC).and_then(|rest| rest.first_chunk());
+            let claimed = rest
+                .strip_prefix(&MAGIC)
+                .and_then(|rest| rest.first_chunk());
             let len = claimed.map(|len| u32::from_le_bytes(*len) as usize + FRAMING);
             let len = len.filter(|len| *len <= MAX_RECORD_BYTES && offset + *len as u64 <= end);
             if rest.len() < len.unwrap_or(FRAMING) && !whole_file {
@@ -197,7 +244,11 @@ impl Store {
                 continue;
             }
             let found = len.and_then(|len| {
-                let place = Place { segment, offset, len: len as u32 };
+                let place = Place {
+                    segment,
+                    offset,
+                    len: len as u32,
+                };
                 Some((place, Key::of(&self.unframe(place, rest.get(..len)?)?)))
             });
             if let Some((place, key)) = found {
@@ -207,18 +258,28 @@ impl Store {
             }
             walk.gap.get_or_insert(offset);
             let Some(after) = rest.get(1..) else { break };
-            offset += 1 + after.iter().position(|byte| *byte == MAGIC[0]).unwrap_or(after.len()) as u64;
+            offset += 1 + after
+                .iter()
+                .position(|byte| *byte == MAGIC[0])
+                .unwrap_or(after.len()) as u64;
         }
         Ok(walk)
     }
 
     /// The entry of a round and the chain after it, if the index has it.
-    pub fn entry(&self, index: &Index, epoch: Epoch, round: Round) -> Result<Option<(Entry, Digest)>, Fault> {
+    pub fn entry(
+        &self,
+        index: &Index,
+        epoch: Epoch,
+        round: Round,
+    ) -> Result<Option<(Entry, Digest)>, Fault> {
         let Some(place) = index.entries.get(&(epoch, round)) else {
             return Ok(None);
         };
         match self.read(*place)? {
-            Some(Record::Entry(e, r, entry, chain)) if (e, r) == (epoch, round) => Ok(Some((entry, chain))),
+            Some(Record::Entry(e, r, entry, chain)) if (e, r) == (epoch, round) => {
+                Ok(Some((entry, chain)))
+            }
             _ => Err(unreadable(place)),
         }
     }
@@ -236,5 +297,9 @@ impl Store {
 }
 
 fn unreadable(place: &Place) -> Fault {
-    Fault::Damage(format!("the record at byte {} of {} is not the one expected", place.offset, segment_name(place.segment)))
+    Fault::Damage(format!(
+        "the record at byte {} of {} is not the one expected",
+        place.offset,
+        segment_name(place.segment)
+    ))
 }

@@ -96,7 +96,11 @@ impl<'a> SnapshotWriter<'a> {
         let chunk_bytes = (rules.checkpoint_bytes / 16).clamp(256, MAX_CHUNK_BYTES.into()) as u32;
         Ok(SnapshotWriter {
             store,
-            manifest: Manifest { chunk_bytes, bytes: 0, chunks: Vec::new() },
+            manifest: Manifest {
+                chunk_bytes,
+                bytes: 0,
+                chunks: Vec::new(),
+            },
             chunk: Vec::new(),
             disk_error: None,
         })
@@ -202,14 +206,23 @@ impl Store {
             return Ok(None);
         };
         let len = self.disk.read_at(&name, end, 4)?;
-        let len = len.first_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
+        let len = len
+            .first_chunk()
+            .map_or(0, |len| u32::from_le_bytes(*len) as usize);
         let len = len.min(MAX_MANIFEST_BYTES);
-        let encoded = self.disk.read_at(&name, end.saturating_sub(len as u64), len)?;
+        let encoded = self
+            .disk
+            .read_at(&name, end.saturating_sub(len as u64), len)?;
         Ok(Manifest::decode(&encoded, digest))
     }
 
     /// One chunk, unless it is missing or damaged.
-    pub fn chunk(&self, digest: &Digest, manifest: &Manifest, index: usize) -> io::Result<Option<Bytes>> {
+    pub fn chunk(
+        &self,
+        digest: &Digest,
+        manifest: &Manifest,
+        index: usize,
+    ) -> io::Result<Option<Bytes>> {
         let (name, (offset, len)) = (snapshot_name(digest), manifest.span(index));
         if self.disk.size(&name)?.is_none() {
             return Ok(None);
@@ -223,12 +236,27 @@ impl Store {
         let Some(manifest) = self.manifest(digest)? else {
             return Ok(Vec::new());
         };
-        (0..manifest.chunks.len()).map(|index| Ok(self.chunk(digest, &manifest, index)?.is_some())).collect()
+        (0..manifest.chunks.len())
+            .map(|index| Ok(self.chunk(digest, &manifest, index)?.is_some()))
+            .collect()
+    }
+
+    /// Whether every byte of a snapshot verifies.
+    pub(crate) fn is_whole(&self, digest: &Digest) -> io::Result<bool> {
+        let chunks = self.intact_chunks(digest)?;
+        Ok(!chunks.is_empty() && !chunks.contains(&false))
     }
 
     /// Stores a chunk that the manifest verifies. It is durable after [`Store::finish_snapshot`].
-    pub fn save_chunk(&self, digest: &Digest, manifest: &Manifest, index: usize, chunk: &[u8]) -> io::Result<()> {
-        self.disk.write_at(&snapshot_name(digest), manifest.span(index).0, chunk)
+    pub fn save_chunk(
+        &self,
+        digest: &Digest,
+        manifest: &Manifest,
+        index: usize,
+        chunk: &[u8],
+    ) -> io::Result<()> {
+        self.disk
+            .write_at(&snapshot_name(digest), manifest.span(index).0, chunk)
     }
 
     /// Completes a snapshot whose chunks were all saved.
@@ -243,7 +271,11 @@ impl Store {
     fn write_manifest(&self, name: &str, manifest: &Manifest) -> io::Result<()> {
         let mut trailer = manifest.encode();
         trailer.extend((trailer.len() as u32).to_le_bytes());
-        let flush_with_end = self.disk.size(name)?.unwrap_or(0).saturating_sub(trailer.len() as u64);
+        let flush_with_end = self
+            .disk
+            .size(name)?
+            .unwrap_or(0)
+            .saturating_sub(trailer.len() as u64);
         let offset = flush_with_end.max(manifest.bytes + Label::LEN as u64);
         self.disk.write_at(name, 0, &self.label().encode())?;
         self.disk.write_at(name, offset, &trailer)
@@ -271,13 +303,19 @@ impl Store {
     }
 
     /// Reads a state back. The inner error says what is wrong with its snapshot.
-    pub fn restore<S: StateMachine>(&self, digest: &Digest) -> io::Result<Result<State<S>, String>> {
+    pub fn restore<S: StateMachine>(
+        &self,
+        digest: &Digest,
+    ) -> io::Result<Result<State<S>, String>> {
         self.read_snapshot(digest, State::read)
     }
 
     /// Removes every snapshot but those in `keep`.
     pub(crate) fn prune_snapshots(&self, keep: &[Digest]) -> io::Result<()> {
-        let mut unused = self.snapshots()?.into_iter().filter(|digest| !keep.contains(digest));
+        let mut unused = self
+            .snapshots()?
+            .into_iter()
+            .filter(|digest| !keep.contains(digest));
         unused.try_for_each(|digest| self.disk.remove(&snapshot_name(&digest)))
     }
 }

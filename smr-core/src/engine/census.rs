@@ -1,0 +1,105 @@
+//! Finds out that this replica is alone in a position, an epoch or a promise.
+//!
+//! A round is decided, or an epoch certified, only with `n - t` replicas. So `2t + 1` others
+//! cannot all be short of it, if each says so after this replica got there. A nonce, drawn
+//! at a known position and echoed with each answer, makes sure of that.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Engine, Header, memory::Since};
+use crate::{
+    Epoch, Event, Round, StateMachine,
+    replicated::Nonce,
+    store::{Fault, Standing},
+};
+
+#[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
+pub(super) struct Census {
+    pub nonce: Nonce,
+    /// The epoch, promise and position at which it was drawn.
+    at: (Epoch, Epoch, Round),
+    drawn: Since,
+    /// The last census found it alone. It takes two, as one may rest on corrupted answers.
+    suspect: bool,
+}
+
+impl<S: StateMachine> Engine<S> {
+    pub(super) fn take_census(&mut self) -> Result<(), Fault> {
+        let (memory, tuning, strong) = (&self.memory, &self.setup.tuning, self.quorum().strong());
+        let (census, present) = (
+            &memory.census,
+            (memory.epoch, memory.standing.promise, memory.head.round),
+        );
+        let (epoch, promise, round) = census.at;
+        let valid = (epoch, promise) == (present.0, present.1) && round <= present.2;
+        let answers = memory.peers.iter().filter_map(|peer| peer.answer);
+        let settled = answers
+            .clone()
+            .filter(|answer| valid && answer.voting && !answer.asking);
+        let short =
+            |it: &Header| it.epoch < epoch || (it.epoch == epoch && it.applied.plus(1) < round);
+        let ahead = settled.clone().filter(short).count() >= strong;
+        let unkept = !memory.is_ordering()
+            && !self.is_following()
+            && settled.filter(|it| it.promise != promise).count() >= strong;
+
+        let answered = answers.count();
+        let over = answered == memory.peers.len()
+            || (answered >= strong
+                && self.is_over(census.drawn, tuning.heartbeat.saturating_mul(3)))
+            || self.is_over(
+                census.drawn,
+                tuning.stall_after.max(tuning.heartbeat).saturating_mul(4),
+            );
+        if ahead && census.suspect {
+            return self.give_up_position();
+        }
+        if unkept && census.suspect {
+            self.drop_promise();
+        } else if valid && !(over || ahead || unkept) {
+            return Ok(());
+        }
+        let nonce = self.memory.draw(&self.setup, self.now);
+        self.memory.census = Census {
+            nonce,
+            at: present,
+            drawn: self.since(),
+            suspect: ahead || unkept,
+        };
+        self.memory
+            .peers
+            .iter_mut()
+            .for_each(|peer| peer.answer = None);
+        Ok(())
+    }
+
+    fn give_up_position(&mut self) -> Result<(), Fault> {
+        let (epoch, round) = self.position();
+        let what = format!(
+            "its position, slot {} of epoch {epoch}, which the cluster never reached",
+            self.first_slot(round)
+        );
+        self.report(Event::Damage(what.clone()));
+        self.start_over(
+            None,
+            Standing {
+                promise: Epoch(0),
+                votes_from: None,
+                forgot: false,
+            },
+        )?;
+        self.load()?;
+        self.gave_up(what);
+        self.repaired("starts over from its peers' state".into());
+        Ok(())
+    }
+
+    fn drop_promise(&mut self) {
+        let promise = std::mem::replace(&mut self.memory.standing.promise, self.memory.epoch);
+        (self.memory.recovery, self.memory.standing.forgot) = (None, false);
+        self.lose_votes();
+        self.repaired(format!(
+            "stopped waiting for epoch {promise}, which the cluster is not entering"
+        ));
+    }
+}

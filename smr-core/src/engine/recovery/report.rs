@@ -1,0 +1,146 @@
+//! What one replica's disk holds, read afresh for a recovery.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Digest, Epoch, Round, StateMachine, codec,
+    engine::{Engine, MAX_GENERATIONS},
+    replicated::{Entry, Head, Value},
+    store::{Certificate, Contents, Fault, Record},
+};
+
+/// The most bytes in an encoded report.
+pub(super) const MAX_REPORT_BYTES: usize = 16 << 20;
+/// The newest slots that a report lists: those since the certificate before the base.
+const MAX_SLOTS: usize = 3 * crate::Rules::MAX_CHECKPOINT_SLOTS as usize;
+/// The most rounds that it lists as proposals alone.
+const MAX_VOTED_ROUNDS: usize = 256;
+/// The most certificates, snapshots or rejects of a report that are looked at.
+pub(super) const MAX_LISTED: usize = 4 * MAX_GENERATIONS;
+
+/// One replica's account of its disk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    /// The epoch that it was last in.
+    pub epoch: Epoch,
+    /// It knows that it has lost records.
+    pub damaged: bool,
+    /// Its certificates, whether or not it has their snapshots.
+    pub certificates: Vec<Certificate>,
+    /// Its snapshots, certified or not.
+    pub snapshots: Vec<Holding>,
+    /// Its entries of that epoch, each with the chain after it.
+    pub entries: Vec<(Round, Entry, Digest)>,
+    /// What it proposed in rounds of that epoch for which it has no entry.
+    pub proposals: Vec<(Round, Vec<Option<Value>>)>,
+    /// The first bytes of the digests of its batches.
+    pub batches: Vec<u64>,
+    /// Snapshots and batches that it has found to be no such thing.
+    pub rejects: Vec<Digest>,
+}
+
+/// What is left of one snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    /// Its name.
+    pub digest: Digest,
+    /// Which of its chunks are whole.
+    pub chunks: Vec<bool>,
+    /// The position and chain that it starts with.
+    pub head: Option<(Round, Digest)>,
+}
+
+impl<S: StateMachine> Engine<S> {
+    /// Reads the report from the disk, which must have nothing waiting to be written.
+    pub(super) fn read_report(&mut self, rejects: Vec<Digest>) -> Result<Report, Fault> {
+        let contents = self.store.scan()?;
+        if let Some(damage) = contents.damage.first() {
+            return Err(Fault::Damage(damage.clone()));
+        }
+        let (mut certificates, _) = self
+            .store
+            .certificates(&self.setup.members, &*self.setup.signer)?;
+        certificates.drain(..certificates.len().saturating_sub(MAX_LISTED));
+        let logged = contents
+            .index
+            .entries
+            .keys()
+            .next_back()
+            .map(|(epoch, _)| *epoch);
+        let epoch = certificates
+            .last()
+            .map(|it| it.checkpoint.epoch)
+            .or(logged)
+            .unwrap_or_default();
+        let mut report = Report {
+            epoch,
+            damaged: self.memory.standing.forgot,
+            snapshots: self.read_holdings(&certificates)?,
+            certificates,
+            rejects,
+            ..Report::default()
+        };
+        self.read_log(&contents, &mut report)?;
+        *self.memory.index = contents.index;
+        Ok(report)
+    }
+
+    fn read_holdings(&self, certificates: &[Certificate]) -> Result<Vec<Holding>, Fault> {
+        let mut digests = self.store.snapshots()?;
+        digests.sort_by_key(|digest| {
+            !certificates
+                .iter()
+                .any(|it| it.checkpoint.digest == *digest)
+        });
+        let mut holdings = Vec::new();
+        for digest in digests.into_iter().take(MAX_LISTED) {
+            let head = self.store.read_snapshot(&digest, |input| {
+                codec::read::<Head>(input).map_err(std::io::Error::other)
+            })?;
+            let head = head.ok().map(|head| (head.round, head.chain));
+            holdings.push(Holding {
+                digest,
+                chunks: self.store.intact_chunks(&digest)?,
+                head,
+            });
+        }
+        Ok(holdings)
+    }
+
+    fn read_log(&self, contents: &Contents, report: &mut Report) -> Result<(), Fault> {
+        let (epoch, n, index) = (report.epoch, self.quorum().n(), &contents.index);
+        let all = (epoch, Round(0))..=(epoch, Round(u64::MAX));
+        for ((_, round), _) in index.entries.range(all.clone()).rev().take(MAX_SLOTS / n) {
+            let entry = self
+                .store
+                .entry(index, epoch, *round)?
+                .filter(|(entry, _)| entry.0.len() == n);
+            report
+                .entries
+                .extend(entry.map(|(entry, chain)| (*round, entry, chain)));
+        }
+        let unlogged = contents
+            .votes
+            .range(all)
+            .filter(|(key, _)| !index.entries.contains_key(key));
+        for ((_, round), place) in unlogged.rev().take(MAX_VOTED_ROUNDS) {
+            if let Some(Record::Votes(.., rows)) = self.store.read(*place)? {
+                report.proposals.push((
+                    *round,
+                    rows.iter()
+                        .take(n)
+                        .map(|row| row.proposal().copied())
+                        .collect(),
+                ));
+            }
+        }
+        let mut batches: Vec<_> = index.batches.iter().collect();
+        batches.sort_by_key(|(_, place)| std::cmp::Reverse((place.segment, place.offset)));
+        report.batches = batches
+            .into_iter()
+            .take(2 * MAX_SLOTS)
+            .map(|(digest, _)| digest.short())
+            .collect();
+        Ok(())
+    }
+}
