@@ -63,6 +63,9 @@ pub async fn run(run: &Run) -> Result<(), Failure> {
     let app = Builtin::named(&config.cluster.app)?;
     match app {
         Builtin::Kv => {
+            if let Some(address) = config.listen.app {
+                redis::Options::of(&config)?.check(address)?;
+            }
             let kv = App::new(app.name(), Store::default).section("redis");
             run.run(config, kv.frontend(redis::frontend)).await
         }
