@@ -24,7 +24,7 @@ isolate() {
         unshare "${flags[@]}" true 2>/dev/null ||
             skip "no privilege to create namespaces; run this as root, or allow user namespaces"
         build
-        SMR_ISOLATED=1 exec unshare "${flags[@]}" "$0"
+        SMR_ISOLATED=1 exec unshare "${flags[@]}" "$0" "$@"
     fi
     ip link set lo up
 }

@@ -1,6 +1,7 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
 
 mod alarm;
+mod backup;
 mod client;
 pub mod codec;
 pub mod config;

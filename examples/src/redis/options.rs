@@ -1,7 +1,7 @@
 //! Who may connect, and how.
 
 use std::{
-    fmt, fs,
+    fmt,
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
@@ -103,9 +103,9 @@ impl Options {
             }
             (Some(password), None) => password.clone(),
             (None, Some(path)) => {
-                let text = fs::read_to_string(path);
-                let text = text.map_err(|cause| Error::unreadable("password", path, cause))?;
-                let line = text.trim_start_matches('\u{feff}').lines().next();
+                let text = smr_core::config::read_text(path)
+                    .map_err(|cause| Error(format!("the Redis password in {cause}")))?;
+                let line = text.lines().next();
                 line.unwrap_or_default().to_owned()
             }
             (None, None) if address.ip().to_canonical().is_loopback() => return Ok(None),

@@ -74,7 +74,21 @@ struct RulesFile {
 impl ClusterConfig {
     /// Reads and checks a `cluster.toml`.
     pub fn load(path: impl AsRef<Path>) -> Result<ClusterConfig, Error> {
-        let source = Source::read(path.as_ref())?;
+        ClusterConfig::parse(&Source::read(path.as_ref())?)
+    }
+
+    /// Reads what [`to_text`](Self::to_text) wrote.
+    pub(crate) fn from_text(text: String) -> Result<ClusterConfig, Error> {
+        let path = "cluster.toml".into();
+        ClusterConfig::parse(&Source { path, text })
+    }
+
+    /// Its `cluster.toml`.
+    pub(crate) fn to_text(&self) -> String {
+        super::folder::cluster_text(self)
+    }
+
+    fn parse(source: &Source) -> Result<ClusterConfig, Error> {
         let file: ClusterFile = source.parse(source.versioned_table()?)?;
         let quorum = Quorum::new(file.replicas.get_ref().len())
             .map_err(|cause| source.error(file.replicas.span(), cause))?;
@@ -94,7 +108,7 @@ impl ClusterConfig {
             id: file.id,
             app: file.app,
             replicas,
-            rules: file.rules.check(&source)?,
+            rules: file.rules.check(source)?,
             clients: file.clients.into_iter().map(Spanned::into_inner).collect(),
             authority: file.authority.map(Spanned::into_inner),
             replicas_as_clients: file.replicas_as_clients.unwrap_or(true),

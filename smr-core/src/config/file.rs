@@ -111,7 +111,7 @@ fn line_at(text: &[u8], offset: usize) -> usize {
 #[derive(Clone, Default)]
 pub(super) struct Source {
     pub path: PathBuf,
-    text: String,
+    pub text: String,
 }
 
 impl fmt::Debug for Source {

@@ -118,7 +118,7 @@ fn key_text(key: &ClientKey) -> String {
 // The files have dotted keys and no table headers, so that a line can be
 // uncommented, or a key or a table appended, and mean what it seems to.
 
-fn cluster_text(cluster: &ClusterConfig) -> String {
+pub(super) fn cluster_text(cluster: &ClusterConfig) -> String {
     let replicas: String = (cluster.replicas.iter())
         .map(|m| {
             format!(

@@ -82,6 +82,10 @@ impl<S: StateMachine> Driver<S> {
         }
     }
 
+    pub fn request_checkpoint(&mut self) {
+        self.switch.inputs.push(Input::Checkpoint);
+    }
+
     /// Takes in all that is ready, and says whether a turn is due.
     fn gather(&mut self, context: &mut Context<'_>) -> bool {
         if self.end.is_some() {

@@ -232,6 +232,11 @@ impl<S: StateMachine> Inspector<S> {
         self.visit(|driver| work(&mut driver.engine)).await
     }
 
+    /// Asks the cluster for a checkpoint soon, even if it is idle.
+    pub(crate) async fn request_checkpoint(&self) {
+        self.visit(Driver::request_checkpoint).await;
+    }
+
     async fn visit<R>(&self, work: impl FnOnce(&mut Driver<S>) -> R + Send + 'static) -> Option<R>
     where
         R: Send + 'static,

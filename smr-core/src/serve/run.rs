@@ -8,7 +8,7 @@ use super::{
     App, Failure,
     process::{listen, say, stop_signal},
 };
-use crate::{Replica, ReplicaConfig, StateMachine, http};
+use crate::{Replica, ReplicaConfig, StateMachine, backup, http};
 
 /// The line that a supervised replica prints once it holds its ports and its data folder.
 pub const READY: &str = "ready";
@@ -42,9 +42,10 @@ impl Run {
     /// Serves `app` until a signal comes.
     pub async fn run<S: StateMachine>(
         &self,
-        config: ReplicaConfig,
+        mut config: ReplicaConfig,
         app: App<S>,
     ) -> Result<(), Failure> {
+        config.listen.app = config.listen.app.filter(|_| app.frontend.is_some());
         check(&config, &app)?;
         let (signal, orphaned) = (stop_signal()?, self.orphaned()?);
         let stop = async {
@@ -57,11 +58,13 @@ impl Run {
             replica = Replica::start(config.clone(), app.genesis) => replica?,
             () = &mut stop => return Ok(()),
         };
+        backup::offer(&replica, &config);
         let watch = http::Watch::new(replica.monitor(), config.cluster.clone());
         let serve = async {
             let http = bind(config.listen.http, "listen.http").await?;
-            let address = config.listen.app.filter(|_| app.frontend.is_some());
-            let frontend = bind(address, "listen.app").await?.zip(app.frontend);
+            let frontend = bind(config.listen.app, "listen.app")
+                .await?
+                .zip(app.frontend);
             self.announce(&config)?;
             let http = http.map(|listener| http::serve(listener, watch));
             // On the replica's own thread, so that a command crosses no other. A socket
@@ -128,8 +131,7 @@ fn check<S: StateMachine>(config: &ReplicaConfig, app: &App<S>) -> Result<(), Fa
         .into());
     }
     config.expect_sections(&app.sections)?;
-    if app.frontend.is_some() && config.listen.app.is_some() && !config.cluster.replicas_as_clients
-    {
+    if config.listen.app.is_some() && !config.cluster.replicas_as_clients {
         return Err(
             "`listen.app` signs with the replica's key, and cluster.toml has \
                     `replicas_as_clients = false`; remove one of the two"

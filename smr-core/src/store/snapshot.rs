@@ -67,7 +67,7 @@ impl Manifest {
     }
 
     /// A chunk's offset in the file, and its size.
-    fn span(&self, index: usize) -> (u64, usize) {
+    pub(crate) fn span(&self, index: usize) -> (u64, usize) {
         let size = u64::from(self.chunk_bytes.min(MAX_CHUNK_BYTES));
         let start = size.saturating_mul(index as u64);
         let len = self.bytes.saturating_sub(start).min(size);

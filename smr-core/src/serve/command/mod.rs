@@ -1,6 +1,7 @@
 //! The subcommands that `smr` shares with every [`App`](crate::App).
 
 mod admit;
+mod backup;
 mod init;
 mod status;
 
@@ -22,6 +23,9 @@ use crate::{ClientKey, ClusterConfig, ReplicaConfig};
 pub enum Operate {
     Status(status::Status),
     Admit(admit::Admit),
+    Backup(backup::Backup),
+    Verify(backup::Verify),
+    Restore(backup::Restore),
 }
 
 impl Operate {
@@ -30,6 +34,9 @@ impl Operate {
         match self {
             Operate::Status(command) => command.run().await,
             Operate::Admit(command) => command.run(),
+            Operate::Backup(command) => command.run().await,
+            Operate::Verify(command) => command.run(),
+            Operate::Restore(command) => command.run(),
         }
     }
 }

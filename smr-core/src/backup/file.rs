@@ -1,0 +1,215 @@
+//! The backup file.
+//!
+//! | Bytes | Hold |
+//! |---|---|
+//! | 8 | `smr-back` |
+//! | 4 | The format, little-endian |
+//! | 4 | The size of the header |
+//! | 32 | The header's digest |
+//! | | The header: the text of `cluster.toml`, the certificate and the manifest |
+//! | | The snapshot's chunks |
+
+use std::{
+    fmt::Display,
+    fs::File,
+    io::{self, ErrorKind, Read},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+use tempfile::NamedTempFile;
+
+use crate::{
+    ClusterConfig, Digest, Failure, ReplicaId, Slot, codec,
+    keys::Keypair,
+    store::{Certificate, Manifest},
+};
+
+const MAGIC: &[u8; 8] = b"smr-back";
+const FORMAT: u32 = 1;
+const PREAMBLE: u64 = 48;
+const MAX_HEADER_BYTES: u32 = 32 << 20;
+
+/// What a backup says of its chunks.
+pub(crate) struct Header {
+    pub cluster: ClusterConfig,
+    pub certificate: Certificate,
+    pub manifest: Manifest,
+}
+
+impl Header {
+    /// The number of slots that the state includes.
+    pub fn slot(&self) -> Slot {
+        let round = self.certificate.checkpoint.round;
+        round.slot(ReplicaId::default(), self.cluster.quorum())
+    }
+
+    /// A chunk's offset among the chunks, and its size.
+    fn span(&self, index: usize) -> (u64, usize) {
+        let size = u64::from(self.manifest.chunk_bytes);
+        let start = size * index as u64;
+        (start, size.min(self.manifest.bytes - start) as usize)
+    }
+}
+
+/// Whether `n - t` replicas of `cluster` signed `certificate`.
+pub(super) fn is_signed(certificate: &Certificate, cluster: &ClusterConfig) -> bool {
+    // Any key can check the signatures of others.
+    certificate.verify(&cluster.membership(), &Keypair::from_secret([0; 32]))
+}
+
+fn digest(header: &[u8]) -> Digest {
+    Digest::of("smr backup 1", &[header])
+}
+
+/// A backup that is being written. Only its owner can read it, and it has no name until it is whole.
+pub(super) struct Draft<'a> {
+    header: &'a Header,
+    file: NamedTempFile,
+    start: u64,
+}
+
+impl<'a> Draft<'a> {
+    pub fn create(folder: &Path, header: &'a Header) -> io::Result<Draft<'a>> {
+        let manifest = Bytes::from(header.manifest.encode());
+        let parts = (header.cluster.to_text(), &header.certificate, manifest);
+        let encoded = codec::encode(&parts).map_err(io::Error::other)?;
+        let len = u32::try_from(encoded.len())
+            .ok()
+            .filter(|len| *len <= MAX_HEADER_BYTES);
+        let len = len.ok_or_else(|| io::Error::other("cluster.toml is too large for a backup"))?;
+        let (format, len) = (FORMAT.to_le_bytes(), len.to_le_bytes());
+        let head = [MAGIC, &format[..], &len, &digest(&encoded).0, &encoded].concat();
+        let file = NamedTempFile::with_prefix_in(".smr-backup-", folder)?;
+        file.as_file().write_all_at(&head, 0)?;
+        let start = head.len() as u64;
+        Ok(Draft {
+            header,
+            file,
+            start,
+        })
+    }
+
+    /// Chunks may come in any order.
+    pub fn put(&self, index: usize, chunk: &[u8]) -> io::Result<()> {
+        let offset = self.start + self.header.span(index).0;
+        self.file.as_file().write_all_at(chunk, offset)
+    }
+
+    /// Makes it durable as `path`, which must not exist.
+    pub fn finish(self, path: &Path) -> io::Result<()> {
+        let folder = File::open(self.file.path().with_file_name("."))?;
+        self.file.as_file().sync_all()?;
+        self.file.persist_noclobber(path)?;
+        folder.sync_all()
+    }
+}
+
+/// A backup whose header has been checked.
+pub(crate) struct Archive {
+    pub header: Header,
+    path: PathBuf,
+    file: File,
+    start: u64,
+}
+
+impl Archive {
+    /// Checks the certificate against `trusted`, which then replaces the file's own
+    /// `cluster.toml`, or else against that.
+    pub fn open(path: &Path, trusted: Option<ClusterConfig>) -> Result<Archive, Failure> {
+        let named = |cause: &dyn Display| format!("{}: {cause}", path.display());
+        let file = File::open(path).map_err(|cause| named(&cause))?;
+        let (header, start) = read_header(&file, trusted).map_err(|cause| named(&cause))?;
+        let (size, expected) = (file.metadata()?.len(), start + header.manifest.bytes);
+        if size != expected {
+            let cause = damaged(format!("it has {size} bytes, and should have {expected}"));
+            return Err(named(&cause).into());
+        }
+        let path = path.to_owned();
+        Ok(Archive {
+            header,
+            path,
+            file,
+            start,
+        })
+    }
+
+    /// Hands each chunk to `take`, once it is checked.
+    pub fn read(&self, mut take: impl FnMut(usize, &[u8]) -> io::Result<()>) -> io::Result<()> {
+        let named = |cause| io::Error::other(format!("{}: {cause}", self.path.display()));
+        let mut chunk = Vec::new();
+        for index in 0..self.header.manifest.chunks.len() {
+            let (offset, len) = self.header.span(index);
+            chunk.resize(len, 0);
+            self.file
+                .read_exact_at(&mut chunk, self.start + offset)
+                .map_err(named)?;
+            if !self.header.manifest.verifies(index, &chunk) {
+                return Err(named(damaged(format!(
+                    "chunk {index} does not match its hash"
+                ))));
+            }
+            take(index, &chunk)?;
+        }
+        Ok(())
+    }
+}
+
+fn damaged(how: impl Display) -> io::Error {
+    io::Error::other(format!("the backup is damaged: {how}"))
+}
+
+/// The header, and where the chunks start.
+fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(Header, u64)> {
+    if field(&mut file).ok().as_ref() != Some(MAGIC) {
+        return Err(io::Error::other(
+            "this is not an smr backup, or its start is damaged",
+        ));
+    }
+    let format = u32::from_le_bytes(field(&mut file)?);
+    if format != FORMAT {
+        return Err(io::Error::other(format!(
+            "it has format {format}, and this release reads {FORMAT}; it is damaged, or needs a later smr"
+        )));
+    }
+    let (len, expected) = (
+        u32::from_le_bytes(field(&mut file)?),
+        Digest(field(&mut file)?),
+    );
+    let mut encoded = Vec::new();
+    file.take(len.min(MAX_HEADER_BYTES).into())
+        .read_to_end(&mut encoded)?;
+    if encoded.len() != len as usize || digest(&encoded) != expected {
+        return Err(damaged("its header does not match its hash"));
+    }
+    let (text, certificate, manifest): (String, Certificate, Bytes) =
+        codec::decode(&encoded).map_err(damaged)?;
+    let own = ClusterConfig::from_text(text).map_err(damaged)?;
+    if trusted.as_ref().is_some_and(|trusted| trusted.id != own.id) {
+        return Err(io::Error::other(format!(
+            "it is a backup of another cluster, {}",
+            own.id
+        )));
+    }
+    let cluster = trusted.unwrap_or(own);
+    if !is_signed(&certificate, &cluster) {
+        return Err(damaged("the cluster's replicas did not sign it"));
+    }
+    let manifest = Manifest::decode(&manifest, &certificate.checkpoint.digest)
+        .ok_or_else(|| damaged("its manifest is not the certified one"))?;
+    let header = Header {
+        cluster,
+        certificate,
+        manifest,
+    };
+    Ok((header, PREAMBLE + u64::from(len)))
+}
+
+fn field<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    match input.read_exact(&mut bytes) {
+        Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(damaged("it is cut short")),
+        result => result.map(|()| bytes),
+    }
+}

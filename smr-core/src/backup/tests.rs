@@ -1,0 +1,97 @@
+use std::{collections::BTreeMap, future::ready, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    service::{Query, SERVICE},
+    *,
+};
+use crate::{Client, Context, LocalCluster, Rules, StateMachine, Tuning, codec};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Notes(BTreeMap<u8, String>);
+
+impl StateMachine for Notes {
+    type Command = u8;
+    type Output = ();
+
+    fn apply(&mut self, key: u8, _: &Context) {
+        self.0.insert(key, key.to_string().repeat(1000));
+    }
+}
+
+/// A cluster whose snapshots have many chunks.
+async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
+    let rules = Rules {
+        checkpoint_bytes: 4096,
+        ..Rules::default()
+    };
+    let cluster = LocalCluster::start_with(4, Notes::default, rules, Tuning::default())
+        .await
+        .unwrap();
+    (0..4).for_each(|i| offer(cluster.replica(i).unwrap(), cluster.config(i).unwrap()));
+    let client = cluster
+        .new_client()
+        .await
+        .unwrap()
+        .with_timeout(Duration::from_secs(90));
+    assert!(client.submit_all(0..10).await.iter().all(Result::is_ok));
+    (cluster, client)
+}
+
+async fn downloads(client: &Client<Notes>, header: &Header) -> Result<(), crate::Failure> {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("backup");
+    let result = download(client.remote(), header, &path, drop).await;
+    assert_eq!(
+        dir.path().read_dir().unwrap().count(),
+        usize::from(result.is_ok())
+    );
+    result?;
+    Archive::open(&path, Some(header.cluster.clone()))
+        .unwrap()
+        .read(|_, _| Ok(()))
+        .unwrap();
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_liar_passes_off_neither_an_old_state_nor_a_false_chunk() {
+    let (cluster, client) = start().await;
+    let config = &cluster.config(0).unwrap().cluster;
+    let old = certify(config, client.remote()).await.unwrap();
+    let lie = |i| {
+        let (certificate, manifest) = (old.certificate.clone(), old.manifest.clone());
+        cluster
+            .replica(i)
+            .unwrap()
+            .serve(SERVICE, move |_, request| {
+                ready(Ok(match codec::decode(&request).unwrap() {
+                    Query::Certificate => codec::encode(&Some(&certificate)).unwrap(),
+                    Query::Manifest(_) => manifest.encode(),
+                    _ => vec![7; manifest.chunk_bytes as usize],
+                }))
+            });
+    };
+    lie(0);
+    client.submit(99).await.unwrap();
+    let new = certify(config, client.remote()).await.unwrap();
+    assert!(new.manifest.bytes >= old.manifest.bytes + 2000);
+    downloads(&client, &new).await.unwrap();
+
+    (1..4).for_each(lie);
+    let error = downloads(&client, &new).await.unwrap_err().to_string();
+    assert!(error.contains("not the certified one"), "{error}");
+}
+
+#[tokio::test]
+async fn a_download_outlives_newer_checkpoints() {
+    let (cluster, client) = start().await;
+    let config = &cluster.config(0).unwrap().cluster;
+    let header = certify(config, client.remote()).await.unwrap();
+    let name = crate::store::snapshot_name(&header.certificate.checkpoint.digest);
+    for i in 0..4 {
+        cluster.replica(i).unwrap().disk().remove(&name).unwrap();
+    }
+    downloads(&client, &header).await.unwrap();
+}
