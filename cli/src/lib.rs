@@ -4,6 +4,7 @@
 mod app;
 mod dev;
 mod proxy;
+mod sim;
 
 use std::process::ExitCode;
 
@@ -37,6 +38,7 @@ enum Command {
     #[command(flatten)]
     Operate(Operate),
     Proxy(proxy::Proxy),
+    Sim(sim::Sim),
     /// Print a shell's completion script
     #[command(after_help = "Examples:
   smr completions bash > ~/.local/share/bash-completion/completions/smr
@@ -57,6 +59,7 @@ pub fn main() -> ExitCode {
             Command::Run(run) => app::run(&run).await,
             Command::Operate(command) => command.run().await,
             Command::Proxy(proxy) => proxy.run().await,
+            Command::Sim(sim) => sim.run(),
             Command::Completions { shell } => completions(shell),
         }
     })

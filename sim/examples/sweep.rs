@@ -1,0 +1,41 @@
+//! `smr sim` without the rest of the command, so that it builds quickly.
+//!
+//! `sweep 7` prints the whole trace of seed 7. `sweep 0 1000` lists each seed of that
+//! range that fails, and `sweep 0 1000 first` stops at the first.
+
+use std::process::ExitCode;
+
+use smr_sim::{App, Scenario, Sweep, World};
+
+fn main() -> ExitCode {
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    let numbers: Vec<u64> = words.iter().map_while(|word| word.parse().ok()).collect();
+    let world = |seed| World::new(Scenario::draw(seed), App::cells());
+    let clean = match numbers[..] {
+        [seed] => {
+            let mut world = world(seed);
+            world.trace.capacity = usize::MAX;
+            let result = world.run_cells();
+            match &result {
+                Ok(report) => println!("{}\n{}{report:?}", world.scenario, world.trace.render()),
+                Err(failure) => println!("{failure}"),
+            }
+            result.is_ok()
+        }
+        [low, high] => {
+            let mut sweep = Sweep::of(low..high);
+            sweep.keep_going = words.len() == 2;
+            let summary = sweep.run(|seed| world(seed).run_cells());
+            println!("{}{} seeds clean", summary.marks, summary.clean);
+            for it in &summary.failures {
+                println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            }
+            summary.failures.is_empty()
+        }
+        _ => {
+            eprintln!("usage: sweep SEED | sweep LOW HIGH [first]");
+            false
+        }
+    };
+    ExitCode::from(u8::from(!clean))
+}

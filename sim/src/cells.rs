@@ -1,0 +1,70 @@
+//! The state machine that `smr sim` replicates.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use smr_core::{Context, Outcome, StateMachine, codec};
+
+use crate::{Access, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable};
+
+/// Numbered cells that hold numbers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cells {
+    /// The cells that have been used.
+    pub values: BTreeMap<u8, u64>,
+    /// Makes a snapshot as large as a scenario needs.
+    pub ballast: Bytes,
+}
+
+impl Cells {
+    /// A random command, on few enough cells that clients meet.
+    pub fn command(dice: &mut Dice) -> (u8, Access) {
+        let (value, amount) = (dice.between(1, 1 << 40), dice.between(1, 1 << 20));
+        let access = dice.pick([Access::Read, Access::Swap(value), Access::Add(amount)]);
+        (dice.between(0, 7) as u8, access)
+    }
+}
+
+impl StateMachine for Cells {
+    type Command = (u8, Access);
+    type Output = u64;
+
+    fn apply(&mut self, (cell, access): (u8, Access), _: &Context) -> u64 {
+        access.apply(self.values.entry(cell).or_default())
+    }
+}
+
+impl World<Cells> {
+    /// Plays the whole scenario, and checks that the clients' history is linearizable.
+    pub fn run_cells(&mut self) -> Result<Report, Failure> {
+        let report = self.run()?;
+        self.check_linearizable().map(|()| report)
+    }
+
+    /// Checks the history so far by what the clients saw alone.
+    pub fn check_linearizable(&mut self) -> Result<(), Failure> {
+        let calls = self.calls.iter().zip(0..).filter_map(|(record, id)| {
+            let (cell, access) = codec::decode(&record.command).ok()?;
+            let returned = match &record.ended {
+                Some((_, Ending::Failed(error))) if error.outcome() == Outcome::NotApplied => {
+                    return None;
+                }
+                Some((at, _)) => self.output(CallId(id)).map(|output| (*at, output)),
+                None => None,
+            };
+            Some(Call {
+                cell,
+                access,
+                started: record.started,
+                returned,
+            })
+        });
+        let checked = linearizable(&calls.collect::<Vec<_>>()).map_err(|cell| {
+            let message = format!("no order of the calls on cell {cell} explains their answers");
+            (Promise::Linearizability, message)
+        });
+        self.judge(checked);
+        self.verdict()
+    }
+}

@@ -1,0 +1,192 @@
+//! The one-call check of a user's state machine.
+
+use std::{
+    fmt,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use smr_core::{Context, PublicKey, Slot, StateMachine, Timestamp, codec};
+
+use crate::{
+    clock::START,
+    dice::Dice,
+    failure::Failure,
+    scenario::{App, Scenario},
+    sweep::Sweep,
+    witness::canonical,
+    world::World,
+};
+
+/// Commands in the run on one machine, which names the cause of a difference.
+const STEPS: usize = 300;
+/// Commands that a restored state takes next to its original.
+const STEPS_AFTER_RESTORE: usize = 20;
+/// Long enough for a clock that counts seconds to move.
+const CLOCK_TICK: Duration = Duration::from_millis(1100);
+
+/// Why a state machine is not safe to replicate.
+#[derive(Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Flaw {
+    /// The same state and command gave another result later.
+    #[error(
+        "`apply` is not deterministic: a clone of the same state gave {0} a second later. It \
+         reads the wall clock, randomness, a global or state that clones share, or walks a \
+         temporary `HashMap`; take the time from `Context::time`"
+    )]
+    ReadsOutside(String),
+    /// Two states with the same past gave different results.
+    #[error(
+        "the state machine is not deterministic: a second state that took the same commands gave \
+         {0}. It depends on the order of a `HashMap` or `HashSet`, or its first state is not \
+         always the same; iterate over a `BTreeMap`, or sort first"
+    )]
+    DependsOnInstance(String),
+    /// A restored state differs from its original.
+    #[error(
+        "the state does not survive its snapshot: a restored copy gave {0}. A field is left out \
+         of the snapshot, as by `#[serde(skip)]`, or comes back changed"
+    )]
+    LostInSnapshot(String),
+    /// A command, an output or the state does not encode, or does not decode again.
+    #[error("{0}")]
+    Encoding(String),
+    /// A simulated cluster broke a promise.
+    #[error("{0}\nreplay it with `smr_sim::check_seeds({seed}..{next}, ...)`", seed = .0.seed, next = .0.seed.saturating_add(1))]
+    Cluster(Failure),
+}
+
+/// Tests print errors this way.
+impl fmt::Debug for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Checks that a state machine is deterministic and survives its snapshots, and
+/// replicates it in 32 simulated clusters under faults and attacks.
+///
+/// `genesis` makes the first state, and `command` draws a command. The check takes
+/// at least a second, so that a state machine which reads the clock shows it.
+pub fn check<S: StateMachine>(
+    genesis: impl Fn() -> S + Send + Sync + 'static,
+    command: impl Fn(&mut Dice) -> S::Command + Send + Sync + 'static,
+) -> Result<(), Flaw> {
+    check_seeds(0..32, genesis, command)
+}
+
+/// As [`check`], with one simulated cluster for each of `seeds`.
+pub fn check_seeds<S: StateMachine>(
+    seeds: Range<u64>,
+    genesis: impl Fn() -> S + Send + Sync + 'static,
+    command: impl Fn(&mut Dice) -> S::Command + Send + Sync + 'static,
+) -> Result<(), Flaw> {
+    let app = App {
+        genesis: Arc::new(genesis),
+        command: Arc::new(command),
+    };
+    let steps = record(&app, seeds.start)?;
+    let recorded = Instant::now();
+    let summary = Sweep::of(seeds).run(|seed| World::new(Scenario::draw(seed), app.clone()).run());
+    thread::sleep(CLOCK_TICK.saturating_sub(recorded.elapsed()));
+
+    // Each test rules out a cause that would also fail the next.
+    for step in &steps {
+        (step.repeat(&mut step.before.clone())?).map_err(Flaw::ReadsOutside)?;
+    }
+    for _ in 0..4 {
+        let mut twin = (app.genesis)();
+        for step in &steps {
+            step.repeat(&mut twin)?.map_err(Flaw::DependsOnInstance)?;
+        }
+    }
+    for (i, step) in steps.iter().enumerate() {
+        let mut restored = restore(&step.before)?;
+        for step in steps[i..].iter().take(STEPS_AFTER_RESTORE) {
+            step.repeat(&mut restored)?.map_err(Flaw::LostInSnapshot)?;
+        }
+    }
+    let failure = summary.failures.into_iter().next();
+    failure.map_or(Ok(()), |failure| Err(Flaw::Cluster(failure)))
+}
+
+/// One command, the state before it, and what came of it.
+struct Step<S> {
+    number: usize,
+    before: S,
+    command: Bytes,
+    context: Context,
+    /// `None` stands for a panic.
+    output: Option<Bytes>,
+    after: blake3::Hash,
+}
+
+fn record<S: StateMachine>(app: &App<S>, seed: u64) -> Result<Vec<Step<S>>, Flaw> {
+    let dice = &mut Dice::new(seed, "machine check");
+    let (mut state, mut time) = ((app.genesis)(), START.0);
+    let step = |number: usize| {
+        time += dice.pick([0, 1, 1000, 3_600_000]);
+        let client = PublicKey([dice.pick([1, 2, 3]); 32]);
+        let context = Context::new(Slot(number as u64), client, Timestamp(time));
+        let command = canonical(&(app.command)(dice)).map_err(cannot("encode a command"))?;
+        let before = state.clone();
+        let (output, after) = apply(&mut state, &command, &context)?;
+        Ok(Step {
+            number,
+            before,
+            command,
+            context,
+            output,
+            after,
+        })
+    };
+    (1..=STEPS).map(step).collect()
+}
+
+impl<S: StateMachine> Step<S> {
+    /// Applies the command to `state`. The inner error says how the result differs.
+    fn repeat(&self, state: &mut S) -> Result<Result<(), String>, Flaw> {
+        let (output, after) = apply(state, &self.command, &self.context)?;
+        Ok(if output != self.output {
+            Err(format!("another output for command {}", self.number))
+        } else if after != self.after {
+            Err(format!("another snapshot after command {}", self.number))
+        } else {
+            Ok(())
+        })
+    }
+}
+
+fn apply<S: StateMachine>(
+    state: &mut S,
+    command: &[u8],
+    context: &Context,
+) -> Result<(Option<Bytes>, blake3::Hash), Flaw> {
+    let command = codec::decode(command).map_err(cannot("decode a command"))?;
+    let output = catch_unwind(AssertUnwindSafe(|| state.apply(command, context))).ok();
+    state.end_round(context);
+    let output = output.as_ref().map(canonical).transpose();
+    let output = output.map_err(cannot("encode an output"))?;
+    if let Some(bytes) = &output {
+        codec::decode::<S::Output>(bytes).map_err(cannot("decode an output"))?;
+    }
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&state.size_hint().to_le_bytes());
+    (state.snapshot(&mut hasher)).map_err(cannot("write a snapshot"))?;
+    Ok((output, hasher.finalize()))
+}
+
+fn restore<S: StateMachine>(state: &S) -> Result<S, Flaw> {
+    let mut bytes = Vec::new();
+    (state.snapshot(&mut bytes)).map_err(cannot("write a snapshot"))?;
+    S::restore(&mut &bytes[..]).map_err(cannot("restore a snapshot"))
+}
+
+fn cannot<E: fmt::Display>(what: &'static str) -> impl Fn(E) -> Flaw {
+    move |cause| Flaw::Encoding(format!("cannot {what}: {cause}"))
+}

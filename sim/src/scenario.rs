@@ -1,0 +1,179 @@
+//! Everything about a run that is fixed before it starts.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use smr_core::{Rules, StateMachine, Tuning};
+
+use crate::{
+    adversary::Attack,
+    cells::Cells,
+    dice::{Dice, ms},
+    faults::Fault,
+};
+
+/// A state machine, and a source of commands for it.
+pub struct App<S: StateMachine> {
+    /// Makes the state before the first command.
+    pub genesis: Arc<dyn Fn() -> S + Send + Sync>,
+    /// Draws a command.
+    pub command: Arc<Draw<S::Command>>,
+}
+
+type Draw<T> = dyn Fn(&mut Dice) -> T + Send + Sync;
+
+impl<S: StateMachine> Clone for App<S> {
+    fn clone(&self) -> Self {
+        App {
+            genesis: self.genesis.clone(),
+            command: self.command.clone(),
+        }
+    }
+}
+
+impl App<Cells> {
+    /// The simulator's own application.
+    pub fn cells() -> App<Cells> {
+        App {
+            genesis: Arc::new(Cells::default),
+            command: Arc::new(Cells::command),
+        }
+    }
+}
+
+/// A cluster, its surroundings and its enemies.
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    /// Draws all that happens later.
+    pub seed: u64,
+    /// The number of replicas.
+    pub n: usize,
+    /// What they share.
+    pub rules: Rules,
+    /// How each is tuned.
+    pub tuning: Tuning,
+    /// Ed25519 and threshold BLS, in place of keyed hashes.
+    pub real_crypto: bool,
+    /// The least delay of a message.
+    pub latency: Duration,
+    /// The most that a calm network adds.
+    pub jitter: Duration,
+    /// The longest that a commit takes. Inputs queue up meanwhile.
+    pub sync_time: Duration,
+    /// The longest that a job takes.
+    pub job_time: Duration,
+    /// Times in a hundred that a replica is told of a link coming up or breaking.
+    pub link_hints: u64,
+    /// The number of clients.
+    pub clients: usize,
+    /// The replicas that an adversary runs; at most `t`.
+    pub byzantine: Vec<usize>,
+    /// What it does with them.
+    pub attacks: Vec<Attack>,
+    /// The kinds of trouble while the run is hostile.
+    pub faults: Vec<Fault>,
+    /// How long that lasts.
+    pub hostile: Duration,
+    /// How often trouble strikes in that time.
+    pub strikes: u64,
+    /// How often a client submits in that time.
+    pub bursts: u64,
+}
+
+impl Scenario {
+    /// `n` correct replicas with default settings, on a steady network of 1 ms.
+    pub fn quiet(seed: u64, n: usize) -> Scenario {
+        Scenario {
+            seed,
+            n,
+            rules: Rules::default(),
+            tuning: Tuning::default(),
+            real_crypto: false,
+            latency: ms(1),
+            jitter: Duration::ZERO,
+            sync_time: Duration::ZERO,
+            job_time: ms(1),
+            link_hints: 100,
+            clients: 2,
+            byzantine: Vec::new(),
+            attacks: Vec::new(),
+            faults: Vec::new(),
+            hostile: Duration::ZERO,
+            strikes: 0,
+            bursts: 0,
+        }
+    }
+
+    /// The scenario of `seed`. Most are small and short: many such runs find more than a few long ones.
+    pub fn draw(seed: u64) -> Scenario {
+        let dice = &mut Dice::new(seed, "scenario");
+        let n = match dice.index(100) {
+            0..80 => 4,
+            80..93 => 5,
+            93..99 => 7,
+            _ => 10,
+        };
+        let mut scenario = Scenario::quiet(seed, n);
+        scenario.draw_settings(dice);
+        scenario.real_crypto = dice.between(0, 199) == 0;
+        scenario.latency = dice.span(ms(1) / 5, ms(5));
+        scenario.jitter = ms(dice.pick([0, 1, 5, 20]));
+        scenario.sync_time = ms(dice.pick([0, 1, 3, 20]));
+        scenario.job_time = ms(dice.pick([0, 2, 20, 300]));
+        scenario.link_hints = dice.pick([0, 50, 100]);
+        scenario.clients = dice.pick([1, 2, 3]);
+        if dice.percent(70) {
+            let mut order: Vec<usize> = (0..n).collect();
+            dice.shuffle(&mut order);
+            scenario.byzantine = order[..(n - 1) / 3].to_vec();
+            let count = dice.pick([1, 1, 2, 3]);
+            scenario.attacks = some_of(Attack::ALL, count, dice);
+        }
+        let count = dice.pick([0, 1, 2, 2, 3, 3, 4, 8]);
+        scenario.faults = some_of(Fault::ALL, count, dice);
+        let size = if dice.percent(3) { 6 } else { 1 };
+        scenario.hostile = dice.span(ms(100), ms(800)) * size;
+        scenario.strikes = dice.between(2, 12) * u64::from(size);
+        scenario.bursts = dice.between(3, 14) * u64::from(size);
+        scenario
+    }
+
+    fn draw_settings(&mut self, dice: &mut Dice) {
+        let (rules, tuning) = (&mut self.rules, &mut self.tuning);
+        rules.checkpoint_slots = dice.pick([1, 2, 4, 8, 1000]) * self.n as u64;
+        rules.checkpoint_bytes = dice.pick([300, 1 << 20, 1 << 20]);
+        rules.audit_interval = ms(dice.pick([300, 4000, 4000]));
+        rules.sessions = dice.pick([2, 4096, 4096, 4096]);
+        tuning.window = dice.pick([1, 1, 2, 4]);
+        tuning.shortcuts = dice.percent(75);
+        tuning.grace = ms(dice.pick([0, 3, 15, 15]));
+        tuning.resend = ms(dice.pick([40, 100]));
+        tuning.heartbeat = ms(dice.pick([200, 500]));
+        tuning.stall_after = ms(dice.pick([20, 200, 2000]));
+    }
+}
+
+fn some_of<T: Copy, const N: usize>(mut all: [T; N], count: usize, dice: &mut Dice) -> Vec<T> {
+    dice.shuffle(&mut all);
+    all.into_iter().take(count).collect()
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "seed {}: n = {}, window {}, a checkpoint every {} slots, shortcuts {}, {}",
+            self.seed,
+            self.n,
+            self.tuning.window,
+            self.rules.checkpoint_slots,
+            if self.tuning.shortcuts { "on" } else { "off" },
+            if self.real_crypto {
+                "Ed25519 and BLS"
+            } else {
+                "keyed hashes"
+            },
+        )?;
+        writeln!(f, "faults: {:?}", self.faults)?;
+        write!(f, "Byzantine: {:?} {:?}", self.byzantine, self.attacks)
+    }
+}

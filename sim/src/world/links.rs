@@ -1,0 +1,126 @@
+//! The way of a frame: past the checkers, the adversary, a test's script and the network.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use smr_core::{ReplicaId, StateMachine, internal::Input};
+
+use super::{Action, Role, World};
+
+/// A frame on its way between two nodes.
+#[derive(Clone, Debug)]
+pub struct Envelope {
+    /// The sender, whom the link authenticates.
+    pub from: usize,
+    /// The receiver.
+    pub to: usize,
+    /// The encoded frame.
+    pub bytes: Bytes,
+}
+
+/// What a script does with a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// Leaves it to the network.
+    Deliver,
+    /// Leaves it to the network after a while.
+    Delay(Duration),
+    /// Loses it.
+    Drop,
+    /// Keeps it until [`World::take_held`] or [`World::release_held`].
+    Hold,
+}
+
+pub(super) type Script = Box<dyn FnMut(&mut Envelope) -> Fate>;
+
+/// Totals of what honest replicas sent to their peers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Frames.
+    pub frames: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+impl<S: StateMachine> World<S> {
+    /// Shows `script` every frame from now on, as it is sent. It replaces any earlier script.
+    pub fn intercept(&mut self, script: impl FnMut(&mut Envelope) -> Fate + 'static) {
+        self.script = Some(Box::new(script));
+    }
+
+    /// Ends the script. What it held stays held.
+    pub fn stop_intercepting(&mut self) {
+        self.script = None;
+    }
+
+    /// Takes the frames that scripts have held, oldest first.
+    pub fn take_held(&mut self) -> Vec<Envelope> {
+        std::mem::take(&mut self.held)
+    }
+
+    /// Delivers the frames that scripts have held, at once.
+    pub fn release_held(&mut self) {
+        for envelope in self.take_held() {
+            self.deliver(envelope);
+        }
+    }
+
+    /// The frames that the network carries at this moment.
+    pub fn frames_in_flight(&mut self) -> impl Iterator<Item = &mut Envelope> {
+        self.queue.frames()
+    }
+
+    /// Hands a frame to its receiver at once, whatever the network and the script say.
+    pub fn deliver(&mut self, Envelope { from, to, bytes }: Envelope) {
+        if self.is_up(to) {
+            self.trace.frame(self.now, from, to, bytes.clone());
+            self.feed(to, Input::Frame(self.nodes[from].id(), bytes));
+        }
+    }
+
+    /// Sends a frame through the script and over the network.
+    pub fn send(&mut self, envelope: Envelope) {
+        self.send_after(Duration::ZERO, envelope);
+    }
+
+    pub(crate) fn send_after(&mut self, mut wait: Duration, mut envelope: Envelope) {
+        let script = self.script.as_mut();
+        match script.map_or(Fate::Deliver, |script| script(&mut envelope)) {
+            Fate::Deliver => {}
+            Fate::Delay(more) => wait += more,
+            Fate::Drop => return,
+            Fate::Hold => return self.held.push(envelope),
+        }
+        let (from, to) = (Some(envelope.from), Some(envelope.to));
+        let delays = self.network.delays(&mut self.dice, from, to);
+        for delay in delays.into_iter().flatten() {
+            self.schedule(wait + delay, Action::Frame(envelope.clone()));
+        }
+    }
+
+    pub(super) fn on_frame(&mut self, from: usize, to: ReplicaId, bytes: Bytes) {
+        if self.is_checked(from) {
+            let checked =
+                (self.checks).sent(from, &bytes, self.keys.members.quorum, &mut self.marks);
+            self.judge(checked);
+        }
+        let byzantine = self.nodes[from].role == Role::Byzantine;
+        if !byzantine {
+            self.traffic.frames += 1;
+            self.traffic.bytes += bytes.len() as u64;
+        }
+        for node in 0..self.nodes.len() {
+            if self.nodes[node].id() == to {
+                let envelope = Envelope {
+                    from,
+                    to: node,
+                    bytes: bytes.clone(),
+                };
+                match byzantine {
+                    true => self.lie(envelope),
+                    false => self.overhear(envelope),
+                }
+            }
+        }
+    }
+}

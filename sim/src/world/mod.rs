@@ -1,0 +1,280 @@
+//! A cluster, its clients and everything between them, moved by one queue of events.
+
+mod clients;
+mod links;
+mod node;
+mod phases;
+mod queue;
+
+use std::{fmt::Write, sync::Arc, time::Duration};
+
+use smr_core::{Quorum, ReplicaId, StateMachine, internal::*};
+
+use self::{
+    clients::Client,
+    links::Script,
+    queue::{Action, Queue},
+};
+pub use self::{
+    clients::{CallRecord, Ending},
+    links::{Envelope, Fate, Traffic},
+    node::{Crash, Node, Role},
+    phases::Report,
+};
+use crate::{
+    adversary::Adversary,
+    checks::Checks,
+    dice::Dice,
+    disk::SimDisk,
+    failure::{Checked, Failure, Promise},
+    keys::Keys,
+    marks::Marks,
+    network::Network,
+    scenario::{App, Scenario},
+    trace::Trace,
+    witness::{self, Witness},
+};
+
+/// One run. Drive it with [`World::run`], or step by step from a test.
+///
+/// Nodes are named by their index, which for the first `n` is the replica's.
+/// The first broken promise stops the world, and every later `run_*` returns it.
+pub struct World<S: StateMachine> {
+    /// What it was built from.
+    pub scenario: Scenario,
+    /// The machines.
+    pub nodes: Vec<Node<S>>,
+    /// The links.
+    pub network: Network,
+    /// Every secret.
+    pub keys: Keys,
+    /// Draws all that is left to chance.
+    pub dice: Dice,
+    /// The rare things that it reached.
+    pub marks: Marks,
+    /// What happened.
+    pub trace: Trace,
+    /// What the replicas sent each other.
+    pub traffic: Traffic,
+    /// Every command so far, by its [`CallId`](crate::CallId).
+    pub calls: Vec<CallRecord>,
+    /// Every event that a node reported, and when.
+    pub events: Vec<(Duration, usize, smr_core::Event)>,
+    /// Times in a hundred that a node is told of a link coming up or breaking.
+    pub link_hints: u64,
+    /// What the checkers remember.
+    pub checks: Checks,
+    pub(crate) adversary: Adversary,
+    app: App<S>,
+    now: Duration,
+    queue: Queue<S>,
+    clients: Vec<Client>,
+    script: Option<Script>,
+    held: Vec<Envelope>,
+    broken: Option<(Promise, String)>,
+    /// Orders the clients' calls and returns more finely than time does.
+    ticks: u64,
+}
+
+impl<S: StateMachine> World<S> {
+    /// Starts every replica of `scenario` on a new disk.
+    ///
+    /// # Panics
+    /// If no cluster has `scenario.n` replicas.
+    pub fn new(scenario: Scenario, app: App<S>) -> World<S> {
+        #[expect(clippy::expect_used, reason = "a mistake in the calling test")]
+        let quorum = Quorum::new(scenario.n).expect("a possible number of replicas");
+        let mut dice = Dice::new(scenario.seed, "world");
+        // An earlier run on this thread may have stopped half-way.
+        witness::sightings();
+        let mut world = World {
+            nodes: Vec::new(),
+            network: Network::new(scenario.latency, scenario.jitter),
+            keys: Keys::deal(quorum, scenario.real_crypto, &mut dice),
+            marks: Marks::default(),
+            trace: Trace::default(),
+            traffic: Traffic::default(),
+            calls: Vec::new(),
+            events: Vec::new(),
+            link_hints: scenario.link_hints,
+            checks: Checks::default(),
+            adversary: Adversary::new(&scenario),
+            app,
+            now: Duration::ZERO,
+            queue: Queue::default(),
+            clients: Vec::new(),
+            script: None,
+            held: Vec::new(),
+            broken: None,
+            ticks: 0,
+            dice,
+            scenario,
+        };
+        for id in quorum.replicas() {
+            world.add_node(id);
+        }
+        for twin in world.adversary.twins() {
+            world.add_node(ReplicaId::new(twin as u8));
+        }
+        for _ in 0..world.scenario.clients {
+            world.add_client(None);
+        }
+        for node in 0..world.nodes.len() {
+            world.restart_after(node, Duration::ZERO);
+        }
+        world
+    }
+
+    fn add_node(&mut self, me: ReplicaId) {
+        let disk = Arc::new(SimDisk::new(self.dice.fork()));
+        let genesis = self.app.genesis.clone();
+        let setup = Setup {
+            me,
+            members: self.keys.members.clone(),
+            rules: self.scenario.rules.clone(),
+            tuning: self.scenario.tuning.clone(),
+            signer: self.keys.replicas[me.index()].clone(),
+            coin: self.keys.coins[me.index()].clone(),
+            disk: disk.clone(),
+            genesis: Arc::new(move || Witness::new(genesis())),
+            seed: 0,
+        };
+        let role = match self.scenario.byzantine.contains(&me.index()) {
+            true => Role::Byzantine,
+            false => Role::Correct,
+        };
+        let mut node = Node::new(setup, disk, role);
+        (node.sync_time, node.job_time) = (self.scenario.sync_time, self.scenario.job_time);
+        self.nodes.push(node);
+    }
+
+    /// The time since the run began.
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// The cluster's size.
+    pub fn quorum(&self) -> Quorum {
+        self.keys.members.quorum
+    }
+
+    /// Whether the checkers hold the node to every promise.
+    pub fn is_checked(&self, node: usize) -> bool {
+        self.nodes[node].role == Role::Correct
+    }
+
+    /// Whether corrupted and Byzantine replicas together are at most `t`. Only then
+    /// are the clients' answers checked.
+    pub fn within_budget(&self) -> bool {
+        let faulty = (0..self.scenario.n).filter(|node| !self.is_checked(*node));
+        faulty.count() <= self.quorum().t()
+    }
+
+    /// The nodes that are not the adversary's.
+    pub fn honest(&self) -> Vec<usize> {
+        let honest = |node: &usize| self.nodes[*node].role != Role::Byzantine;
+        (0..self.nodes.len()).filter(honest).collect()
+    }
+
+    /// The number of rounds that the node has applied; 0 while it is down.
+    pub fn position(&self, node: usize) -> u64 {
+        let engine = self.nodes[node].engine.as_ref();
+        engine.map_or(0, |engine| engine.position().1.0)
+    }
+
+    /// Adds a line to the trace.
+    pub fn note(&mut self, text: impl Into<String>) {
+        self.trace.note(self.now, text.into());
+    }
+
+    /// Records a checker's verdict.
+    pub fn judge(&mut self, checked: Checked) {
+        if self.broken.is_none() {
+            self.broken = checked.err();
+        }
+    }
+
+    /// Lets `time` pass.
+    pub fn run_for(&mut self, time: Duration) -> Result<(), Failure> {
+        self.run_until(time, |_| false).map(drop)
+    }
+
+    /// Runs until `done`, for at most `limit`. Tells whether it came to that.
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        mut done: impl FnMut(&World<S>) -> bool,
+    ) -> Result<bool, Failure> {
+        /// Far more than any run needs, with 31 replicas too.
+        const MOST_EVENTS: u32 = 3_000_000;
+        let end = self.now + limit;
+        for _ in 0..MOST_EVENTS {
+            self.verdict()?;
+            if done(self) {
+                return Ok(true);
+            }
+            let Some((at, action)) = self.queue.pop_due(end) else {
+                self.now = end;
+                return Ok(false);
+            };
+            self.now = at;
+            self.act(action);
+        }
+        let message = "the replicas keep each other busy without end".into();
+        self.judge(Err((Promise::Bounds, message)));
+        self.verdict().map(|()| false)
+    }
+
+    /// Runs until `done`. If that takes over `limit`, progress is broken: `what` did not happen.
+    pub fn demand(
+        &mut self,
+        what: &str,
+        limit: Duration,
+        done: impl FnMut(&World<S>) -> bool,
+    ) -> Result<(), Failure> {
+        if !self.run_until(limit, done)? {
+            let message = format!("waited {limit:?} in vain until {what}");
+            self.judge(Err((Promise::Progress, message)));
+        }
+        self.verdict()
+    }
+
+    /// The first broken promise, if there is one.
+    pub fn verdict(&self) -> Result<(), Failure> {
+        let Some((promise, message)) = self.broken.clone() else {
+            return Ok(());
+        };
+        let mut trace = format!("{}\n{}", self.scenario, self.trace.render());
+        for (i, node) in self.nodes.iter().enumerate() {
+            let _ = writeln!(trace, "node {i} ({:?}): {}", node.role, node.summary());
+        }
+        Err(Failure {
+            promise,
+            message,
+            seed: self.scenario.seed,
+            trace,
+        })
+    }
+
+    fn schedule(&mut self, delay: Duration, action: Action<S>) {
+        self.queue.push(self.now + delay, action);
+    }
+
+    /// Schedules a task that the node's next crash cancels.
+    fn schedule_for(&mut self, node: usize, delay: Duration, task: queue::Task<S>) {
+        self.schedule(delay, Action::Task(node, self.nodes[node].life, task));
+    }
+
+    fn act(&mut self, action: Action<S>) {
+        match action {
+            Action::Task(node, life, task) if self.nodes[node].life == life => {
+                self.perform(node, task);
+            }
+            Action::Task(..) => {}
+            Action::Frame(envelope) => self.deliver(envelope),
+            Action::ToReplica(client, node, bytes) => self.on_request(client, node, &bytes),
+            Action::ToClient(from, client, bytes) => self.on_reply(from, client, &bytes),
+            Action::ClientAlarm(client) => self.on_client_alarm(client),
+        }
+    }
+}

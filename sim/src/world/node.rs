@@ -1,0 +1,343 @@
+//! One process: an engine, and the driver's loop around it.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Duration,
+};
+
+use smr_core::{
+    Event, ReplicaId, StateMachine,
+    internal::{Applied, Engine, Input, Job, Now, Output, Setup},
+};
+
+use super::{World, queue::Task};
+use crate::{
+    clock::Clock,
+    disk::SimDisk,
+    failure::Promise,
+    witness::{self, Witness},
+};
+
+/// A timer that is always due must not stop the world's time.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
+
+/// What a crash takes with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// The process alone. Its unsynced writes stay readable, and at risk.
+    Process,
+    /// The machine, and a random part of what was not synced.
+    Power,
+}
+
+/// How far the checkers trust a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Every promise holds for it.
+    Correct,
+    /// It met a transient fault: it may raise alarms, and counts among the `t` faults.
+    Corrupted,
+    /// The adversary's.
+    Byzantine,
+}
+
+/// One machine. Twins are two nodes with one identity.
+pub struct Node<S: StateMachine> {
+    /// Its identity, keys and settings. A change takes effect at the next start.
+    pub setup: Setup<Witness<S>>,
+    /// The production engine, while the process lives.
+    pub engine: Option<Engine<Witness<S>>>,
+    /// Its data folder.
+    pub disk: Arc<SimDisk>,
+    /// Its clocks.
+    pub clock: Clock,
+    /// How far the checkers trust it.
+    pub role: Role,
+    /// The longest that its commits take.
+    pub sync_time: Duration,
+    /// The longest that its jobs take.
+    pub job_time: Duration,
+    /// Keeps its jobs from running until [`World::release_jobs`].
+    pub hold_jobs: bool,
+    /// Counts crashes, so that what an earlier process waited for is dropped.
+    pub(super) life: u64,
+    jobs: Vec<Job<Witness<S>>>,
+    inbox: Vec<Input<Witness<S>>>,
+    committing: bool,
+    alarm: Option<Duration>,
+    doom: (Crash, Duration),
+}
+
+impl<S: StateMachine> Node<S> {
+    pub(super) fn new(setup: Setup<Witness<S>>, disk: Arc<SimDisk>, role: Role) -> Node<S> {
+        Node {
+            setup,
+            engine: None,
+            disk,
+            clock: Clock::default(),
+            role,
+            sync_time: Duration::ZERO,
+            job_time: Duration::ZERO,
+            hold_jobs: false,
+            life: 0,
+            jobs: Vec::new(),
+            inbox: Vec::new(),
+            committing: false,
+            alarm: None,
+            doom: (Crash::Power, Duration::ZERO),
+        }
+    }
+
+    /// The replica that it claims to be.
+    pub fn id(&self) -> ReplicaId {
+        self.setup.me
+    }
+
+    /// How it stands, in one line.
+    pub(super) fn summary(&self) -> String {
+        let Some(status) = self.engine.as_ref().map(Engine::status) else {
+            return "down".into();
+        };
+        let checkpoint = status.checkpoint.map_or(0, |at| at.slot.0);
+        format!(
+            "{:?} at slot {} of epoch {}, checkpoint at {checkpoint}. {}",
+            status.health,
+            status.applied_slot,
+            status.epoch,
+            status.detail.unwrap_or_default(),
+        )
+    }
+}
+
+impl<S: StateMachine> World<S> {
+    /// Whether the node's process lives.
+    pub fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].engine.is_some()
+    }
+
+    /// Ends the node's process, until it is restarted.
+    pub fn crash(&mut self, node: usize, how: Crash) {
+        let was_up = self.is_up(node);
+        let it = &mut self.nodes[node];
+        it.life += 1;
+        (it.engine, it.committing, it.alarm) = (None, false, None);
+        it.inbox.clear();
+        it.jobs.clear();
+        it.disk.reattach();
+        if how == Crash::Power && it.disk.lose_power() {
+            self.marks.hit("unsynced writes lost or torn");
+        }
+        self.note(match how {
+            Crash::Process => format!("node {node} is killed"),
+            Crash::Power => format!("node {node} loses power"),
+        });
+        if was_up {
+            self.hint_links(node, false);
+        }
+    }
+
+    /// Crashes the node after `changes` more changes to its disk, and restarts it after `downtime`.
+    pub fn crash_in_disk(&mut self, node: usize, changes: u64, how: Crash, downtime: Duration) {
+        self.nodes[node].doom = (how, downtime);
+        self.nodes[node].disk.die_after(changes);
+    }
+
+    /// Starts the node's process after a while, unless it crashes again before.
+    pub fn restart_after(&mut self, node: usize, downtime: Duration) {
+        self.schedule_for(node, downtime, Task::Start);
+    }
+
+    /// Starts the node's process from its disk, if it is down.
+    pub fn restart(&mut self, node: usize) {
+        if self.is_up(node) {
+            return;
+        }
+        self.note(format!("node {node} starts"));
+        let it = &mut self.nodes[node];
+        it.clock.restart(self.now);
+        it.setup.seed = self.dice.any();
+        let opened = self.guard(node, |it, now| Some(Engine::open(it.setup.clone(), now)));
+        match opened {
+            Some(Ok(engine)) => {
+                self.nodes[node].engine = Some(engine);
+                self.hint_links(node, true);
+                self.wake(node);
+            }
+            Some(Err(refusal)) if self.is_checked(node) => {
+                let message = format!("node {node} does not start: {refusal}");
+                self.judge(Err((Promise::NoFalseAlarm, message)));
+            }
+            Some(Err(refusal)) => self.note(format!("node {node} does not start: {refusal}")),
+            None => {}
+        }
+    }
+
+    /// Runs the node's timers at `percent` of their speed, after a `leap` ahead.
+    pub fn set_timers(&mut self, node: usize, percent: u32, leap: Duration) {
+        self.nodes[node].clock.set_speed(self.now, percent, leap);
+        self.wake(node);
+    }
+
+    /// Lets the node's jobs run again.
+    pub fn release_jobs(&mut self, node: usize) {
+        self.nodes[node].hold_jobs = false;
+        self.run_jobs(node);
+    }
+
+    /// Steps the node's engine now, unless it is in a commit.
+    pub fn wake(&mut self, node: usize) {
+        if self.nodes[node].committing {
+            return;
+        }
+        let outputs = self.guard(node, |it, now| {
+            Some(it.engine.as_mut()?.step(now, it.inbox.drain(..)))
+        });
+        self.carry_out(node, outputs);
+    }
+
+    /// Hands the node one input.
+    pub fn feed(&mut self, node: usize, input: Input<Witness<S>>) {
+        if self.is_up(node) {
+            self.nodes[node].inbox.push(input);
+            self.wake(node);
+        }
+    }
+
+    /// A link hint is only for speed, so it is often left out.
+    fn hint_links(&mut self, node: usize, up: bool) {
+        let id = self.nodes[node].id();
+        for peer in 0..self.nodes.len() {
+            if self.nodes[peer].id() != id && self.dice.percent(self.link_hints) {
+                self.schedule_for(peer, self.network.latency, Task::Link(id, up));
+            }
+        }
+    }
+
+    pub(super) fn perform(&mut self, node: usize, task: Task<S>) {
+        match task {
+            Task::Start => self.restart(node),
+            Task::Alarm if self.nodes[node].alarm == Some(self.now) => {
+                self.nodes[node].alarm = None;
+                self.wake(node);
+            }
+            Task::Alarm => {}
+            Task::Commit => self.commit(node),
+            Task::RunJobs => self.run_jobs(node),
+            Task::Done(done) => self.feed(node, Input::Done(*done)),
+            Task::Link(peer, up) => self.feed(node, Input::Link(peer, up)),
+        }
+    }
+
+    fn commit(&mut self, node: usize) {
+        self.nodes[node].committing = false;
+        let outputs = self.guard(node, |it, now| Some(it.engine.as_mut()?.commit(now)));
+        self.carry_out(node, outputs);
+        if !self.nodes[node].inbox.is_empty() {
+            self.wake(node);
+        }
+    }
+
+    fn run_jobs(&mut self, node: usize) {
+        while !self.nodes[node].hold_jobs && !self.nodes[node].jobs.is_empty() {
+            if let Some(done) = self.guard(node, |it, _| Some(it.jobs.remove(0).run())) {
+                let delay = self
+                    .dice
+                    .span(Duration::ZERO, self.nodes[node].job_time / 2);
+                self.schedule_for(node, delay, Task::Done(Box::new(done)));
+            }
+        }
+    }
+
+    /// Runs production code. Its result is dropped if the process died in it.
+    fn guard<T>(
+        &mut self,
+        node: usize,
+        call: impl FnOnce(&mut Node<S>, Now) -> Option<T>,
+    ) -> Option<T> {
+        let it = &mut self.nodes[node];
+        let now = it.clock.read(self.now);
+        let result = catch_unwind(AssertUnwindSafe(|| call(it, now)));
+        let sightings = witness::sightings();
+        if self.nodes[node].disk.died() {
+            self.marks.hit("crash inside a disk operation");
+            let (how, downtime) = self.nodes[node].doom;
+            self.crash(node, how);
+            self.restart_after(node, downtime);
+            return None;
+        }
+        if self.is_checked(node) {
+            self.checks.saw_clock(now.wall);
+            for sighting in sightings {
+                let checked = self.checks.applied(node, sighting, &self.calls);
+                self.judge(checked);
+            }
+        }
+        result.unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied());
+            let message = format!("node {node} panicked: {}", text.unwrap_or("no message"));
+            self.judge(Err((Promise::NoPanic, message)));
+            self.nodes[node].engine = None;
+            None
+        })
+    }
+
+    fn on_applied(&mut self, node: usize, applied: Applied) {
+        self.trace.applied(self.now, node, &applied);
+        if self.is_checked(node) {
+            let everyone = self.nodes.iter().all(|it| it.role != Role::Corrupted);
+            let checked = (self.checks).round(node, &applied, everyone, &mut self.marks);
+            self.judge(checked);
+        }
+    }
+
+    fn on_event(&mut self, node: usize, event: Event) {
+        if self.nodes[node].role == Role::Byzantine {
+            return;
+        }
+        self.note(format!("node {node}: {event}"));
+        if self.is_checked(node) {
+            let innocent = |peer: ReplicaId| {
+                (self.nodes.get(peer.index())).is_none_or(|it| it.role == Role::Correct)
+            };
+            let disk_failed = self.nodes[node].disk.failures() > 0;
+            let checked = (self.checks).event(node, &event, innocent, disk_failed, &mut self.marks);
+            self.judge(checked);
+        }
+        self.events.push((self.now, node, event));
+    }
+
+    fn carry_out(&mut self, node: usize, outputs: Option<Vec<Output<Witness<S>>>>) {
+        let Some(outputs) = outputs else { return };
+        for output in outputs {
+            match output {
+                Output::Frame(to, bytes) => self.on_frame(node, to, bytes),
+                Output::Answer(answer) => self.on_answer(node, answer),
+                Output::Applied(applied) => self.on_applied(node, applied),
+                Output::Event(event) => self.on_event(node, event),
+                Output::Job(job) => {
+                    self.nodes[node].jobs.push(job);
+                    let delay = self
+                        .dice
+                        .span(Duration::ZERO, self.nodes[node].job_time / 2);
+                    self.schedule_for(node, delay, Task::RunJobs);
+                }
+            }
+        }
+        let it = &mut self.nodes[node];
+        let Some(engine) = &it.engine else { return };
+        if engine.wants_commit() {
+            it.committing = true;
+            let delay = self.dice.span(it.sync_time / 4, it.sync_time);
+            self.schedule_for(node, delay, Task::Commit);
+            return;
+        }
+        let delay = it.clock.until(self.now, engine.deadline());
+        let delay = delay.max(SHORTEST_SLEEP);
+        if it.alarm.is_none_or(|alarm| self.now + delay < alarm) {
+            it.alarm = Some(self.now + delay);
+            self.schedule_for(node, delay, Task::Alarm);
+        }
+    }
+}

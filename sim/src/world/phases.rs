@@ -1,0 +1,175 @@
+//! The course of a run: hostile first, then calm, when progress is demanded.
+
+use std::time::Duration;
+
+use smr_core::{Digest, Error, Health, PeerState, StateMachine};
+
+use super::{Ending, Role, World};
+use crate::{
+    dice::ms,
+    failure::{Checked, Failure, Promise, require},
+    marks::Marks,
+};
+
+/// How long a calm cluster gets for each thing that is demanded of it.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A run that kept every promise.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// A hash of everything that happened. Equal seeds give equal digests.
+    pub digest: Digest,
+    /// The commands that applied.
+    pub commands: u64,
+    /// The slots that were decided.
+    pub slots: u64,
+    /// The rare things that it reached.
+    pub marks: Marks,
+}
+
+impl<S: StateMachine> World<S> {
+    /// Plays the whole scenario.
+    pub fn run(&mut self) -> Result<Report, Failure> {
+        self.hostile()?;
+        self.finish()
+    }
+
+    /// Plays the scenario's hostile time: commands, faults and the adversary's own moves.
+    pub fn hostile(&mut self) -> Result<(), Failure> {
+        let (start, length) = (self.now, self.scenario.hostile);
+        let strikes = self.scenario.strikes;
+        let mut dice = self.dice.fork();
+        let mut moments: Vec<_> = (0..strikes + self.scenario.bursts)
+            .map(|i| (start + dice.span(Duration::ZERO, length), i < strikes))
+            .collect();
+        moments.sort();
+        for (at, strike) in moments {
+            self.run_for(at - self.now)?;
+            if !strike {
+                let client = dice.index(self.scenario.clients);
+                let timeout = ms(dice.pick([60, 3_600_000, 3_600_000, 3_600_000]));
+                self.submit_some(client, dice.pick([1, 1, 1, 2, 4]), timeout);
+            } else if let Some(fault) = dice.choose(&self.scenario.faults) {
+                fault.strike(self, &mut dice);
+            }
+            self.scheme();
+        }
+        self.run_for(start + length - self.now)
+    }
+
+    /// Ends every fault and script, and starts every replica. Liars go on lying,
+    /// and wall clocks stay wrong.
+    pub fn calm(&mut self) {
+        self.note("the world turns calm");
+        self.network.heal();
+        self.adversary.lose_network();
+        self.stop_intercepting();
+        self.release_held();
+        for node in 0..self.nodes.len() {
+            self.nodes[node].disk.heal();
+            self.set_timers(node, 100, Duration::ZERO);
+            self.release_jobs(node);
+            self.restart(node);
+        }
+    }
+
+    /// Turns calm, demands progress, and makes the last checks.
+    pub fn finish(&mut self) -> Result<Report, Failure> {
+        self.calm();
+        self.await_answers()?;
+        self.await_lanes()?;
+        if self.dice.percent(4) {
+            // Audits and the search for a deadlock run in an idle cluster.
+            self.marks.hit("a long idle time");
+            self.run_for(self.scenario.rules.audit_interval + ms(1000))?;
+        }
+        self.await_agreement()?;
+        for node in 0..self.nodes.len() {
+            if self.is_checked(node) {
+                let checked = self.inspect(node);
+                self.judge(checked);
+            }
+        }
+        self.verdict()?;
+        Ok(Report {
+            digest: self.trace.digest(),
+            commands: self.checks.history.len(),
+            slots: self.checks.rounds() * self.scenario.n as u64,
+            marks: self.marks.clone(),
+        })
+    }
+
+    /// Demands an end to every command under way.
+    pub fn await_answers(&mut self) -> Result<(), Failure> {
+        let mut answered = 0;
+        self.demand("every command is answered", PATIENCE, |world| {
+            let ended = world.calls[answered..].iter();
+            answered += ended.take_while(|call| call.ended.is_some()).count();
+            answered == world.calls.len()
+        })
+    }
+
+    /// Demands that each honest replica's lane carries a command.
+    pub fn await_lanes(&mut self) -> Result<(), Failure> {
+        let mut waiting = Vec::new();
+        for node in self.honest() {
+            let client = self.add_client(Some(node));
+            waiting.push((node, client, self.submit_any(client)));
+        }
+        let (end, bystander) = (self.now + PATIENCE, self.add_client(None));
+        while let Some(&(node, client, call)) = waiting.last() {
+            let ended = self.run_until(ms(150), |world| world.ending(call).is_some())?;
+            if self.now > end {
+                let message = format!("the lane of replica {node} is not served");
+                self.judge(Err((Promise::Progress, message)));
+            } else if !ended {
+                // A ban is counted in rounds, and an idle cluster has none.
+                let other = self.submit_any(bystander);
+                self.run_until(ms(500), |world| world.ending(other).is_some())?;
+            } else if waiting.pop().is_some()
+                && self.ending(call) == Some(&Ending::Failed(Error::TooOld))
+            {
+                waiting.push((node, client, self.submit_any(client)));
+            }
+        }
+        self.await_answers()
+    }
+
+    /// Demands that every honest replica is healthy, and has applied all that any of them has.
+    pub fn await_agreement(&mut self) -> Result<(), Failure> {
+        let honest = self.honest();
+        let furthest = honest.iter().map(|node| self.position(*node)).max();
+        let goal = furthest.unwrap_or(0).max(self.checks.rounds());
+        self.demand("every replica has caught up", PATIENCE, |world| {
+            honest.iter().all(|node| world.position(*node) >= goal)
+        })?;
+        let mut seen = vec![false; honest.len()];
+        self.demand("every replica says that it is ok", PATIENCE, |world| {
+            (honest.iter().zip(&mut seen)).all(|(node, seen)| {
+                let engine = world.nodes[*node].engine.as_ref();
+                *seen = *seen || engine.is_some_and(|it| it.status().health == Health::Ok);
+                *seen
+            })
+        })
+    }
+
+    /// The checks that read a replica's state, not its outputs.
+    fn inspect(&mut self, node: usize) -> Checked {
+        let Some(engine) = &self.nodes[node].engine else {
+            return Ok(());
+        };
+        let status = engine.status();
+        for peer in &status.peers {
+            require!(
+                self.nodes[peer.replica.index()].role != Role::Correct
+                    || (peer.state != PeerState::Lying && peer.faults == 0),
+                NoFalseAlarm,
+                "node {node} calls replica {} a liar",
+                peer.replica
+            );
+        }
+        self.checks.holds(node, engine.state())?;
+        crate::checks::bounds(node, &mut self.nodes[node])
+    }
+}
