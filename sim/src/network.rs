@@ -22,6 +22,8 @@ pub struct Network {
     pub stragglers: u64,
     /// Links, as sender and receiver, that carry nothing.
     pub cut: BTreeSet<(usize, usize)>,
+    /// Nodes whose messages to clients are lost.
+    pub muted: BTreeSet<usize>,
     /// Further delay on everything to or from a node.
     pub starved: BTreeMap<usize, Duration>,
 }
@@ -36,6 +38,7 @@ impl Network {
             duplication: 0,
             stragglers: 0,
             cut: BTreeSet::new(),
+            muted: BTreeSet::new(),
             starved: BTreeMap::new(),
         }
     }
@@ -65,7 +68,12 @@ impl Network {
         from: Option<usize>,
         to: Option<usize>,
     ) -> [Option<Duration>; 2] {
-        if from.zip(to).is_some_and(|link| self.cut.contains(&link)) || dice.percent(self.loss) {
+        let blocked = match (from, to) {
+            (Some(from), Some(to)) => self.cut.contains(&(from, to)),
+            (Some(from), None) => self.muted.contains(&from),
+            (None, _) => false,
+        };
+        if blocked || dice.percent(self.loss) {
             return [None; 2];
         }
         let ends = from.into_iter().chain(to);

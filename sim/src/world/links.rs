@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use smr_core::{ReplicaId, StateMachine, internal::Input};
+use smr_core::{ReplicaId, StateMachine, codec, internal::{Frame, Input}};
 
 use super::{Action, Role, World};
 
@@ -16,6 +16,22 @@ pub struct Envelope {
     pub to: usize,
     /// The encoded frame.
     pub bytes: Bytes,
+}
+
+impl Envelope {
+    /// The frame, if the bytes are one.
+    pub fn frame(&self) -> Option<Frame> {
+        let decoded = codec::decode::<(u8, Frame)>(&self.bytes);
+        decoded.ok().map(|(_version, frame)| frame)
+    }
+
+    /// Changes the frame.
+    pub fn edit(&mut self, change: impl FnOnce(&mut Frame)) {
+        if let Some(mut frame) = self.frame() {
+            change(&mut frame);
+            self.bytes = frame.encode();
+        }
+    }
 }
 
 /// What a script does with a frame.
