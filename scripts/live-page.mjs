@@ -47,7 +47,7 @@ try {
   const { targetId } = await call("Target.createTarget", { url: "about:blank" });
   ({ sessionId } = await call("Target.attachToTarget", { targetId, flatten: true }));
   for (const domain of ["Runtime", "Network", "Log"]) await call(`${domain}.enable`);
-  await resize(1120, 690);
+  await resize(1120, 640);
   await call("Page.navigate", { url });
 
   await sees("four healthy replicas", `${count(".state.ok, .state.up")} === 4`);

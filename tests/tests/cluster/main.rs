@@ -1,3 +1,5 @@
 //! Tests of real `smr` processes. They share one binary, because linking is slow.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod operator;
