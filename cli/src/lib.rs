@@ -2,6 +2,7 @@
 //! [`smr_core::App`] has a file here.
 
 mod app;
+mod bench;
 mod dev;
 mod proxy;
 mod sim;
@@ -39,6 +40,7 @@ enum Command {
     Operate(Operate),
     Proxy(proxy::Proxy),
     Sim(sim::Sim),
+    Bench(bench::Bench),
     /// Print a shell's completion script
     #[command(after_help = "Examples:
   smr completions bash > ~/.local/share/bash-completion/completions/smr
@@ -60,6 +62,7 @@ pub fn main() -> ExitCode {
             Command::Operate(command) => command.run().await,
             Command::Proxy(proxy) => proxy.run().await,
             Command::Sim(sim) => sim.run(),
+            Command::Bench(bench) => bench.run().await,
             Command::Completions { shell } => completions(shell),
         }
     })
