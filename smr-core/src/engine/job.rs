@@ -118,6 +118,7 @@ impl<S: StateMachine> Workshop<S> {
             .ok_or_else(not_canonical)
     }
 
+    #[inline(never)] // `bench/run` finds it in profiles.
     fn audit_log(
         &self,
         segments: &[Segment],
@@ -134,6 +135,7 @@ impl<S: StateMachine> Workshop<S> {
         }
     }
 
+    #[inline(never)] // `bench/run` finds it in profiles.
     fn audit_state(
         &self,
         state: &State<S>,

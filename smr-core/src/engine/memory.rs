@@ -219,6 +219,7 @@ impl Memory {
         )
     }
 
+    #[inline(never)] // `bench/run` finds it in profiles.
     pub(super) fn seal(&self) -> u64 {
         fingerprint(self)
     }

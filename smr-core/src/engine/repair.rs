@@ -107,6 +107,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// What every call checks first: the seal, and the sizes that the duties count on.
+    #[inline(never)] // `bench/run` finds it in profiles.
     pub(super) fn check_memory(&self) -> Result<(), Fault> {
         let (memory, quorum) = (&self.memory, self.quorum());
         if memory.seal() != self.seal {
@@ -132,6 +133,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// What every tick checks. Caches are put right; anything else means a reload.
+    #[inline(never)] // `bench/run` finds it in profiles.
     pub(super) fn check_invariants(&mut self) -> Result<(), Fault> {
         self.check_position()?;
         let (epoch, present) = self.position();
