@@ -3,3 +3,12 @@
 pub mod counter;
 pub mod kv;
 pub mod redis;
+
+/// Runs the code in the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../docs/redis.md")]
+    mod redis {}
+    #[doc = include_str!("../../docs/state-machines.md")]
+    mod state_machines {}
+}

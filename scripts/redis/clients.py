@@ -1,6 +1,7 @@
 """redis-py against the store: clients.py PORT [PASSWORD CERTIFICATE]."""
 
 import sys
+import warnings
 
 import redis
 
@@ -43,6 +44,7 @@ def check(options: dict) -> None:
     assert client.strlen("large") == len(value)
 
 
+warnings.filterwarnings("ignore", ".*experimental")
 port, *secrets = sys.argv[1:]
 guard = dict(password=secrets[0], ssl=True, ssl_ca_certs=secrets[1]) if secrets else {}
 for protocol in ({}, {"protocol": 2}, {"protocol": 3}):

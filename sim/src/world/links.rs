@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use smr_core::{ReplicaId, StateMachine, codec, internal::{Frame, Input}};
+use smr_core::{
+    ReplicaId, StateMachine, codec,
+    internal::{Frame, Input},
+};
 
 use super::{Action, Role, World};
 
