@@ -2,6 +2,10 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod crashes;
+mod footprint;
+mod intruders;
 mod operator;
+mod ordering;
 mod proxy;
 mod redis_port;
