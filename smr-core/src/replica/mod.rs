@@ -7,6 +7,8 @@ mod monitor;
 mod services;
 mod start;
 mod switch;
+#[cfg(test)]
+mod tests;
 mod worker;
 
 use std::{fmt, sync::Arc, thread};
