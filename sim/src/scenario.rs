@@ -65,6 +65,8 @@ pub struct Scenario {
     pub link_hints: u64,
     /// The number of clients.
     pub clients: usize,
+    /// Bytes that are added to each command.
+    pub padding: usize,
     /// The replicas that an adversary runs; at most `t`.
     pub byzantine: Vec<usize>,
     /// What it does with them.
@@ -94,6 +96,7 @@ impl Scenario {
             job_time: ms(1),
             link_hints: 100,
             clients: 2,
+            padding: 0,
             byzantine: Vec::new(),
             attacks: Vec::new(),
             faults: Vec::new(),

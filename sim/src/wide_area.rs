@@ -2,11 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use smr_core::{Context, StateMachine};
-
-use crate::{App, Crash, Failure, Scenario, World, dice::ms};
+use crate::{Access, App, Cells, Crash, Failure, Scenario, World, dice::ms};
 
 /// One way, between any two parties.
 const DELAY: Duration = ms(40);
@@ -48,26 +44,16 @@ pub struct Cost {
     pub bytes: f64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Sink;
-
-impl StateMachine for Sink {
-    type Command = Bytes;
-    type Output = ();
-
-    fn apply(&mut self, _: Bytes, _: &Context) {}
-}
-
 /// Measures a cluster of `n` replicas.
 pub fn measure(n: usize) -> Result<Costs, Failure> {
     let mut scenario = Scenario::quiet(0, n);
     (scenario.latency, scenario.clients) = (DELAY, 0);
     (scenario.tuning.grace, scenario.tuning.resend) = (DELAY * 3, DELAY * 10);
-    // The simulator's name for a command and two lengths take the rest.
-    let payload = Bytes::from(vec![7; COMMAND_BYTES - 5]);
+    // A read, its name and two lengths take the rest.
+    scenario.padding = COMMAND_BYTES - 7;
     let app = App {
-        genesis: Arc::new(|| Sink),
-        command: Arc::new(move |_| payload.clone()),
+        command: Arc::new(|_| (0, Access::Read)),
+        ..App::cells()
     };
     let mut world = World::new(scenario, app);
     (0..n).for_each(|lane| _ = world.add_client(Some(lane)));
@@ -86,8 +72,8 @@ pub fn measure(n: usize) -> Result<Costs, Failure> {
     })
 }
 
-fn sample(world: &mut World<Sink>, lanes: usize, commands: usize) -> Result<Cost, Failure> {
-    let round = |world: &mut World<Sink>| {
+fn sample(world: &mut World<Cells>, lanes: usize, commands: usize) -> Result<Cost, Failure> {
+    let round = |world: &mut World<Cells>| {
         (0..lanes).for_each(|client| _ = world.submit_some(client, commands, ms(60_000)));
         world.await_answers()
     };

@@ -72,10 +72,11 @@ pub(crate) fn canonical(value: &impl Serialize) -> Result<Bytes, codec::Error> {
 }
 
 impl<S: StateMachine> StateMachine for Witness<S> {
-    type Command = (CallId, Bytes);
+    /// A name, the application's command, and padding.
+    type Command = (CallId, Bytes, Bytes);
     type Output = Option<Bytes>;
 
-    fn apply(&mut self, (id, command): (CallId, Bytes), context: &Context) -> Option<Bytes> {
+    fn apply(&mut self, (id, command, _): Self::Command, context: &Context) -> Option<Bytes> {
         let decoded = codec::decode(&command);
         // Noted first, so that a command which panics is seen too.
         SEEN.with_borrow_mut(|seen| {

@@ -87,14 +87,15 @@ impl Adversary {
     }
 
     /// A bundle with no command, from the client that the adversary has had admitted.
-    pub(super) fn own_bundle(&mut self, born: Round, keys: &Keys) -> Bundle {
+    pub(super) fn own_bundle(&mut self, channel: u32, born: Round, keys: &Keys) -> Bundle {
         let new = || (keys.stranger(&mut self.dice), Sequence(0));
         let (signer, sequence) = self.client.get_or_insert_with(new);
         sequence.0 += 1;
         let mut bundle = Bundle {
             session: Session {
                 client: signer.public(),
-                ..Session::default()
+                instance: 0,
+                channel,
             },
             sequence: *sequence,
             born,
@@ -114,7 +115,7 @@ fn ahead(stamp: Timestamp, camp: u64) -> Timestamp {
 
 /// A command that no client of the run has submitted.
 fn invented() -> Packed {
-    let command = codec::encode(&(CallId(u64::MAX), Bytes::new())).unwrap_or_default();
+    let command = codec::encode(&(CallId(u64::MAX), Bytes::new(), Bytes::new())).unwrap_or_default();
     let mut packed = Vec::new();
     Packed::push(&mut packed, &command);
     Packed(packed.into())

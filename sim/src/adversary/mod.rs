@@ -315,7 +315,7 @@ impl<S: StateMachine> World<S> {
     /// Has the node order an empty bundle of the adversary's own client.
     pub fn trickle(&mut self, node: usize) {
         let born = Round(self.position(node));
-        let bundle = self.adversary.own_bundle(born, &self.keys);
+        let bundle = self.adversary.own_bundle(node as u32, born, &self.keys);
         self.feed(node, Input::Request(Request::Submit(bundle)));
     }
 }

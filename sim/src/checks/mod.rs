@@ -158,25 +158,29 @@ impl Checks {
     }
 }
 
-/// Checks a replica's window, memory and files against what a run's few commands can need.
-pub(crate) fn bounds<S: StateMachine>(index: usize, node: &mut Node<S>) -> Checked {
-    const MOST_FILES: usize = 24;
-    let Some(engine) = &mut node.engine else {
+/// Checks the size of a replica's queues, tables and folder, after a commit.
+pub(crate) fn bounds<S: StateMachine>(index: usize, node: &Node<S>) -> Checked {
+    let Some(engine) = &node.engine else {
         return Ok(());
     };
-    let status = engine.status();
-    require!(
-        status.window_used <= status.window_size,
-        Bounds,
-        "node {index} has {} objects in a window of {}",
-        status.window_used,
-        status.window_size
-    );
-    let (files, _) = node.disk.usage();
-    require!(
-        files <= MOST_FILES,
-        Bounds,
-        "node {index} keeps {files} files"
-    );
+    let (n, window) = (node.setup.members.quorum.n(), node.setup.tuning.window as usize);
+    let sizes = engine.memory().sizes();
+    let entries = sizes.iter().filter(|(what, _)| what.ends_with("entries"));
+    let entries: usize = entries.map(|(_, size)| size).sum();
+    for (what, size) in sizes.into_iter().chain([("files", node.disk.usage().0)]) {
+        let most = match what {
+            "rounds in the window" => 2 * window + 1,
+            "queued bundles" => 4 * MAX_BATCH_BUNDLES,
+            "held batches" => n * (window + 4 + entries),
+            "unsaved entries" | "agreed entries" => MAX_ENTRIES,
+            "pending checkpoints" => MAX_PENDING,
+            "certificates" => MAX_GENERATIONS,
+            "log segments" => 32,
+            "files" => 64,
+            // A new table needs a bound here.
+            _ => 0,
+        };
+        require!(size <= most, Bounds, "node {index} has {size} {what}, and may have {most}");
+    }
     Ok(())
 }

@@ -94,11 +94,12 @@ impl<S: StateMachine> World<S> {
         timeout: Duration,
     ) -> CallId {
         let (first, mut packed) = (self.calls.len(), Vec::new());
+        let padding = Bytes::from(vec![0; self.scenario.padding]);
         self.ticks += 1;
         for command in commands {
             let id = CallId(self.calls.len() as u64);
             let command = canonical(&command).unwrap_or_default();
-            let named = codec::encode(&(id, &command)).unwrap_or_default();
+            let named = codec::encode(&(id, &command, &padding)).unwrap_or_default();
             Packed::push(&mut packed, &named);
             self.calls.push(CallRecord {
                 client: self.clients[client].key,

@@ -6,7 +6,7 @@ mod node;
 mod phases;
 mod queue;
 
-use std::{fmt::Write, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
 
 use smr_core::{Quorum, ReplicaId, StateMachine, internal::*};
 
@@ -72,6 +72,10 @@ pub struct World<S: StateMachine> {
     script: Option<Script>,
     held: Vec<Envelope>,
     broken: Option<(Promise, String)>,
+    /// The epoch, and the furthest position in it, that an honest replica has applied.
+    latest_round: (u64, u64),
+    /// The lanes that have carried a batch in a new round.
+    served: BTreeSet<usize>,
     /// Orders the clients' calls and returns more finely than time does.
     ticks: u64,
 }
@@ -106,6 +110,8 @@ impl<S: StateMachine> World<S> {
             script: None,
             held: Vec::new(),
             broken: None,
+            latest_round: (0, 0),
+            served: BTreeSet::new(),
             ticks: 0,
             dice,
             scenario,
@@ -205,10 +211,10 @@ impl<S: StateMachine> World<S> {
         limit: Duration,
         mut done: impl FnMut(&World<S>) -> bool,
     ) -> Result<bool, Failure> {
-        /// Far more than any run needs, with 31 replicas too.
-        const MOST_EVENTS: u32 = 3_000_000;
+        // Far more than re-sending needs, whatever the timers do.
+        let most_events = (2000 + limit.as_millis() / 2) * (self.nodes.len() as u128).pow(2);
         let end = self.now + limit;
-        for _ in 0..MOST_EVENTS {
+        for _ in 0..most_events {
             self.verdict()?;
             if done(self) {
                 return Ok(true);

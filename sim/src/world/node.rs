@@ -7,7 +7,7 @@ use std::{
 };
 
 use smr_core::{
-    Event, ReplicaId, StateMachine,
+    Event, ReplicaId, SlotResult, StateMachine,
     internal::{Applied, Engine, Input, Job, Now, Output, Setup},
 };
 
@@ -233,6 +233,9 @@ impl<S: StateMachine> World<S> {
         self.nodes[node].committing = false;
         let outputs = self.guard(node, |it, now| Some(it.engine.as_mut()?.commit(now)));
         self.carry_out(node, outputs);
+        if self.is_checked(node) {
+            self.judge(crate::checks::bounds(node, &self.nodes[node]));
+        }
         if !self.nodes[node].inbox.is_empty() {
             self.wake(node);
         }
@@ -285,6 +288,13 @@ impl<S: StateMachine> World<S> {
 
     fn on_applied(&mut self, node: usize, applied: Applied) {
         self.trace.applied(self.now, node, &applied);
+        let position = (applied.epoch.0, applied.round.0.saturating_add(1));
+        if self.nodes[node].role != Role::Byzantine && position > self.latest_round {
+            self.latest_round = position;
+            let lanes = applied.slots.iter().enumerate();
+            let batches = lanes.filter(|(_, (result, _))| *result == SlotResult::Batch);
+            self.served.extend(batches.map(|(lane, _)| lane));
+        }
         if self.is_checked(node) {
             let everyone = self.nodes.iter().all(|it| it.role != Role::Corrupted);
             let checked = (self.checks).round(node, &applied, everyone, &mut self.marks);

@@ -79,6 +79,7 @@ impl<S: StateMachine> World<S> {
         self.calm();
         self.await_answers()?;
         self.await_lanes()?;
+        self.await_service()?;
         if self.dice.percent(4) {
             // Audits and the search for a deadlock run in an idle cluster.
             self.marks.hit("a long idle time");
@@ -110,30 +111,44 @@ impl<S: StateMachine> World<S> {
         })
     }
 
-    /// Demands that each honest replica's lane carries a command.
+    /// Demands that each honest replica's lane carries a batch from now on.
     pub fn await_lanes(&mut self) -> Result<(), Failure> {
-        let mut waiting = Vec::new();
-        for node in self.honest() {
-            let client = self.add_client(Some(node));
-            waiting.push((node, client, self.submit_any(client)));
-        }
-        let (end, bystander) = (self.now + PATIENCE, self.add_client(None));
-        while let Some(&(node, client, call)) = waiting.last() {
-            let ended = self.run_until(ms(150), |world| world.ending(call).is_some())?;
-            if self.now > end {
+        /// Room for the longest ban, twice.
+        const MOST_ROUNDS: u64 = 160;
+        let (honest, end) = (self.honest(), self.now + PATIENCE * 2);
+        let first = self.latest_round;
+        self.served.clear();
+        while let Some(&node) = honest.iter().find(|it| !self.served.contains(it)) {
+            let (round, helper) = (self.latest_round, self.dice.choose(&honest).copied());
+            if (round.0 == first.0 && round.1 > first.1 + MOST_ROUNDS) || self.now > end {
                 let message = format!("the lane of replica {node} is not served");
                 self.judge(Err((Promise::Progress, message)));
-            } else if !ended {
-                // A ban is counted in rounds, and an idle cluster has none.
-                let other = self.submit_any(bystander);
-                self.run_until(ms(500), |world| world.ending(other).is_some())?;
-            } else if waiting.pop().is_some()
-                && self.ending(call) == Some(&Ending::Failed(Error::TooOld))
-            {
-                waiting.push((node, client, self.submit_any(client)));
+            }
+            // A ban is counted in rounds, and an idle cluster has none.
+            for &node in &honest {
+                if !self.served.contains(&node) || Some(node) == helper {
+                    self.trickle(node);
+                }
+            }
+            self.run_until(ms(100), |world| world.latest_round != round)?;
+        }
+        Ok(())
+    }
+
+    /// Demands that a new client's command applies.
+    pub fn await_service(&mut self) -> Result<(), Failure> {
+        let client = self.add_client(None);
+        // A small client table may pass a new session by before its first bundle is ordered.
+        for _ in 0..10 {
+            let call = self.submit_any(client);
+            self.await_answers()?;
+            if self.ending(call) != Some(&Ending::Failed(Error::TooOld)) {
+                return Ok(());
             }
         }
-        self.await_answers()
+        let message = "every new command is refused as too old".into();
+        self.judge(Err((Promise::Progress, message)));
+        self.verdict()
     }
 
     /// Demands that every honest replica is healthy, and has applied all that any of them has.
@@ -169,7 +184,6 @@ impl<S: StateMachine> World<S> {
                 peer.replica
             );
         }
-        self.checks.holds(node, engine.state())?;
-        crate::checks::bounds(node, &mut self.nodes[node])
+        self.checks.holds(node, engine.state())
     }
 }
