@@ -14,10 +14,11 @@ fn main() -> ExitCode {
     let clean = match numbers[..] {
         [seed] => {
             let mut world = world(seed);
+            eprintln!("{}", world.scenario);
             world.trace.capacity = usize::MAX;
             let result = world.run_cells();
             match &result {
-                Ok(report) => println!("{}\n{}{report:?}", world.scenario, world.trace.render()),
+                Ok(report) => println!("{}{report:?}", world.trace.render()),
                 Err(failure) => println!("{failure}"),
             }
             result.is_ok()

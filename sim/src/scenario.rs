@@ -57,6 +57,8 @@ pub struct Scenario {
     pub latency: Duration,
     /// The most that a calm network adds.
     pub jitter: Duration,
+    /// Frames arrive at multiples of this, several to a step, which makes a run cheaper.
+    pub grain: Duration,
     /// The longest that a commit takes. Inputs queue up meanwhile.
     pub sync_time: Duration,
     /// The longest that a job takes.
@@ -92,6 +94,7 @@ impl Scenario {
             real_crypto: false,
             latency: ms(1),
             jitter: Duration::ZERO,
+            grain: Duration::ZERO,
             sync_time: Duration::ZERO,
             job_time: ms(1),
             link_hints: 100,
@@ -109,18 +112,21 @@ impl Scenario {
     /// The scenario of `seed`. Most are small and short: many such runs find more than a few long ones.
     pub fn draw(seed: u64) -> Scenario {
         let dice = &mut Dice::new(seed, "scenario");
-        let n = match dice.index(100) {
-            0..80 => 4,
-            80..93 => 5,
-            93..99 => 7,
+        let n = match dice.index(1000) {
+            0..900 => 4,
+            900..965 => 5,
+            965..995 => 7,
             _ => 10,
         };
         let mut scenario = Scenario::quiet(seed, n);
         scenario.draw_settings(dice);
-        scenario.real_crypto = dice.between(0, 199) == 0;
+        scenario.real_crypto = n == 4 && dice.index(300) == 0;
         scenario.latency = dice.span(ms(1) / 5, ms(5));
         scenario.jitter = ms(dice.pick([0, 1, 5, 20]));
-        scenario.sync_time = ms(dice.pick([0, 1, 3, 20]));
+        if n > 4 || dice.percent(90) {
+            scenario.grain = scenario.latency.max(scenario.jitter / 2);
+        }
+        scenario.sync_time = ms(dice.pick([0, 0, 1, 3, 20]));
         scenario.job_time = ms(dice.pick([0, 2, 20, 300]));
         scenario.link_hints = dice.pick([0, 50, 100]);
         scenario.clients = dice.pick([1, 2, 3]);
@@ -133,10 +139,10 @@ impl Scenario {
         }
         let count = dice.pick([0, 1, 2, 2, 3, 3, 4, 8]);
         scenario.faults = some_of(Fault::ALL, count, dice);
-        let size = if dice.percent(3) { 6 } else { 1 };
-        scenario.hostile = dice.span(ms(100), ms(800)) * size;
-        scenario.strikes = dice.between(2, 12) * u64::from(size);
-        scenario.bursts = dice.between(3, 14) * u64::from(size);
+        let size = if n == 4 && dice.percent(2) { 6 } else { 1 };
+        scenario.hostile = dice.span(ms(60), ms(500)) * size;
+        scenario.strikes = dice.between(2, 10) * u64::from(size);
+        scenario.bursts = dice.between(2, if n == 4 { 10 } else { 4 }) * u64::from(size);
         scenario
     }
 
@@ -147,11 +153,11 @@ impl Scenario {
         rules.audit_interval = ms(dice.pick([300, 4000, 4000]));
         rules.sessions = dice.pick([2, 4096, 4096, 4096]);
         tuning.window = dice.pick([1, 1, 2, 4]);
-        tuning.shortcuts = dice.percent(75);
-        tuning.grace = ms(dice.pick([0, 3, 15, 15]));
+        tuning.shortcuts = dice.percent(80);
+        tuning.grace = ms(dice.pick([0, 3, 15, 15, 40, 40]));
         tuning.resend = ms(dice.pick([40, 100]));
         tuning.heartbeat = ms(dice.pick([200, 500]));
-        tuning.stall_after = ms(dice.pick([20, 200, 2000]));
+        tuning.stall_after = ms(dice.pick([20, 200, 200, 2000]));
     }
 }
 

@@ -115,7 +115,8 @@ fn ahead(stamp: Timestamp, camp: u64) -> Timestamp {
 
 /// A command that no client of the run has submitted.
 fn invented() -> Packed {
-    let command = codec::encode(&(CallId(u64::MAX), Bytes::new(), Bytes::new())).unwrap_or_default();
+    let command =
+        codec::encode(&(CallId(u64::MAX), Bytes::new(), Bytes::new())).unwrap_or_default();
     let mut packed = Vec::new();
     Packed::push(&mut packed, &command);
     Packed(packed.into())

@@ -163,7 +163,10 @@ pub(crate) fn bounds<S: StateMachine>(index: usize, node: &Node<S>) -> Checked {
     let Some(engine) = &node.engine else {
         return Ok(());
     };
-    let (n, window) = (node.setup.members.quorum.n(), node.setup.tuning.window as usize);
+    let (n, window) = (
+        node.setup.members.quorum.n(),
+        node.setup.tuning.window as usize,
+    );
     let sizes = engine.memory().sizes();
     let entries = sizes.iter().filter(|(what, _)| what.ends_with("entries"));
     let entries: usize = entries.map(|(_, size)| size).sum();
@@ -180,7 +183,11 @@ pub(crate) fn bounds<S: StateMachine>(index: usize, node: &Node<S>) -> Checked {
             // A new table needs a bound here.
             _ => 0,
         };
-        require!(size <= most, Bounds, "node {index} has {size} {what}, and may have {most}");
+        require!(
+            size <= most,
+            Bounds,
+            "node {index} has {size} {what}, and may have {most}"
+        );
     }
     Ok(())
 }

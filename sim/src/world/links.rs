@@ -93,7 +93,7 @@ impl<S: StateMachine> World<S> {
     pub fn deliver(&mut self, Envelope { from, to, bytes }: Envelope) {
         if self.is_up(to) {
             self.trace.frame(self.now, from, to, bytes.clone());
-            self.feed(to, Input::Frame(self.nodes[from].id(), bytes));
+            self.post(to, Input::Frame(self.nodes[from].id(), bytes));
         }
     }
 
@@ -113,7 +113,9 @@ impl<S: StateMachine> World<S> {
         let (from, to) = (Some(envelope.from), Some(envelope.to));
         let delays = self.network.delays(&mut self.dice, from, to);
         for delay in delays.into_iter().flatten() {
-            self.schedule(wait + delay, Action::Frame(envelope.clone()));
+            let grain = (self.scenario.grain.as_micros() as u64).max(1);
+            let at = ((self.now + wait + delay).as_micros() as u64).next_multiple_of(grain);
+            (self.queue).push(Duration::from_micros(at), Action::Frame(envelope.clone()));
         }
     }
 

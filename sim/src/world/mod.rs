@@ -212,7 +212,7 @@ impl<S: StateMachine> World<S> {
         mut done: impl FnMut(&World<S>) -> bool,
     ) -> Result<bool, Failure> {
         // Far more than re-sending needs, whatever the timers do.
-        let most_events = (2000 + limit.as_millis() / 2) * (self.nodes.len() as u128).pow(2);
+        let most_events = (1000 + limit.as_millis() / 2) * (self.nodes.len() as u128).pow(2);
         let end = self.now + limit;
         for _ in 0..most_events {
             self.verdict()?;

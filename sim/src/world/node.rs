@@ -204,6 +204,14 @@ impl<S: StateMachine> World<S> {
         }
     }
 
+    /// Hands the node an input, together with the others that arrive at this instant.
+    pub(super) fn post(&mut self, node: usize, input: Input<Witness<S>>) {
+        if self.nodes[node].inbox.is_empty() {
+            self.schedule_for(node, Duration::ZERO, Task::Read);
+        }
+        self.nodes[node].inbox.push(input);
+    }
+
     /// A link hint is only for speed, so it is often left out.
     fn hint_links(&mut self, node: usize, up: bool) {
         let id = self.nodes[node].id();
@@ -221,7 +229,8 @@ impl<S: StateMachine> World<S> {
                 self.nodes[node].alarm = None;
                 self.wake(node);
             }
-            Task::Alarm => {}
+            Task::Read if !self.nodes[node].inbox.is_empty() => self.wake(node),
+            Task::Alarm | Task::Read => {}
             Task::Commit => self.commit(node),
             Task::RunJobs => self.run_jobs(node),
             Task::Done(done) => self.feed(node, Input::Done(*done)),

@@ -77,10 +77,9 @@ impl<S: StateMachine> World<S> {
     /// Turns calm, demands progress, and makes the last checks.
     pub fn finish(&mut self) -> Result<Report, Failure> {
         self.calm();
-        self.await_answers()?;
         self.await_lanes()?;
         self.await_service()?;
-        if self.dice.percent(4) {
+        if self.dice.percent(2) {
             // Audits and the search for a deadlock run in an idle cluster.
             self.marks.hit("a long idle time");
             self.run_for(self.scenario.rules.audit_interval + ms(1000))?;
@@ -135,7 +134,7 @@ impl<S: StateMachine> World<S> {
         Ok(())
     }
 
-    /// Demands that a new client's command applies.
+    /// Demands that a new client's command applies, and an end to all others.
     pub fn await_service(&mut self) -> Result<(), Failure> {
         let client = self.add_client(None);
         // A small client table may pass a new session by before its first bundle is ordered.

@@ -20,6 +20,7 @@ pub(super) enum Action<S: StateMachine> {
 pub(super) enum Task<S: StateMachine> {
     Start,
     Alarm,
+    Read,
     Commit,
     RunJobs,
     Done(Box<Done<Witness<S>>>),
