@@ -6,6 +6,8 @@ mod apply;
 mod batch;
 mod clients;
 mod head;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, Read, Write};
 

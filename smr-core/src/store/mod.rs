@@ -13,6 +13,8 @@ mod log;
 mod record;
 mod scan;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 use std::{io, sync::Arc};
 
