@@ -21,6 +21,9 @@ const ZEROS_AHEAD: u64 = 256 << 10;
 /// Past this size, writing a commit's place twice costs more than it saves.
 const SMALL_COMMIT: usize = 16 << 10;
 
+/// How often a busy log notes its length at its start, which makes a sync write in two places.
+const REACHED_EVERY: u64 = 256 << 10;
+
 /// Proof that everything this replica has voted is on its disk.
 pub struct Receipt(());
 
@@ -139,6 +142,7 @@ impl Log {
         records: &[Record],
     ) -> Result<(), Fault> {
         let segment = self.check_end(store)?;
+        let idle = batches.is_empty() && records.is_empty();
         let (name, mut buffer) = (segment_name(segment.number), Vec::new());
         let mut frame =
             |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
@@ -163,6 +167,9 @@ impl Log {
         }
         self.size = self.size.max(segment.len + buffer.len() as u64);
         store.disk.write_at(&name, segment.len, &buffer)?;
+        if idle || segment.len / REACHED_EVERY != len / REACHED_EVERY {
+            store.write_reached(segment.number, segment.len)?;
+        }
         store.disk.sync(&name)?;
         if let Some(last) = self.segments.last_mut() {
             (last.len, last.last_round) = (len, last_round);

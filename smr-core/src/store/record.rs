@@ -69,8 +69,11 @@ pub(super) struct Header {
 }
 
 impl Header {
+    /// The offset of the one field that is written again: a length that the segment has
+    /// been synced to. A file that is cut short has lost its later marks, and this tells.
+    pub const REACHED: u64 = Label::LEN as u64 + 37;
     /// The offset of a segment's first record.
-    pub const END: u64 = Label::LEN as u64 + 37;
+    pub const END: u64 = Header::REACHED + 12;
 }
 
 pub(super) fn segment_name(number: u64) -> String {
@@ -103,7 +106,7 @@ impl Store {
     pub(super) fn read_header(&self, number: u64) -> io::Result<Option<Header>> {
         let bytes = self
             .disk
-            .read_at(&segment_name(number), 0, Header::END as usize)?;
+            .read_at(&segment_name(number), 0, Header::REACHED as usize)?;
         let fields = bytes.get(Label::LEN..).unwrap_or_default().as_chunks().0;
         let [_, oldest, previous_len, first_len] = fields else {
             return Ok(None);
@@ -115,6 +118,24 @@ impl Store {
             first_len: u64::from_le_bytes(*first_len),
         };
         Ok((self.encode_header(&header) == bytes && header.oldest <= number).then_some(header))
+    }
+
+    pub(super) fn write_reached(&self, segment: u64, len: u64) -> io::Result<()> {
+        let len = len.to_le_bytes();
+        let bytes = [&len[..], &self.checksum(segment, Header::REACHED, &len)].concat();
+        self.disk
+            .write_at(&segment_name(segment), Header::REACHED, &bytes)
+    }
+
+    /// 0 if it was never written, or was torn.
+    pub(super) fn read_reached(&self, segment: u64) -> io::Result<u64> {
+        let bytes = self
+            .disk
+            .read_at(&segment_name(segment), Header::REACHED, 12)?;
+        let whole = bytes
+            .split_first_chunk()
+            .filter(|(len, sum)| *sum == self.checksum(segment, Header::REACHED, &len[..]));
+        Ok(whole.map_or(0, |(len, _)| u64::from_le_bytes(*len)))
     }
 
     /// It covers the record's place too, so a record that was moved is not believed.

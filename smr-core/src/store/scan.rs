@@ -1,6 +1,6 @@
 //! Reads the log back, keeps every record that verifies, and tells damage from a torn write.
 //!
-//! A log that was cut or rolled back at a commit's edge looks whole. Such a replica
+//! A log that was rolled back, or cut within its last few commits, looks whole. Such a replica
 //! has forgotten votes without knowing, and counts among the `t` faults.
 
 use std::{collections::BTreeMap, io};
@@ -199,7 +199,7 @@ impl Store {
         });
         let (len, synced_size) = mark.unwrap_or((first_len, first_len));
         let gap = gap.unwrap_or(size);
-        if gap < len || size < synced_size {
+        if gap < len.max(self.read_reached(number)?) || size < synced_size {
             contents
                 .damage
                 .push(format!("{name} is damaged or cut short at byte {gap}"));

@@ -105,7 +105,8 @@ fn any_flipped_byte_is_damage_and_costs_one_record_at_most() {
     rig.log.mark(&rig.store).unwrap();
     let whole = fs::read(&path).unwrap();
     assert_eq!(rig.store.scan().unwrap().places().len(), 9);
-    for offset in 0..committed {
+    let hint = record::Header::REACHED as usize..record::Header::END as usize;
+    for offset in (0..committed).filter(|offset| !hint.contains(offset)) {
         let mut bytes = whole.clone();
         bytes[offset] ^= 0x10;
         fs::write(&path, bytes).unwrap();
@@ -146,9 +147,12 @@ fn a_log_that_is_cut_short_or_lacks_a_segment_is_damaged() {
     rig.reopen();
     rig.commit(2..6);
     let (last, len) = rig.last_segment();
+    rig.log.mark(&rig.store).unwrap();
     let whole = fs::read(&last).unwrap();
-    fs::write(&last, &whole[..len - 5]).unwrap();
-    assert!(rig.store.scan().unwrap().damage[0].contains("cut short"));
+    for cut in 0..len {
+        fs::write(&last, &whole[..cut]).unwrap();
+        assert!(!rig.store.scan().unwrap().damage.is_empty(), "cut at {cut}");
+    }
     assert!(matches!(rig.log.mark(&rig.store), Err(Fault::Damage(_))));
 
     fs::write(&last, whole).unwrap();
