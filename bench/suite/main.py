@@ -8,12 +8,18 @@ import sys
 import time
 from pathlib import Path
 
-from . import curve, growth, printed, targets
+from . import curve, growth, ledger, printed, targets
 from .figures import Section, number
 from .host import PORTS, ROOT, Failed, Host, Programs, output
 from .systems import Json
 
-SECTIONS: dict[str, Section] = {"targets": targets.SECTION, **growth.SECTIONS, "curve": curve.SECTION, **printed.SECTIONS}
+SECTIONS: dict[str, Section] = {
+    "targets": targets.SECTION,
+    **growth.SECTIONS,
+    "curve": curve.SECTION,
+    "ledger": ledger.SECTION,
+    **printed.SECTIONS,
+}
 GROUPS = {"growth": ["replicas", "values", "keys"]}
 # Checkpoints of 100,000 keys fall every 4 to 5 s.
 SECONDS, KEYS = 5, 100_000
@@ -123,7 +129,9 @@ def render(record: Json, name: str) -> str:
     for trouble in ("repairs", "recoveries"):
         if count := sum(run.get(trouble, 0) for run in runs):
             text += f"\n\nThe replicas counted {count} {trouble} in these runs."
-    flags = [f"--sections {name}"] + [f"--repeats {part['repeats']}"] * SECTIONS[name].repeated
+    is_whole = part["rows"] == list(SECTIONS[name].rows)
+    flags = [f"--sections {name}" if is_whole else f"--rows {','.join(part['rows'])}"]
+    flags += [f"--repeats {part['repeats']}"] * SECTIONS[name].repeated
     flags += [f"--{it} {record[it]:.12g}" for it, usual in [("seconds", SECONDS), ("keys", KEYS)] if record[it] != usual]
     flags += ["--spread"] * record["spread"]
     peers = f", with {' and '.join(part['peers'])}" if part["peers"] else ""
