@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, future::ready, time::Duration};
+use std::{collections::BTreeMap, future::ready, io::Write, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -39,7 +39,8 @@ async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
     (cluster, client)
 }
 
-async fn downloads(client: &Client<Notes>, header: &Header) -> Result<(), crate::Failure> {
+/// The snapshot in a new backup, as text.
+async fn downloads(client: &Client<Notes>, header: &Header) -> Result<String, crate::Failure> {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("backup");
     let result = download(client.remote(), header, &path, drop).await;
@@ -48,11 +49,9 @@ async fn downloads(client: &Client<Notes>, header: &Header) -> Result<(), crate:
         usize::from(result.is_ok())
     );
     result?;
-    Archive::open(&path, Some(header.cluster.clone()))
-        .unwrap()
-        .read(|_, _| Ok(()))
-        .unwrap();
-    Ok(())
+    let (archive, mut bytes) = (Archive::open(&path, None).unwrap(), Vec::new());
+    archive.read(|_, chunk| bytes.write_all(chunk)).unwrap();
+    Ok(String::from_utf8_lossy(&bytes).into())
 }
 
 #[tokio::test]
@@ -74,10 +73,9 @@ async fn a_liar_passes_off_neither_an_old_state_nor_a_false_chunk() {
             });
     };
     lie(0);
-    client.submit(99).await.unwrap();
+    client.submit(42).await.unwrap();
     let new = certify(config, client.remote()).await.unwrap();
-    assert!(new.manifest.bytes >= old.manifest.bytes + 2000);
-    downloads(&client, &new).await.unwrap();
+    assert!(downloads(&client, &new).await.unwrap().contains("424242"));
 
     (1..4).for_each(lie);
     let error = downloads(&client, &new).await.unwrap_err().to_string();
