@@ -200,6 +200,7 @@ impl Adversary {
                     snapshot: digest,
                     chunk: Some(dice.any() as u32),
                 }),
+                pin: Some(digest),
                 reports: vec![ReplicaId::new(dice.any() as u8)],
             }),
             ..Frame::default()

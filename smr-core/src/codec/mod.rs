@@ -91,7 +91,14 @@ pub fn write_canonical<T: Serialize + ?Sized>(value: &T, out: &mut dyn Write) ->
 /// The elements of the value's collections may take 4 MiB of memory, plus 64
 /// bytes for each byte of input.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    let memory = bytes.len().saturating_mul(64).saturating_add(4 << 20);
+    decode_within(
+        bytes,
+        bytes.len().saturating_mul(64).saturating_add(4 << 20),
+    )
+}
+
+/// As [`decode`], with `memory` bytes for the elements.
+pub(crate) fn decode_within<T: DeserializeOwned>(bytes: &[u8], memory: usize) -> Result<T, Error> {
     let mut decoder = Decoder::new(Slice::new(bytes), memory);
     let value = T::deserialize(&mut decoder)?;
     match decoder.into_source().remaining() {

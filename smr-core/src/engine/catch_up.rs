@@ -3,12 +3,14 @@
 //! An entry is believed when `t + 1` peers give the same. A batch is checked against
 //! the digest that the entry names, so any one peer can give it.
 
+use std::time::Duration;
+
 use smr_mvc::{Decision, ReplicaId};
 
 use super::{Engine, Entries, MAX_WANTED, PieceName, Wants, peer::Peer};
 use crate::{
     Digest, StateMachine,
-    replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES},
+    replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
 };
 
 /// Past this many held bytes, only the most urgent batch is taken.
@@ -34,41 +36,53 @@ impl<S: StateMachine> Engine<S> {
         self.frontier() > self.memory.head.round.plus(self.slack())
     }
 
+    /// Whether it has lacked something for `period`, and got nothing.
+    pub(super) fn has_waited(&self, period: Duration) -> bool {
+        self.is_stalled() || self.is_over(self.memory.advanced, period)
+    }
+
+    /// Each tick turns to another peer, so that none can keep this replica behind by giving slowly.
+    pub(super) fn pace_requests(&mut self) {
+        self.memory.turn = self.memory.turn.wrapping_add(1);
+        let lacks = self.lacks();
+        if !self.is_passed() && lacks.batches.is_empty() && lacks.piece.is_none() {
+            self.memory.advanced = self.since();
+        }
+    }
+
     pub(super) fn lacks(&self) -> Lacks {
         let (memory, resend) = (&self.memory, self.setup.tuning.resend);
-        let waited = |period| self.is_stalled() || self.is_over(memory.advanced, period);
         // A round that peers have only just finished is quicker to finish by their votes.
         let needs_log = !self.may_vote()
             || memory.lane.offer.is_none()
-            || waited(resend)
+            || self.has_waited(resend)
             || self.frontier() > memory.head.round.plus(1);
         let batches = if memory.is_ordering() {
             self.missing_batches()
         } else {
             self.missing_planned()
         };
-        let piece = memory.fetch.as_ref().map(|fetch| fetch.wanted());
-        let proposes = |peer: &&Peer| {
-            let mut objects = self.ballot().into_iter().flat_map(|ballot| &ballot.objects);
-            batches.first().is_some_and(|first| {
-                objects.any(|it| {
-                    it.proposal_of(peer.id).and_then(|value| value.batch()) == Some(*first)
-                })
-            })
-        };
-        let source = self
-            .heard_peers()
-            .filter(proposes)
-            .last()
-            .or(self.heard_peers().find(|peer| peer.source));
         Lacks {
             entries: memory.is_ordering() && memory.agreed.entries.is_empty() && needs_log,
-            source: source
-                .map(|peer| peer.id)
-                .filter(|_| !waited(resend.saturating_mul(2))),
+            source: self
+                .source(batches.first())
+                .filter(|_| !self.has_waited(resend.saturating_mul(2))),
+            piece: memory.fetch.as_ref().map(|fetch| fetch.wanted()),
             batches,
-            piece,
         }
+    }
+
+    /// The peer whose turn it is: of those that proposed `batch`, if any did.
+    fn source(&self, batch: Option<&Digest>) -> Option<ReplicaId> {
+        let value = batch.map(|digest| Value::Batch(*digest));
+        let proposes = |peer: &Peer| {
+            let mut objects = self.ballot().into_iter().flat_map(|ballot| &ballot.objects);
+            value.is_some() && objects.any(|it| it.proposal_of(peer.id) == value.as_ref())
+        };
+        let any = self.heard_peers().any(proposes);
+        let mut peers = self.heard_peers().filter(|peer| !any || proposes(peer));
+        let turn = usize::from(self.memory.turn).checked_rem(peers.clone().count())?;
+        peers.nth(turn).map(|peer| peer.id)
     }
 
     pub(super) fn wants_from(&self, peer: &Peer, lacks: &Lacks) -> Wants {
@@ -76,6 +90,7 @@ impl<S: StateMachine> Engine<S> {
         let ahead = peer.header.epoch == epoch && peer.header.durable > round;
         let mut wants = Wants {
             entries: (lacks.entries && ahead).then_some(round),
+            pin: lacks.piece.map(|piece| piece.snapshot),
             reports: self.missing_reports(peer.id),
             ..Wants::default()
         };
@@ -113,13 +128,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// Holds a decided batch. A correct replica proposed it, so its signatures were checked.
-    pub(super) fn receive_decided(
-        &mut self,
-        from: ReplicaId,
-        digest: Digest,
-        batch: EncodedBatch,
-        rank: usize,
-    ) {
+    pub(super) fn receive_decided(&mut self, digest: Digest, batch: EncodedBatch, rank: usize) {
         let held: usize = self
             .memory
             .held
@@ -128,17 +137,8 @@ impl<S: StateMachine> Engine<S> {
             .sum();
         if rank == 0 || held < MAX_HELD_BYTES {
             self.memory.hold(digest, batch);
-            self.credit(from);
+            self.memory.advanced = self.since();
         }
-    }
-
-    /// Notes that `from` gave something that this replica lacked.
-    pub(super) fn credit(&mut self, from: ReplicaId) {
-        self.memory.advanced = self.since();
-        self.memory
-            .peers
-            .iter_mut()
-            .for_each(|peer| peer.source = peer.id == from);
     }
 
     pub(super) fn receive_entries(&mut self, from: ReplicaId, entries: Entries) {

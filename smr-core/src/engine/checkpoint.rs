@@ -225,8 +225,7 @@ impl<S: StateMachine> Engine<S> {
     fn expired_generations(&self) -> usize {
         let certificates = &self.memory.certificates;
         let needed = |peer: &Peer| {
-            let fetching = peer.wants.piece.map(|piece| piece.snapshot);
-            certificates.iter().rposition(|it| match fetching {
+            certificates.iter().rposition(|it| match peer.wants.pin {
                 Some(snapshot) => it.checkpoint.digest == snapshot,
                 None => {
                     it.checkpoint.epoch == peer.header.epoch
@@ -254,9 +253,7 @@ impl<S: StateMachine> Engine<S> {
             .pending
             .iter()
             .filter_map(|pending| Some(pending.signed?.0.digest));
-        let pinned = self
-            .heard_peers()
-            .filter_map(|peer| Some(peer.wants.piece?.snapshot));
+        let pinned = self.heard_peers().filter_map(|peer| peer.wants.pin);
         let fetched = memory.fetch.as_ref().map(|fetch| fetch.snapshot);
         let keep: Vec<Digest> = certified
             .chain(pending)

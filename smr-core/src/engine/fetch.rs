@@ -1,7 +1,7 @@
 //! Downloads a snapshot in verified chunks, and installs a certified one.
 //!
-//! A download is kept to while it moves, whatever newer checkpoints appear: the peer that
-//! serves it keeps that snapshot, and the log after it, for as long as it is asked.
+//! A download is kept to while it moves, whatever newer checkpoints appear: peers keep that
+//! snapshot, and the log after it, for as long as they are asked to.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -127,8 +127,7 @@ impl<S: StateMachine> Engine<S> {
         }
         let serves = |peer: &&Peer| (peer.header.log_start..peer.header.durable).contains(&round);
         let unserved = self.fellows().filter(serves).count() < self.quorum().weak();
-        let stuck =
-            self.is_stalled() || self.is_over(self.memory.advanced, self.setup.tuning.stall_after);
+        let stuck = self.has_waited(self.setup.tuning.stall_after);
         self.frontier() >= target.round && (unserved || stuck || self.is_diverged())
     }
 
@@ -183,7 +182,7 @@ impl<S: StateMachine> Engine<S> {
             return Ok(());
         }
         fetch.moved = now;
-        self.credit(from);
+        self.memory.advanced = now;
         self.continue_fetch()
     }
 
@@ -256,7 +255,10 @@ impl<S: StateMachine> Engine<S> {
         {
             return Err(Fault::Damage("the state to install does not verify".into()));
         }
-        let (new_epoch, diverged) = (target.epoch != self.memory.epoch, self.is_diverged());
+        // A replica whose snapshot was damaged comes back to an epoch that it has votes in.
+        let new_epoch =
+            target.epoch != self.memory.epoch && !self.store.scan()?.mentions(target.epoch);
+        let diverged = self.is_diverged();
         let loss = self.loss(&target);
         let old = self.memory.standing;
         self.memory.standing = match old.promise {

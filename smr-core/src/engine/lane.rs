@@ -140,8 +140,10 @@ impl<S: StateMachine> Engine<S> {
         if self.memory.lane.head.is_none() {
             self.make_batch();
         }
-        let pass =
-            || (self.peers_have_work() && !self.is_passed()).then_some(Value::Pass(self.now.wall));
+        // A round that peers have on disk is quicker to learn from their logs. But all but one
+        // of them may be liars who never give it, and then this replica's votes are needed.
+        let needed = || !self.is_passed() || self.has_waited(self.setup.tuning.resend);
+        let pass = || (self.peers_have_work() && needed()).then_some(Value::Pass(self.now.wall));
         self.memory.lane.offer = self.memory.lane.head.map(Value::Batch).or_else(pass);
         self.memory.due.offer |= self.memory.lane.offer.is_some();
     }

@@ -74,8 +74,10 @@ pub struct Memory {
     pub(super) peers: Vec<Peer>,
     pub(super) due: Due,
     pub(super) ticked: Since,
-    /// When it last was not behind, or got something that it lacked.
+    /// When it last lacked nothing, or got something that it lacked.
     pub(super) advanced: Since,
+    /// Picks the peer that it asks first.
+    pub(super) turn: u8,
 
     pub(super) doubt: Option<Doubt>,
     /// The position of the last reload for damage. One more there would not help.
@@ -188,6 +190,7 @@ impl Memory {
             },
             ticked: since,
             advanced: since,
+            turn: 0,
             doubt: None,
             reloaded_at: None,
             census: Census::default(),

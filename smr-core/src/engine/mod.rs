@@ -221,10 +221,7 @@ impl<S: StateMachine> Engine<S> {
         self.memory.ticked = self.since();
         self.memory.due.everything = true;
         self.news = true;
-        let behind = self.is_passed();
-        if !behind {
-            self.memory.advanced = self.since();
-        }
+        self.pace_requests();
         for peer in &mut self.memory.peers {
             (peer.served, peer.checked) = (0, 0);
         }

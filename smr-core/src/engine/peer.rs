@@ -24,8 +24,6 @@ pub(super) struct Peer {
     pub unanswered: bool,
     /// What it was last asked for.
     pub asked: Wants,
-    /// It gave the last thing that this replica lacked, and is asked first for the next.
-    pub source: bool,
     /// Bytes sent on request, and offered batches checked, since the last tick.
     pub served: u64,
     pub checked: u8,

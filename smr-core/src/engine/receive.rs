@@ -130,13 +130,13 @@ impl<S: StateMachine> Engine<S> {
             let decided = self.missing_batches();
             for (digest, batch) in batches {
                 match decided.iter().position(|missing| *missing == digest) {
-                    Some(rank) => self.receive_decided(from, digest, batch, rank),
+                    Some(rank) => self.receive_decided(digest, batch, rank),
                     None => self.receive_offered(from, digest, batch),
                 }
             }
             Ok(())
         } else {
-            self.receive_planned(from, batches)
+            self.receive_planned(batches)
         }
     }
 }

@@ -160,6 +160,9 @@ impl<S: StateMachine> Engine<S> {
         memory.log.clamp(present);
         memory.log_start = memory.log_start.min(memory.base_round());
         memory.clients.limit_floor(present);
+        for held in memory.held.values_mut() {
+            held.label = held.batch.label();
+        }
         let held = &memory.held;
         memory.lane.offer.take_if(|offer| {
             offer

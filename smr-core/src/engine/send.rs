@@ -113,6 +113,7 @@ impl<S: StateMachine> Engine<S> {
             batches,
             piece,
             reports,
+            pin: _,
         } = &peer.wants;
         if let Some(first) = entries.filter(|_| peer.header.epoch == self.memory.epoch) {
             frame.entries = Some(self.read_entries(first)?);

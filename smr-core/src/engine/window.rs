@@ -132,8 +132,13 @@ impl<S: StateMachine> Engine<S> {
     /// A round's objects, if it is in the window.
     pub(super) fn ballot_mut(&mut self, round: Round) -> Option<&mut Ballot> {
         let last = self.memory.head.round.plus(self.width());
+        let first = self
+            .memory
+            .window
+            .first
+            .max(self.lowest_open_round().min(self.memory.head.round));
         let (window, epoch) = (&mut self.memory.window, self.memory.epoch);
-        (window.first..=last).contains(&round).then(|| {
+        (first..=last).contains(&round).then(|| {
             window
                 .ballots
                 .entry(round)

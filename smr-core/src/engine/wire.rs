@@ -97,8 +97,10 @@ pub struct Wants {
     pub entries: Option<Round>,
     /// Batches, the most urgent first.
     pub batches: Vec<Digest>,
-    /// A piece of a snapshot, which the peer also keeps for as long as this stands.
+    /// A piece of a snapshot.
     pub piece: Option<PieceName>,
+    /// The snapshot that it is downloading, from anyone. The peer keeps it, and the log after it.
+    pub pin: Option<Digest>,
     /// These replicas' reports for the present attempt.
     pub reports: Vec<ReplicaId>,
 }
@@ -186,7 +188,10 @@ impl Frame {
         let Some((&FRAME_VERSION, rest)) = bytes.split_first() else {
             return Err("a frame of another version");
         };
-        let frame: Frame = codec::decode(rest).map_err(|_| "a frame that does not decode")?;
+        // Room for the rows of the widest window, each at its longest. Byte strings take none of it.
+        let memory = (4 << 20) + quorum.n() * (quorum.n() + 64) * (16 << 10);
+        let frame: Frame =
+            codec::decode_within(rest, memory).map_err(|_| "a frame that does not decode")?;
         frame
             .fits(quorum.n())
             .then_some(frame)

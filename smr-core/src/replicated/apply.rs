@@ -4,7 +4,11 @@ use std::io::{self, Write};
 
 use smr_mvc::{Quorum, ReplicaId};
 
-use super::{Batch, ClientTable, Entry, Head, Value, clients::Past, contain, size_of};
+use super::{
+    Batch, ClientTable, Entry, Head, Value,
+    clients::{Outputs, Past},
+    contain, size_of,
+};
 use crate::{
     Context, Digest, Epoch, Rules, StateMachine, codec,
     request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, outputs_digest, tag},
@@ -42,10 +46,7 @@ pub(crate) struct Reply {
 impl Past {
     pub(crate) fn into_reply(self, session: Session, sequence: Sequence, lane: ReplicaId) -> Reply {
         let (verdict, outputs) = match self {
-            Past::Applied(outputs) => {
-                let digest = outputs_digest(&session, sequence, &outputs);
-                (Verdict::Applied(digest), Some(outputs))
-            }
+            Past::Applied(outputs) => (Verdict::Applied(outputs.digest), Some(outputs.packed)),
             Past::TooOld => (Verdict::TooOld, None),
         };
         Reply {
@@ -153,7 +154,9 @@ impl<S: StateMachine> Applier<'_, S> {
             *count += 1;
         }
         *room = room.saturating_sub(outputs.len());
-        let outputs = Packed(outputs.into());
+        let packed = Packed(outputs.into());
+        let digest = outputs_digest(&bundle.session, bundle.sequence, &packed);
+        let outputs = Outputs { packed, digest };
         (self.clients).record(
             bundle,
             self.head.round,

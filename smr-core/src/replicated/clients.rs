@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Round,
+    Digest, Round,
     request::{Bundle, Packed, Sequence, Session},
 };
 
@@ -28,20 +28,27 @@ pub struct ClientTable {
 struct Latest {
     sequence: Sequence,
     round: Round,
-    outputs: Option<Packed>,
+    outputs: Option<Outputs>,
+}
+
+/// A bundle's outputs, hashed once however often they are asked for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Outputs {
+    pub packed: Packed,
+    pub digest: Digest,
 }
 
 impl Latest {
     fn bytes(&self) -> u64 {
         self.outputs
             .as_ref()
-            .map_or(0, |outputs| outputs.0.len() as u64)
+            .map_or(0, |outputs| outputs.packed.0.len() as u64)
     }
 }
 
 /// What the table remembers of a bundle.
 pub(crate) enum Past {
-    Applied(Packed),
+    Applied(Outputs),
     TooOld,
 }
 
@@ -67,7 +74,7 @@ impl ClientTable {
     }
 
     /// Notes that the bundle applied in `round`, and keeps at most `limit` sessions.
-    pub(super) fn record(&mut self, bundle: &Bundle, round: Round, outputs: Packed, limit: usize) {
+    pub(super) fn record(&mut self, bundle: &Bundle, round: Round, outputs: Outputs, limit: usize) {
         let latest = Latest {
             sequence: bundle.sequence,
             round,

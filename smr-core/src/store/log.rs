@@ -11,7 +11,7 @@ use super::{
     record::{Header, segment_name},
     scan::Key,
 };
-use crate::{Digest, Round, replicated::EncodedBatch};
+use crate::{Digest, Epoch, Round, replicated::EncodedBatch};
 
 const TEMPORARY: &str = "segment.tmp";
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -317,6 +317,14 @@ impl Store {
 }
 
 impl Contents {
+    /// Whether it has a vote or an entry of `epoch`.
+    pub(crate) fn mentions(&self, epoch: Epoch) -> bool {
+        self.votes
+            .keys()
+            .chain(self.index.entries.keys())
+            .any(|(it, _)| *it == epoch)
+    }
+
     /// Where its batches, entries and votes are, in the order they were written.
     pub fn places(&self) -> Vec<Place> {
         let Index { entries, batches } = &self.index;

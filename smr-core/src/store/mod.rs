@@ -50,8 +50,9 @@ pub struct Store {
     disk: Arc<dyn Disk>,
     cluster: Digest,
     me: ReplicaId,
-    /// Starts each record's checksum. It is secret, so a command cannot hold bytes
-    /// that pass for a record when the log is searched past a damaged one.
+    /// These start each record and its checksum. They are secret, so a command cannot hold bytes
+    /// that look like a record when the log is searched past a damaged one.
+    magic: [u8; 4],
     salt: u32,
 }
 
@@ -59,11 +60,14 @@ impl Store {
     /// The folder of replica `me`, whose key `signer` holds.
     pub fn new(disk: Arc<dyn Disk>, cluster: Digest, me: ReplicaId, signer: &dyn Signer) -> Store {
         let secret = signer.sign(&Digest::of("smr salt 1", &[&cluster.0]));
-        let salt = Digest::of("smr salt 1", &[&secret.0]).short() as u32;
+        let [a, b, c, d, e, f, g, h, ..] = Digest::of("smr salt 1", &[&secret.0]).0;
+        // The zeros ahead of the log's end must not start a search.
+        let (magic, salt) = ([a | 0x80, b, c, d], u32::from_le_bytes([e, f, g, h]));
         Store {
             disk,
             cluster,
             me,
+            magic,
             salt,
         }
     }

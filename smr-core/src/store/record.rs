@@ -12,8 +12,6 @@ use crate::{
 };
 
 const PREFIX: &str = "log-";
-/// Starts every record, so that the one after a damaged record can be found.
-pub(super) const MAGIC: [u8; 4] = [0xd5, b'r', b'e', b'c'];
 /// The magic, the length and the checksum.
 pub(super) const FRAMING: usize = 12;
 pub(super) const MAX_RECORD_BYTES: usize = 2 * MAX_BATCH_BYTES;
@@ -158,7 +156,7 @@ impl Store {
         let offset = start.saturating_add(buffer.len() as u64);
         let payload = codec::encode(record).map_err(io::Error::other)?;
         buffer.reserve(payload.len() + FRAMING);
-        buffer.extend(MAGIC);
+        buffer.extend(self.magic);
         buffer.extend((payload.len() as u32).to_le_bytes());
         buffer.extend_from_slice(&payload);
         buffer.extend(self.checksum(segment, offset, &payload));
@@ -171,7 +169,7 @@ impl Store {
 
     /// The record in `bytes`, which were read from `place`.
     pub(super) fn unframe(&self, place: Place, bytes: &[u8]) -> Option<Record> {
-        let (len, rest) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
+        let (len, rest) = bytes.strip_prefix(&self.magic)?.split_first_chunk()?;
         let (payload, checksum) = rest.split_last_chunk()?;
         let whole = u32::from_le_bytes(*len) as usize == payload.len()
             && *checksum == self.checksum(place.segment, place.offset, payload);

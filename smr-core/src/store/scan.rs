@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     FIRST_START, Fault, Place, Record, Segment, Standing, Store,
-    record::{FRAMING, Header, MAGIC, MAX_RECORD_BYTES, segment_name, segment_number},
+    record::{FRAMING, Header, MAX_RECORD_BYTES, segment_name, segment_number},
 };
 use crate::{
     Digest, Epoch, Round,
@@ -233,7 +233,7 @@ impl Store {
         while offset < end {
             let rest = window.get((offset - start) as usize..).unwrap_or_default();
             let claimed = rest
-                .strip_prefix(&MAGIC)
+                .strip_prefix(&self.magic)
                 .and_then(|rest| rest.first_chunk());
             let len = claimed.map(|len| u32::from_le_bytes(*len) as usize + FRAMING);
             let len = len.filter(|len| *len <= MAX_RECORD_BYTES && offset + *len as u64 <= end);
@@ -260,7 +260,7 @@ impl Store {
             let Some(after) = rest.get(1..) else { break };
             offset += 1 + after
                 .iter()
-                .position(|byte| *byte == MAGIC[0])
+                .position(|byte| *byte == self.magic[0])
                 .unwrap_or(after.len()) as u64;
         }
         Ok(walk)

@@ -179,6 +179,10 @@ impl<T> ClientCore<T> {
         let flight = self.flights.swap_remove(index);
         self.idle_channels.push(flight.bundle.session.channel);
         self.route.observe(now.saturating_sub(flight.sent));
+        if outputs.is_empty() {
+            // Its slot had no room for it, and a lying replica could keep it so.
+            self.route.move_on(flight.target, now);
+        }
         let mut unfinished = Vec::new();
         for (part, sent) in flight.parts {
             match part {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use smr_mvc::Quorum;
 
-use super::report::{MAX_LISTED, Report};
+use super::report::Report;
 use crate::{
     Digest, Epoch, Round, codec,
     replicated::{Entry, Value},
@@ -57,6 +57,7 @@ pub(super) struct Evidence<'a> {
     quorum: Quorum,
     reports: &'a [Report],
     batches: BTreeSet<u64>,
+    certified: BTreeSet<Checkpoint>,
     entries: BTreeMap<(Epoch, Round), Holders<'a>>,
 }
 
@@ -64,7 +65,17 @@ pub(super) struct Evidence<'a> {
 type Holders<'a> = BTreeMap<(&'a Entry, &'a Digest), usize>;
 
 impl<'a> Evidence<'a> {
-    pub fn new(quorum: Quorum, reports: &'a [Report]) -> Evidence<'a> {
+    pub fn new(
+        quorum: Quorum,
+        reports: &'a [Report],
+        verify: impl Fn(&Certificate) -> bool,
+    ) -> Evidence<'a> {
+        let mut certified = BTreeSet::new();
+        for certificate in reports.iter().flat_map(|report| &report.certificates) {
+            if !certified.contains(&certificate.checkpoint) && verify(certificate) {
+                certified.insert(certificate.checkpoint);
+            }
+        }
         let mut entries: BTreeMap<_, Holders> = BTreeMap::new();
         for report in reports {
             // A report has one word on each round, however often it lists it.
@@ -92,27 +103,20 @@ impl<'a> Evidence<'a> {
             quorum,
             reports,
             batches,
+            certified,
             entries,
         }
     }
 
-    /// Prefers the newest epoch that `t + 1` replicas were in, then the longest history, then a
-    /// certified base, then the newest base.
-    pub fn plan(&self, verify: impl Fn(&Certificate) -> bool) -> Plan {
-        let mut bases = BTreeMap::from([(None, true)]);
-        for certificate in self
-            .reports
+    /// Prefers the newest epoch that `t + 1` replicas were in; then the history that passes through
+    /// the newest certificate, which no liar can make up; then the longest; then a certified base.
+    pub fn plan(&self) -> Plan {
+        let certified = self
+            .certified
             .iter()
-            .flat_map(|report| report.certificates.iter().take(MAX_LISTED))
-        {
-            let base = Some(certificate.checkpoint);
-            if !bases.contains_key(&base)
-                && self.is_usable(&certificate.checkpoint.digest)
-                && verify(certificate)
-            {
-                bases.insert(base, true);
-            }
-        }
+            .filter(|it| self.is_usable(&it.digest));
+        let mut bases: BTreeMap<_, _> = certified.map(|base| (Some(*base), true)).collect();
+        bases.insert(None, true);
         for base in self.uncertified() {
             bases.entry(Some(base)).or_insert(false);
         }
@@ -121,8 +125,13 @@ impl<'a> Evidence<'a> {
             .map(|(base, certified)| (self.extend(base), certified));
         let best = plans.max_by_key(|(plan, certified)| {
             let supported = self.count(|report| report.epoch == plan.epoch) >= self.quorum.weak();
+            let keeps = |it: &&Checkpoint| {
+                it.epoch == plan.epoch && !plan.departs_from(it.round, &it.chain)
+            };
+            let kept = self.certified.iter().rev().find(keeps).map(|it| it.round);
             (
                 supported.then_some(plan.epoch),
+                kept,
                 plan.end(),
                 *certified,
                 plan.round,
@@ -139,11 +148,7 @@ impl<'a> Evidence<'a> {
     /// The furthest position that any report shows a trace of.
     pub fn horizon(&self) -> Round {
         let logged = self.entries.keys().map(|(_, round)| round.plus(1));
-        let certified = self
-            .reports
-            .iter()
-            .flat_map(|report| &report.certificates)
-            .map(|it| it.checkpoint.round);
+        let certified = self.certified.iter().map(|it| it.round);
         logged.chain(certified).max().unwrap_or_default()
     }
 
@@ -152,24 +157,15 @@ impl<'a> Evidence<'a> {
     }
 
     fn is_rejected(&self, digest: &Digest) -> bool {
-        self.count(|report| {
-            report
-                .rejects
-                .iter()
-                .take(MAX_LISTED)
-                .any(|it| it == digest)
-        }) >= self.quorum.weak()
+        self.count(|report| report.rejects.iter().any(|it| it == digest)) >= self.quorum.weak()
     }
 
     /// Whether each chunk of a snapshot is whole somewhere.
     fn is_usable(&self, digest: &Digest) -> bool {
-        let holdings = self.reports.iter().filter_map(|report| {
-            report
-                .snapshots
-                .iter()
-                .take(MAX_LISTED)
-                .find(|it| it.digest == *digest)
-        });
+        let holdings = self
+            .reports
+            .iter()
+            .filter_map(|report| report.snapshots.iter().find(|it| it.digest == *digest));
         let is_complete = |len: usize| {
             let alike = holdings.clone().filter(|it| it.chunks.len() == len);
             len > 0 && (0..len).all(|index| alike.clone().any(|it| it.chunks[index]))
@@ -182,7 +178,7 @@ impl<'a> Evidence<'a> {
     fn uncertified(&self) -> Vec<Checkpoint> {
         let mut holders: BTreeMap<Checkpoint, usize> = BTreeMap::new();
         for report in self.reports {
-            let holdings = report.snapshots.iter().take(MAX_LISTED);
+            let holdings = report.snapshots.iter();
             let held: BTreeSet<_> = holdings
                 .filter_map(|it| Some((it.digest, it.head?)))
                 .collect();
@@ -276,3 +272,6 @@ impl<'a> Evidence<'a> {
         (!rows.is_empty()).then(|| Entry((0..self.quorum.n()).map(most).collect()))
     }
 }
+
+#[cfg(test)]
+mod tests;

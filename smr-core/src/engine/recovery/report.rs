@@ -15,7 +15,9 @@ pub(super) const MAX_REPORT_BYTES: usize = 16 << 20;
 const MAX_SLOTS: usize = 3 * crate::Rules::MAX_CHECKPOINT_SLOTS as usize;
 /// The most rounds that it lists as proposals alone.
 const MAX_VOTED_ROUNDS: usize = 256;
-/// The most certificates, snapshots or rejects of a report that are looked at.
+/// More chunks than a manifest can list.
+const MAX_CHUNKS: usize = 1 << 17;
+/// The most certificates, snapshots or rejects that it lists.
 pub(super) const MAX_LISTED: usize = 4 * MAX_GENERATIONS;
 
 /// One replica's account of its disk.
@@ -37,6 +39,33 @@ pub struct Report {
     pub batches: Vec<u64>,
     /// Snapshots and batches that it has found to be no such thing.
     pub rejects: Vec<Digest>,
+}
+
+impl Report {
+    /// Reads anyone's report. One that does not decode, or is longer than a correct replica's, says nothing.
+    pub(super) fn decode(body: &[u8]) -> Report {
+        let fits = |it: &Report| {
+            it.certificates
+                .len()
+                .max(it.snapshots.len())
+                .max(it.rejects.len())
+                <= MAX_LISTED
+                && it
+                    .snapshots
+                    .iter()
+                    .all(|snapshot| snapshot.chunks.len() <= MAX_CHUNKS)
+                && it.entries.len() <= MAX_SLOTS
+                && it.proposals.len() <= MAX_VOTED_ROUNDS
+                && it.batches.len() <= 2 * MAX_SLOTS
+        };
+        let report = codec::decode_within(body, 4 * MAX_REPORT_BYTES)
+            .ok()
+            .filter(fits);
+        report.unwrap_or(Report {
+            damaged: true,
+            ..Report::default()
+        })
+    }
 }
 
 /// What is left of one snapshot.

@@ -39,7 +39,7 @@ fn digest_of(body: &[u8]) -> Digest {
 }
 
 impl Attempt {
-    /// The roster's reports, once all are here. One that does not decode says nothing.
+    /// The roster's reports, once all are here.
     pub fn chosen(&self) -> Option<Vec<(ReplicaId, Report)>> {
         let roster = self.roster.as_ref()?;
         let bodies = roster.iter().map(|(author, digest)| {
@@ -47,16 +47,10 @@ impl Attempt {
             (held == digest).then_some((*author, digest, &report.body))
         });
         let bodies: Vec<_> = bodies.collect::<Option<_>>()?;
-        let decode = |body: &[u8]| {
-            codec::decode(body).unwrap_or(Report {
-                damaged: true,
-                ..Report::default()
-            })
-        };
         bodies
             .into_iter()
             .map(|(author, digest, body)| {
-                (digest_of(body) == *digest).then(|| (author, decode(body)))
+                (digest_of(body) == *digest).then(|| (author, Report::decode(body)))
             })
             .collect()
     }

@@ -12,7 +12,7 @@ use crate::{
     Digest, Event, OnDivergence, Signature, StateMachine,
     engine::{Bulk, Engine, MAX_WANTED, job::Task, peer::Peer, repair::HALTED},
     replicated::{EncodedBatch, Head},
-    store::{Checkpoint, Fault},
+    store::{Certificate, Checkpoint, Fault},
 };
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -46,9 +46,9 @@ impl<S: StateMachine> Engine<S> {
             return;
         };
         let reports: Vec<Report> = chosen.into_iter().map(|(_, report)| report).collect();
-        let evidence = Evidence::new(self.quorum(), &reports);
-        let plan = evidence
-            .plan(|certificate| certificate.verify(&self.setup.members, &*self.setup.signer));
+        let verify = |it: &Certificate| it.verify(&self.setup.members, &*self.setup.signer);
+        let evidence = Evidence::new(self.quorum(), &reports, verify);
+        let plan = evidence.plan();
         let (digest, loss) = (plan.digest(), self.loss_by(&plan, &evidence));
         // Only the slow part carries over from an earlier pulse. The rest is checked again.
         let on_disk = |result: &Checkpoint| {
@@ -132,7 +132,6 @@ impl<S: StateMachine> Engine<S> {
 
     pub(in crate::engine) fn receive_planned(
         &mut self,
-        from: ReplicaId,
         batches: impl Iterator<Item = (Digest, EncodedBatch)>,
     ) -> Result<(), Fault> {
         let (missing, mut sound) = (self.missing_planned(), Vec::new());
@@ -150,7 +149,7 @@ impl<S: StateMachine> Engine<S> {
             self.memory
                 .log
                 .commit(&self.store, &mut self.memory.index, sound, &[])?;
-            self.credit(from);
+            self.memory.advanced = self.since();
             self.news = true;
         }
         Ok(())
