@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     fs::{self, File, OpenOptions, TryLockError},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Seek, SeekFrom},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -77,6 +77,12 @@ fn explain(path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {cause}", path.display()))
 }
 
+/// Not from the metadata: once a file's times have been read, Linux gives its next write a
+/// new one, and that can make the sync a third slower.
+fn length(mut file: &File) -> io::Result<u64> {
+    file.seek(SeekFrom::End(0))
+}
+
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -100,14 +106,14 @@ impl Disk for Folder {
     }
 
     fn size(&self, name: &str) -> io::Result<Option<u64>> {
-        let metadata = self.on(name, || unless_missing(fs::metadata(self.path.join(name))))?;
-        Ok(metadata.map(|metadata| metadata.len()))
+        let size = || length(&File::open(self.path.join(name))?);
+        self.on(name, || unless_missing(size()))
     }
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         self.on(name, || {
             let file = File::open(self.path.join(name))?;
-            let available = file.metadata()?.len().saturating_sub(offset);
+            let available = length(&file)?.saturating_sub(offset);
             let mut bytes = vec![0; available.min(len as u64) as usize];
             file.read_exact_at(&mut bytes, offset)?;
             Ok(bytes)
