@@ -178,10 +178,12 @@ impl<T> ClientCore<T> {
     fn succeed(&mut self, now: Duration, index: usize, Packed(mut outputs): Packed) {
         let flight = self.flights.swap_remove(index);
         self.idle_channels.push(flight.bundle.session.channel);
-        self.route.observe(now.saturating_sub(flight.sent));
         if outputs.is_empty() {
             // Its slot had no room for it, and a lying replica could keep it so.
             self.route.move_on(flight.target, now);
+        } else {
+            let latency = now.saturating_sub(flight.sent);
+            self.route.observe(flight.target, latency);
         }
         let mut unfinished = Vec::new();
         for (part, sent) in flight.parts {

@@ -6,14 +6,18 @@ use smr_mvc::ReplicaId;
 
 const LEAST_PATIENCE: Duration = Duration::from_millis(40);
 const MOST_PATIENCE: Duration = Duration::from_secs(1);
-/// How long a client stays away from a home that failed it.
-const EXILE: Duration = Duration::from_secs(2);
+/// How long a client stays away from a home that failed it. Mostly the whole cluster was
+/// slow for a moment, so the first stay is short; it doubles until the home serves again.
+const SHORTEST_EXILE: Duration = Duration::from_millis(125);
+const LONGEST_EXILE: Duration = Duration::from_secs(2);
 
 pub(super) struct Route {
     links: Vec<(ReplicaId, bool)>,
     home: Option<ReplicaId>,
     preferred: ReplicaId,
-    moved: Duration,
+    /// When to go home, and how long the next exile lasts.
+    exiled_until: Duration,
+    exile: Duration,
     /// The smoothed time from sending a bundle to its outputs.
     latency: Duration,
 }
@@ -25,7 +29,8 @@ impl Route {
             links: replicas.into_iter().map(|id| (id, true)).collect(),
             home,
             preferred: home.unwrap_or(spread),
-            moved: Duration::ZERO,
+            exiled_until: Duration::ZERO,
+            exile: SHORTEST_EXILE,
             latency: Duration::from_millis(20),
         }
     }
@@ -46,7 +51,7 @@ impl Route {
 
     /// Where a new bundle goes.
     pub fn first(&mut self, now: Duration) -> ReplicaId {
-        if let Some(home) = self.home.filter(|_| self.moved + EXILE <= now) {
+        if let Some(home) = self.home.filter(|_| self.exiled_until <= now) {
             self.preferred = home;
         }
         if self.is_up(self.preferred) {
@@ -59,8 +64,12 @@ impl Route {
     /// Where a bundle goes that `failed` did not serve. New ones follow it.
     pub fn move_on(&mut self, failed: ReplicaId, now: Duration) -> ReplicaId {
         let next = self.after(failed);
+        if self.preferred == failed && self.home == Some(failed) {
+            self.exiled_until = now + self.exile;
+            self.exile = (self.exile * 2).min(LONGEST_EXILE);
+        }
         if self.preferred == failed || !self.is_up(self.preferred) {
-            (self.preferred, self.moved) = (next, now);
+            self.preferred = next;
         }
         next
     }
@@ -72,7 +81,10 @@ impl Route {
     }
 
     /// One outage must not make the client slow to notice the next, so samples are capped.
-    pub fn observe(&mut self, latency: Duration) {
+    pub fn observe(&mut self, target: ReplicaId, latency: Duration) {
+        if self.home == Some(target) && latency < self.patience(0) {
+            self.exile = SHORTEST_EXILE;
+        }
         self.latency = (self.latency * 7 + latency.min(self.patience(0))) / 8;
     }
 

@@ -205,3 +205,26 @@ fn a_liar_cannot_move_the_position_that_a_bundle_names() {
         assert_eq!(script.sent, []);
     }
 }
+
+#[test]
+fn a_client_soon_returns_to_a_home_that_failed_once_and_later_to_one_that_keeps_failing() {
+    let mut script = Script::new(&[5; 4]);
+    let mut target_after = |pause, home_fails| {
+        script.now += Duration::from_millis(pause);
+        script.submit(1, &["set"]);
+        let (target, _) = script.bundles().pop().unwrap();
+        if target == 0 && home_fails {
+            script.answer(
+                0,
+                |answer| answer.verdict = Verdict::Refused(Refusal::Busy),
+                &[],
+            );
+        }
+        (1..3).for_each(|from| script.says(from, &["done"]));
+        target
+    };
+    let failing = [0, 100, 100, 200, 100].map(|pause| target_after(pause, true));
+    assert_eq!(failing, [0, 1, 0, 1, 0]);
+    assert_eq!(target_after(500, false), 0);
+    assert_eq!([0, 200].map(|pause| target_after(pause, true)), [0, 0]);
+}
