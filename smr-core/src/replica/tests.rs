@@ -8,12 +8,19 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
+use smr_transport::{Endpoint, Event, Key, Link, Network, Role, Transport};
+use tokio::{sync::mpsc, time::timeout};
 
 use crate::{
-    Client, Context, Error, Health, LocalCluster, Outcome, QueryError, ReplicaId, StateMachine,
+    Client, Context, Error, Health, LocalCluster, Outcome, PublicKey, QueryError, Replica,
+    ReplicaId, Round, Signature, StateMachine,
+    client::core::ToReplica,
+    codec,
+    config::dealer::{Deal, Place},
     engine::Output,
-    link::{MAX_QUERY_BYTES, MAX_REPLY_BYTES},
-    request::{Packed, Verdict, outputs_digest, tag},
+    link::{self, Credentials, MAX_QUERY_BYTES, MAX_REPLY_BYTES, Up},
+    request::{Bundle, Packed, Request, Sequence, Session, Verdict, outputs_digest, tag},
+    store::Folder,
 };
 
 const DEADLINE: Duration = Duration::from_secs(90);
@@ -256,4 +263,53 @@ async fn a_panic_on_the_drivers_thread_stops_the_replica_with_its_reason() {
         None
     );
     assert!(replica.stopped().await.contains("as asked"));
+}
+
+#[tokio::test]
+async fn a_client_cannot_draw_a_refusal_in_anothers_name() {
+    let deal = Deal::new("test", &[Place::at(([127, 0, 0, 1], 1).into())]).unwrap();
+    let (network, folder) = (Network::default(), tempfile::tempdir().unwrap());
+    let join = |key: PublicKey| Arc::new(network.join(Key(key.0))) as Arc<dyn Transport>;
+    let (sender, victim) = (deal.client.public(), deal.cluster.replicas[0].key);
+    let (config, disk) = (
+        deal.replicas[0].clone(),
+        Folder::open(folder.path()).unwrap(),
+    );
+    let replica = Replica::start_with(config, Tickets::default, join(victim), Arc::new(disk));
+    let replica = replica.await.unwrap();
+    let (report, mut answered) = mpsc::unbounded_channel();
+    let watch = move |outputs: &mut Vec<Output<Tickets>>| {
+        for output in outputs {
+            if let Output::Answer(answer) = output {
+                report.send(answer.session.client).ok();
+            }
+        }
+    };
+    replica.tamper(watch).await;
+
+    let (instance, permit) = (0, deal.client.permit());
+    let credentials = codec::encode(&Credentials { instance, permit })
+        .unwrap()
+        .into();
+    let config = link::config(&deal.cluster, &join(sender), Role::Guest { credentials });
+    let mut endpoint = Endpoint::new(config);
+    while !endpoint.receive().await.contains(&Event::Up(0)) {}
+    for client in [victim, sender] {
+        let unsigned = Bundle {
+            session: Session {
+                client,
+                instance,
+                channel: 0,
+            },
+            sequence: Sequence(1),
+            born: Round(0),
+            commands: Packed::default(),
+            permit,
+            signature: Signature::default(),
+        };
+        let message = Up::Log(ToReplica::Request(Request::Submit(unsigned)));
+        link::send(&mut endpoint, Link::Member(0), link::UP, &message);
+    }
+    endpoint.flush();
+    assert_eq!(timeout(DEADLINE, answered.recv()).await, Ok(Some(sender)));
 }
