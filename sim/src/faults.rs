@@ -118,6 +118,12 @@ fn partition(network: &mut Network, nodes: usize, dice: &mut Dice) -> String {
 
 fn crash<S: StateMachine>(world: &mut World<S>, node: usize, dice: &mut Dice) {
     let how = dice.pick([Crash::Process, Crash::Power, Crash::Power]);
+    let interval = world.scenario.rules.checkpoint_slots / world.scenario.n as u64;
+    if interval <= 2 && dice.percent(15) {
+        world.crash(node, how);
+        pass_by(world, node, 3 * interval + 1);
+        return world.restart(node);
+    }
     let downtime = dice.pick([Duration::ZERO, ms(10), ms(100), ms(600)]);
     if dice.percent(40) {
         world.crash(node, how);
@@ -126,5 +132,20 @@ fn crash<S: StateMachine>(world: &mut World<S>, node: usize, dice: &mut Dice) {
     // After a crash, this one strikes while the replica opens its folder.
     if world.is_up(node) || dice.percent(20) {
         world.crash_in_disk(node, dice.between(0, 8), how, downtime);
+    }
+}
+
+/// Drives the others through `rounds`, so that they drop the log that an absent node needs.
+fn pass_by<S: StateMachine>(world: &mut World<S>, absent: usize, rounds: u64) {
+    let Some(node) = world.honest().into_iter().find(|node| *node != absent) else {
+        return;
+    };
+    for _ in 0..rounds {
+        let before = world.position(node);
+        world.trickle(node);
+        // A broken promise stays recorded, and ends the run after this.
+        if world.run_until(ms(300), |it| it.position(node) > before) != Ok(true) {
+            return;
+        }
     }
 }

@@ -305,7 +305,9 @@ impl<S: StateMachine> World<S> {
             self.served.extend(batches.map(|(lane, _)| lane));
         }
         if self.is_checked(node) {
-            let everyone = self.nodes.iter().all(|it| it.role != Role::Corrupted);
+            // A single replica sends no votes.
+            let everyone =
+                self.nodes.len() > 1 && self.nodes.iter().all(|it| it.role != Role::Corrupted);
             let checked = (self.checks).round(node, &applied, everyone, &mut self.marks);
             self.judge(checked);
         }

@@ -45,7 +45,7 @@ impl<S: StateMachine> World<S> {
             .collect();
         moments.sort();
         for (at, strike) in moments {
-            self.run_for(at - self.now)?;
+            self.run_for(at.saturating_sub(self.now))?;
             if !strike {
                 let client = dice.index(self.scenario.clients);
                 let timeout = ms(dice.pick([60, 3_600_000, 3_600_000, 3_600_000]));
@@ -55,7 +55,7 @@ impl<S: StateMachine> World<S> {
             }
             self.scheme();
         }
-        self.run_for(start + length - self.now)
+        self.run_for((start + length).saturating_sub(self.now))
     }
 
     /// Ends every fault and script, and starts every replica. Liars go on lying,
@@ -82,7 +82,12 @@ impl<S: StateMachine> World<S> {
         if self.dice.percent(2) {
             // Audits and the search for a deadlock run in an idle cluster.
             self.marks.hit("a long idle time");
-            self.run_for(self.scenario.rules.audit_interval + ms(1000))?;
+            let (time, busy) = (
+                self.scenario.rules.audit_interval,
+                self.checks.rounds() + 30,
+            );
+            let lied_to = !self.scenario.byzantine.is_empty();
+            self.run_until(time + ms(1000), |it| lied_to && it.checks.rounds() > busy)?;
         }
         self.await_agreement()?;
         for node in 0..self.nodes.len() {

@@ -3,3 +3,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod instruments;
+mod machines;
+mod ordering_hazards;
+mod stage;
+mod sweeps;
+mod transcripts;

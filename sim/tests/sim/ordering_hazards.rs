@@ -1,0 +1,199 @@
+//! Schedules that break simpler versions of the ordering protocol.
+
+use std::{sync::Arc, time::Duration};
+
+use smr_core::{Round, internal::Header};
+use smr_sim::{Access, App, Cells, Crash, Fate, START, ms};
+
+use crate::stage::*;
+
+/// If only a batch counted as work, B and C would never join the round.
+#[test]
+fn a_batch_given_to_one_replica_still_ends_its_round() {
+    let mut world = stage(|_| {});
+    let mut given = false;
+    world.intercept(move |it| {
+        let gives = it.to == A && !given && !it.frame().unwrap().batches.is_empty();
+        given |= it.from == Z && gives;
+        if it.from != Z || gives {
+            Fate::Deliver
+        } else {
+            Fate::Drop
+        }
+    });
+    world.trickle(Z);
+    let ended = |it: &Stage| [A, B, C].iter().all(|node| it.position(*node) > 0);
+    world.demand("the round ends", ms(2000), ended).unwrap();
+    finish(world);
+}
+
+/// A has recycled on Z's word, and B has not. C gets one row at most, and must learn from the logs.
+#[test]
+fn a_recycled_round_is_still_learned_after_a_liar_retracts() {
+    for rounds in 1..=3 {
+        let mut world = stage(|it| it.tuning.window = rounds);
+        world.intercept(|it| {
+            if (it.from, it.to) == (Z, B) {
+                it.edit(|frame| {
+                    let rows = frame.rows.iter_mut().flat_map(|(_, rows)| rows);
+                    rows.for_each(|row| row.decided = None);
+                    frame.header.durable = Round(0);
+                });
+            }
+            if it.to == C {
+                Fate::Drop
+            } else {
+                Fate::Deliver
+            }
+        });
+        (0..rounds).for_each(|_| _ = write(&mut world, A));
+        world.run_for(ms(600)).unwrap();
+        assert_eq!(world.position(C), 0);
+
+        world.intercept(|it| {
+            if it.from == Z {
+                it.edit(|frame| {
+                    let rows = frame.rows.iter_mut().flat_map(|(_, rows)| rows);
+                    rows.for_each(|row| *row = Default::default());
+                    (frame.entries, frame.offer) = (None, None);
+                    frame.header = Header::default();
+                });
+            }
+            Fate::Deliver
+        });
+        (0..4).for_each(|_| _ = write(&mut world, B));
+        finish(world);
+    }
+}
+
+/// A's frames always miss the grace. Its batch must not wait for them.
+#[test]
+fn a_slow_replica_s_batch_is_decided_once_all_hold_it() {
+    let mut world = stage(|it| it.byzantine.clear());
+    world.intercept(|it| match it.from {
+        A => Fate::Delay(ms(200)),
+        _ => Fate::Deliver,
+    });
+    let call = world.submit(A, (1, Access::Read));
+    while world.ending(call).is_none() {
+        write(&mut world, B);
+        assert!(world.position(B) < 400, "the lane is skipped for ever");
+    }
+    let slot = world.checks.history.of(call).unwrap().context.slot;
+    assert_eq!(slot.0 % 4, A as u64);
+    finish(world);
+}
+
+/// The log fixes where a checkpoint falls, so the three digests are of one state.
+#[test]
+fn audit_timers_that_fire_at_different_slots_agree_on_a_checkpoint() {
+    let mut world = stage(|it| it.tuning.stall_after = ms(20));
+    let interval = world.scenario.rules.audit_interval;
+    write(&mut world, A);
+    for node in [A, B, C] {
+        world.set_timers(node, 100, interval * 2);
+        round(&mut world, Z);
+    }
+    let mut audits = 0;
+    while audits < 3 {
+        world.trickle(Z);
+        world.run_for(ms(300)).unwrap();
+        audits = [A, B, C]
+            .map(|node| count(&world, node, certified))
+            .into_iter()
+            .min()
+            .unwrap();
+        assert!(world.now() < interval * 10, "no audit is certified");
+    }
+    finish(world);
+}
+
+/// The power fails at each disk operation of a checkpoint in turn.
+#[test]
+fn a_power_loss_while_snapshots_are_written_loses_nothing() {
+    for changes in 0..30 {
+        let mut world = stage(|it| {
+            (it.seed, it.rules.checkpoint_slots) = (changes, 8);
+            it.byzantine.clear();
+        });
+        (0..3).for_each(|_| _ = write(&mut world, A));
+        world.run_for(ms(20)).unwrap();
+        world.nodes.iter_mut().for_each(|it| it.hold_jobs = true);
+        write(&mut world, A);
+        for node in 0..4 {
+            world.crash_in_disk(node, changes, Crash::Power, PATIENCE);
+            world.release_jobs(node);
+        }
+        world.run_for(ms(20)).unwrap();
+        (0..4).for_each(|node| world.crash(node, Crash::Power));
+        world.calm();
+        let read = world.submit(A, (0, Access::Read));
+        assert_eq!(await_output(&mut world, read), 4);
+        finish(world);
+    }
+}
+
+/// Neither B nor C applies the slot again, so the second hash comes from a client table.
+#[test]
+fn a_replica_that_skipped_a_slot_by_snapshot_still_vouches_for_its_outputs() {
+    for witness in [B, C] {
+        let mut world = stage(|it| (it.rules.checkpoint_slots, it.tuning.window) = (4, 1));
+        write(&mut world, A);
+        world.crash(C, Crash::Process);
+        world.network.muted = [B, C, Z].into();
+        let call = world.submit(A, (0, Access::Add(1)));
+        (0..40).for_each(|_| round(&mut world, A));
+        world.crash(Z, Crash::Process);
+        world.crash(B, Crash::Power);
+        world.restart(B);
+        world.restart(C);
+        let installed = |it: &Stage| count(it, C, fetched) > 0;
+        world.demand("C installs", PATIENCE, installed).unwrap();
+        assert_eq!(world.ending(call), None, "one replica's word is not enough");
+
+        world.network.muted.remove(&witness);
+        assert_eq!(await_output(&mut world, call), 2);
+        finish(world);
+    }
+}
+
+/// The servers keep C's snapshot, and the log after it, while they certify newer ones.
+#[test]
+fn a_slow_download_outlives_newer_checkpoints() {
+    let mut app = App::cells();
+    app.genesis = Arc::new(|| Cells {
+        ballast: (0..5000u32).map(|i| (i % 251) as u8).collect(),
+        ..Cells::default()
+    });
+    let mut world = stage_with(app, |it| {
+        (it.rules.checkpoint_slots, it.rules.checkpoint_bytes) = (8, 4096);
+    });
+    world.crash(C, Crash::Process);
+    (0..40).for_each(|_| _ = write(&mut world, A));
+    world.network.starved.insert(C, ms(5));
+    world.restart(C);
+    let (position, checkpoints) = (world.position(A), count(&world, A, certified));
+    while world.position(C) <= position + 4 {
+        write(&mut world, A);
+        world.run_for(ms(20)).unwrap();
+        assert!(world.position(A) < 400, "C starts over for ever");
+    }
+    assert!(count(&world, A, certified) >= checkpoints + 3);
+    assert_eq!(count(&world, C, fetched), 1);
+    finish(world);
+}
+
+/// Every lane's stamp is renewed in the round that carries the write.
+#[test]
+fn a_write_after_a_long_idle_time_applies_at_the_present_time() {
+    for down in [None, Some(Z)] {
+        let mut world = stage(|it| it.rules.audit_interval = Duration::from_secs(3600));
+        write(&mut world, A);
+        down.inspect(|node| world.crash(*node, Crash::Process));
+        world.run_for(ms(60_000)).unwrap();
+        let submitted = START.0 + world.now().as_millis() as u64;
+        let call = write(&mut world, A);
+        assert!(world.checks.history.of(call).unwrap().context.time.0 >= submitted);
+        finish(world);
+    }
+}
