@@ -1,14 +1,17 @@
 //! The applications that `smr` has built in, and the two commands that depend on which.
 
+use std::path::{Path, PathBuf};
+
 use clap::ValueEnum;
 use smr_core::{
     App, Failure,
+    blocks::{self, Chain},
     internal::{
         Deal,
         command::{self, Layout, Run},
     },
 };
-use smr_examples::{counter::Counter, kv::Store, redis};
+use smr_examples::{counter::Counter, kv::Store, ledger, redis};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 pub enum Builtin {
@@ -17,6 +20,10 @@ pub enum Builtin {
     Kv,
     /// One number, for native clients
     Counter,
+    /// Accounts and signed transfers, for `smr ledger`
+    Ledger,
+    /// Order alone: any transactions in, certified blocks out
+    Blocks,
 }
 
 impl Builtin {
@@ -24,6 +31,8 @@ impl Builtin {
         match self {
             Builtin::Kv => "kv",
             Builtin::Counter => "counter",
+            Builtin::Ledger => ledger::NAME,
+            Builtin::Blocks => "blocks",
         }
     }
 
@@ -35,8 +44,16 @@ impl Builtin {
 
     /// Writes a new cluster of this application.
     pub fn create(self, layout: &Layout) -> Result<Deal, Failure> {
+        self.create_from(layout, None)
+    }
+
+    fn create_from(self, layout: &Layout, genesis: Option<&Path>) -> Result<Deal, Failure> {
         let deal = layout.deal(self.name(), self == Builtin::Kv)?;
-        deal.write(&layout.dir)?;
+        match (self, genesis) {
+            (Builtin::Ledger, _) => crate::ledger::create(&deal, &layout.dir, genesis)?,
+            (_, Some(_)) => return Err("--genesis is for `--app ledger`".into()),
+            (_, None) => deal.write(&layout.dir)?,
+        }
         Ok(deal)
     }
 }
@@ -49,12 +66,15 @@ pub struct Init {
     /// The state machine
     #[arg(long, value_enum, default_value_t)]
     app: Builtin,
+    /// A ledger's first accounts [default: DIR/genesis.toml, or else all in a new DIR/treasury.key]
+    #[arg(long, value_name = "FILE")]
+    genesis: Option<PathBuf>,
 }
 
 impl Init {
     pub fn run(self) -> Result<(), Failure> {
         let layout = self.init.layout;
-        layout.announce(&self.app.create(&layout)?)
+        layout.announce(&self.app.create_from(&layout, self.genesis.as_deref())?)
     }
 }
 
@@ -72,6 +92,14 @@ pub async fn run(run: &Run) -> Result<(), Failure> {
         Builtin::Counter => {
             run.run(config, App::new(app.name(), Counter::default))
                 .await
+        }
+        Builtin::Ledger => {
+            let ledger = ledger::app(&config)?;
+            run.run(config, ledger).await
+        }
+        Builtin::Blocks => {
+            let chain = App::new(app.name(), <Chain>::default);
+            run.run(config, chain.on_start(blocks::serve)).await
         }
     }
 }

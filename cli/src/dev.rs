@@ -138,6 +138,10 @@ impl Dev {
             }
             text += "\n";
         }
+        if app == Builtin::Ledger.name() {
+            text +=
+                &format!("\nThe accounts start as in {dir}/genesis.toml; see `smr ledger --help`.");
+        }
         Ok(say(format!(
             "{text}\nNative clients use {dir}/cluster.toml and {dir}/client.key.\n\
              `smr status --dir {dir}` shows how it is. Ctrl-C stops it and keeps its data."

@@ -4,6 +4,7 @@
 mod app;
 mod bench;
 mod dev;
+mod ledger;
 mod proxy;
 mod sim;
 
@@ -39,6 +40,7 @@ enum Command {
     #[command(flatten)]
     Operate(Operate),
     Proxy(proxy::Proxy),
+    Ledger(ledger::Ledger),
     Sim(sim::Sim),
     Bench(bench::Bench),
     /// Print a shell's completion script
@@ -61,6 +63,7 @@ pub fn main() -> ExitCode {
             Command::Run(run) => app::run(&run).await,
             Command::Operate(command) => command.run().await,
             Command::Proxy(proxy) => proxy.run().await,
+            Command::Ledger(ledger) => ledger.run().await,
             Command::Sim(sim) => sim.run(),
             Command::Bench(bench) => bench.run().await,
             Command::Completions { shell } => completions(shell),

@@ -41,6 +41,16 @@ pub(crate) fn is_usable(key: &PublicKey) -> bool {
     VerifyingKey::from_bytes(&key.0).is_ok_and(|point| !point.is_weak())
 }
 
+/// Checks a signature, for those who have no key of their own.
+pub(crate) fn verify(key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
+    VerifyingKey::from_bytes(&key.0).is_ok_and(|point| holds(&point, digest, signature))
+}
+
+fn holds(point: &VerifyingKey, digest: &Digest, signature: &Signature) -> bool {
+    let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+    point.verify_strict(&digest.0, &signature).is_ok()
+}
+
 impl Signer for Keypair {
     fn public(&self) -> PublicKey {
         PublicKey(self.secret.verifying_key().to_bytes())
@@ -51,10 +61,9 @@ impl Signer for Keypair {
     }
 
     fn verify(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
-        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
         self.points
             .get_or(*key, || VerifyingKey::from_bytes(&key.0).ok())
-            .is_some_and(|point| point.verify_strict(&digest.0, &signature).is_ok())
+            .is_some_and(|point| holds(&point, digest, signature))
     }
 
     fn verify_recurring(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {

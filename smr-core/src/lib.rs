@@ -2,6 +2,7 @@
 
 mod alarm;
 mod backup;
+pub mod blocks;
 mod client;
 pub mod codec;
 pub mod config;
@@ -39,6 +40,7 @@ pub use status::{
 /// together with this crate; nothing here is a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::blocks::chain::Command as ChainCommand;
     pub use crate::client::core::*;
     pub use crate::config::dealer::{Deal, Place};
     pub use crate::crypto::*;

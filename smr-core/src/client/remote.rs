@@ -142,6 +142,10 @@ impl Remote {
         }
     }
 
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     pub(super) fn key(&self) -> PublicKey {
         self.shared.key
     }

@@ -89,6 +89,11 @@ impl<S: StateMachine> Engine<S> {
         self.memory.stopped.is_none() && self.memory.is_ordering() && !self.is_diverged()
     }
 
+    /// Whether the application's state is as certain as an answer that left now would be.
+    pub(crate) fn may_vouch(&self) -> bool {
+        self.may_answer() && !self.memory.due.entry
+    }
+
     /// Sends a verdict, once power loss everywhere could no longer undo it.
     pub(super) fn answer(&mut self, reply: Reply) {
         if !self.may_answer() {

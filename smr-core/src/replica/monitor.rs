@@ -7,6 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tokio::sync::watch;
+
 use crate::{Event, Health, Status, engine::Applied};
 
 /// The events that are kept.
@@ -35,6 +37,7 @@ struct State {
     published: Instant,
     events: VecDeque<Event>,
     observer: Option<Weak<dyn Observer>>,
+    progress: watch::Sender<()>,
 }
 
 impl Monitor {
@@ -44,6 +47,7 @@ impl Monitor {
             published: Instant::now(),
             events: VecDeque::new(),
             observer: None,
+            progress: watch::Sender::new(()),
         })))
     }
 
@@ -73,8 +77,16 @@ impl Monitor {
         state.observer = Some(Arc::downgrade(observer) as _);
     }
 
+    /// Changes whenever the replica's position does.
+    pub(crate) fn progress(&self) -> watch::Receiver<()> {
+        self.state().progress.subscribe()
+    }
+
     pub(super) fn publish(&self, status: Status) {
         let mut state = self.state();
+        if (status.epoch, status.applied_slot) != (state.status.epoch, state.status.applied_slot) {
+            state.progress.send(()).ok();
+        }
         (state.status, state.published) = (status, Instant::now());
     }
 

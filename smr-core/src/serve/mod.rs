@@ -13,12 +13,13 @@ use self::{
     command::{Init, Operate, Run},
     process::Logs,
 };
-use crate::{Client, ReplicaConfig, StateMachine};
+use crate::{Client, Replica, ReplicaConfig, StateMachine};
 
 /// Why a program stopped, in words for its operator.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 type Serving = Pin<Box<dyn Future<Output = Result<(), Failure>> + Send>>;
+type Hook<S> = Box<dyn FnOnce(&Replica<S>, &ReplicaConfig) + Send>;
 type Frontend<S> = Box<dyn FnOnce(TcpListener, Client<S>, ReplicaConfig) -> Serving + Send>;
 
 /// Turns a state machine into a program that an operator can deploy.
@@ -44,6 +45,7 @@ pub struct App<S: StateMachine> {
     genesis: Box<dyn Fn() -> S + Send + Sync>,
     sections: Vec<&'static str>,
     frontend: Option<Frontend<S>>,
+    hooks: Vec<Hook<S>>,
 }
 
 #[derive(Parser)]
@@ -72,12 +74,22 @@ impl<S: StateMachine> App<S> {
             genesis: Box::new(genesis),
             sections: Vec::new(),
             frontend: None,
+            hooks: Vec::new(),
         }
     }
 
     /// Allows a table `[name]` in `config.toml`, for [`ReplicaConfig::section`].
     pub fn section(mut self, name: &'static str) -> App<S> {
         self.sections.push(name);
+        self
+    }
+
+    /// Calls `hook` once the replica has started, to add services or spawn tasks beside it.
+    pub fn on_start(
+        mut self,
+        hook: impl FnOnce(&Replica<S>, &ReplicaConfig) + Send + 'static,
+    ) -> App<S> {
+        self.hooks.push(Box::new(hook));
         self
     }
 

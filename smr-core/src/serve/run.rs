@@ -59,6 +59,9 @@ impl Run {
             () = &mut stop => return Ok(()),
         };
         backup::offer(&replica, &config);
+        for hook in app.hooks {
+            hook(&replica, &config);
+        }
         let watch = http::Watch::new(replica.monitor(), config.cluster.clone());
         let serve = async {
             let http = bind(config.listen.http, "listen.http").await?;

@@ -1,0 +1,238 @@
+//! The bookkeeper: follows the blocks beside one replica, and answers wallets.
+
+use std::{convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
+
+use serde::Deserialize;
+use smr_core::{
+    App, ClusterConfig, Digest, Failure, Remote, Replica, ReplicaConfig,
+    blocks::{self, Block, Chain, Error, Height, Orderer, Verifier},
+    codec,
+};
+use tokio::{
+    sync::watch,
+    task::{block_in_place, spawn_blocking},
+    time::{sleep, timeout},
+};
+
+use super::{
+    Genesis, NAME, Signed,
+    archive::Archive,
+    query::{Answer, Archives, Query, SERVICE},
+};
+
+/// How often the archive is synced, and the chain told which blocks it may drop.
+const SYNC: Duration = Duration::from_secs(1);
+/// The pause after a failure.
+const RETRY: Duration = Duration::from_secs(1);
+/// How long a query waits for a block to be executed.
+const WAIT: Duration = Duration::from_secs(2);
+
+/// `[ledger]` in `config.toml`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Options {
+    /// The `cluster.toml` of each cluster that this one was restored from.
+    former: Vec<PathBuf>,
+}
+
+/// The ledger as a program, for the replica that has this configuration.
+pub fn app(config: &ReplicaConfig) -> Result<App<Chain<Signed>>, Failure> {
+    let genesis = Genesis::load(&config.resolve(Genesis::FILE))?;
+    let mut verifier = Verifier::new(&config.cluster);
+    for path in config.section::<Options>(NAME)?.former {
+        verifier = verifier.trusting(&ClusterConfig::load(config.resolve(path))?);
+    }
+    if !config.cluster.replicas_as_clients {
+        return Err(
+            "a bookkeeper signs with its replica's key, and cluster.toml has \
+                    `replicas_as_clients = false`"
+                .into(),
+        );
+    }
+    let chain = genesis.chain(config.cluster.quorum());
+    let app = App::new(NAME, move || chain.clone()).section(NAME);
+    Ok(app
+        .on_start(blocks::serve)
+        .on_start(|replica, config| start(replica, config, genesis, verifier)))
+}
+
+struct Keeper {
+    orderer: Orderer<Signed>,
+    remote: Remote,
+    genesis: Genesis,
+    id: Digest,
+    verifier: Verifier,
+    folder: PathBuf,
+    /// The archive, or why there is none now.
+    archive: watch::Sender<Result<Archive, String>>,
+}
+
+fn start(
+    replica: &Replica<Chain<Signed>>,
+    config: &ReplicaConfig,
+    genesis: Genesis,
+    verifier: Verifier,
+) {
+    let keeper = Arc::new(Keeper {
+        orderer: Orderer::new(replica.client(), &config.cluster),
+        remote: replica.client().remote().clone(),
+        id: genesis.id(),
+        genesis,
+        verifier,
+        folder: config.data.join(NAME),
+        archive: watch::Sender::new(Err("it is reading its archive".into())),
+    });
+    tokio::spawn(keeper.clone().run());
+    replica.serve(SERVICE, move |_, request| {
+        let keeper = keeper.clone();
+        async move { keeper.answer(&request).await.map_err(|why| why.to_string()) }
+    });
+}
+
+impl Keeper {
+    async fn run(self: Arc<Self>) {
+        let (mut limit, mut said) = (Height(u64::MAX), String::new());
+        loop {
+            let result = self.session(limit).await;
+            limit = *result.as_ref().unwrap_or(&Height(u64::MAX));
+            let why = result
+                .as_ref()
+                .map_or_else(ToString::to_string, |_| "it is going back".into());
+            self.archive
+                .send_modify(|archive| *archive = Err(why.clone()));
+            if result.is_err() {
+                if why != said {
+                    tracing::error!(
+                        "the ledger in {} stands still: {why}",
+                        self.folder.display()
+                    );
+                }
+                said = why;
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Opens the archive up to `limit`, and extends it until the cluster gives up history.
+    /// Then it returns the height to go back to.
+    async fn session(self: &Arc<Self>, limit: Height) -> Result<Height, Failure> {
+        let this = self.clone();
+        let open = move || Archive::open(&this.folder, &this.genesis, this.verifier.clone(), limit);
+        let opened = spawn_blocking(open).await??;
+        self.archive.send_modify(|archive| *archive = Ok(opened));
+        tokio::select! {
+            result = self.follow() => result,
+            Err(failure) = self.acknowledge() => Err(failure),
+        }
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&Archive) -> T) -> Result<T, Failure> {
+        Ok(read(self.archive.borrow().as_ref().map_err(String::clone)?))
+    }
+
+    fn append(&self, block: &Block) -> Result<(), Failure> {
+        let mut result = Ok(());
+        block_in_place(|| {
+            self.archive.send_modify(|archive| {
+                result = archive
+                    .as_mut()
+                    .map_or(Ok(()), |archive| archive.append(block));
+            });
+        });
+        result
+    }
+
+    async fn follow(&self) -> Result<Height, Failure> {
+        loop {
+            let mut blocks = match self.read(|archive| archive.last)? {
+                Some(last) => self.orderer.blocks_after(&last),
+                None => self.orderer.blocks_from(Height::FIRST),
+            };
+            let error = loop {
+                match blocks.next().await {
+                    Ok(block) => self.append(&block)?,
+                    Err(error) => break error,
+                }
+            };
+            match error {
+                Error::Dropped { oldest, .. } => self.catch_up(oldest).await?,
+                Error::GivenUp { height, .. } => {
+                    tracing::error!("{error}");
+                    // All that the chain retains can be had again, wherever the histories part.
+                    let oldest = self.orderer.extent().await?.oldest;
+                    return match oldest <= height {
+                        true => Ok(Height(oldest.0.saturating_sub(1))),
+                        false => Err(format!(
+                            "{error}; move that folder away, to fetch the others' archive"
+                        )
+                        .into()),
+                    };
+                }
+                error => tracing::debug!("the ledger waits for the cluster: {error}"),
+            }
+        }
+    }
+
+    /// Takes the blocks before `oldest` from the other bookkeepers.
+    async fn catch_up(&self, oldest: Height) -> Result<(), Failure> {
+        let mut archives = Archives::new(&self.remote, self.id);
+        loop {
+            let (next, verifier) = self.read(|it| (it.book.tip().0.next(), it.verifier.clone()))?;
+            if next >= oldest {
+                return Ok(());
+            }
+            for block in archives.read(next, &verifier).await? {
+                self.append(&block)?;
+            }
+        }
+    }
+
+    /// Lets the chain drop blocks, once they are safe on this disk.
+    async fn acknowledge(&self) -> Result<Infallible, Failure> {
+        let mut told = None;
+        loop {
+            let (next, file) =
+                self.read(|archive| (archive.book.tip().0.next(), archive.file()))?;
+            if told != Some(next) {
+                spawn_blocking(move || file?.sync_data()).await??;
+                told = self.orderer.keep_from(next).await.ok().map(|_| next);
+            }
+            sleep(SYNC).await;
+        }
+    }
+
+    async fn answer(&self, request: &[u8]) -> Result<Vec<u8>, Failure> {
+        let (ledger, query): (Digest, Query) = codec::decode(request)?;
+        if ledger != self.id {
+            return Err(format!("it has another {}", Genesis::FILE).into());
+        }
+        let (Query::Balance((height, _), _)
+        | Query::Outcome((height, _), _)
+        | Query::Blocks(height)) = query;
+        let mut archive = self.archive.subscribe();
+        let reached = archive.wait_for(|it| it.as_ref().is_ok_and(|it| it.book.tip().0 >= height));
+        // If it is not there in time, the answer says so.
+        drop(timeout(WAIT, reached).await);
+        let answer = block_in_place(|| self.read(|archive| answer(archive, query)))??;
+        Ok(codec::encode(&answer)?)
+    }
+}
+
+fn answer(archive: &Archive, query: Query) -> Result<Answer, Failure> {
+    let (book, height) = (&archive.book, archive.book.tip().0);
+    match query {
+        Query::Balance(tip, account) if book.has(tip) => {
+            Ok(Answer::Balance(book.balance_at(&account, tip.0)))
+        }
+        Query::Outcome(tip, place) if book.has(tip) && place.height <= tip.0 => {
+            Ok(Answer::Outcome(
+                book.outcome(place)
+                    .ok_or("it no longer remembers that transfer")?,
+            ))
+        }
+        Query::Blocks(first) if first <= height => {
+            Ok(Answer::Frames(archive.frames(first)?.into()))
+        }
+        _ => Err(format!("its book is at block {height}, and lacks the one asked for").into()),
+    }
+}

@@ -1,0 +1,29 @@
+//! A ledger of accounts that uses smr for order alone.
+//!
+//! The replicated state is only a [`Chain`](smr_core::blocks::Chain) of signed [`Transfer`]s.
+//! Beside each replica, a bookkeeper follows the blocks, stores them in an archive of its own
+//! and executes them in a [`Book`]. A [`Wallet`] submits transfers, and believes what `t + 1`
+//! bookkeepers say.
+
+mod account;
+mod archive;
+mod book;
+mod export;
+mod genesis;
+mod keeper;
+mod query;
+mod transfer;
+mod wallet;
+
+pub use self::{
+    account::{Account, AccountKey},
+    book::{Balance, Book, Refusal},
+    export::{Export, ExportWriter},
+    genesis::Genesis,
+    keeper::app,
+    transfer::{Signed, Transfer},
+    wallet::Wallet,
+};
+
+/// The ledger's `app` in `cluster.toml`.
+pub const NAME: &str = "ledger";

@@ -1,0 +1,72 @@
+//! The ledger's one kind of transaction.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use smr_core::{Digest, Signature, blocks::Validator, codec};
+
+use super::{Account, AccountKey};
+
+const VERSION: u8 = 1;
+const MAX_MEMO_BYTES: usize = 1024;
+
+/// An order to move funds. As a transaction it is a version byte, these fields, and a signature.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    /// The [`Genesis::id`](super::Genesis::id) of the one ledger in which it counts.
+    pub ledger: Digest,
+    /// Who pays, and signs.
+    pub from: Account,
+    /// Who is paid.
+    pub to: Account,
+    /// How much: at least 1.
+    pub amount: u64,
+    /// How many transfers `from` has made before, so that this one counts once.
+    pub nonce: u64,
+    /// Up to 1024 bytes that the ledger does not read.
+    pub memo: Bytes,
+}
+
+fn digest(signed: &[u8]) -> Digest {
+    Digest::of("smr ledger transfer", &[signed])
+}
+
+impl Transfer {
+    /// The transaction, signed by `key`.
+    pub fn sign(&self, key: &AccountKey) -> Bytes {
+        let mut bytes = codec::encode(&(VERSION, self)).unwrap_or_default();
+        bytes.extend(key.sign(&digest(&bytes)).0);
+        bytes.into()
+    }
+
+    /// The transfer in a transaction. It does not check the signature: [`Signed`] does.
+    pub fn read(transaction: &[u8]) -> Result<Transfer, String> {
+        split(transaction).map(|(transfer, ..)| transfer)
+    }
+}
+
+fn split(transaction: &[u8]) -> Result<(Transfer, &[u8], Signature), String> {
+    let Some((signed @ [VERSION, fields @ ..], signature)) = transaction.split_last_chunk() else {
+        return Err(format!("this is not a transfer of version {VERSION}"));
+    };
+    let transfer = codec::decode(fields).map_err(|it| format!("this is not a transfer: {it}"))?;
+    Ok((transfer, signed, Signature(*signature)))
+}
+
+/// The hook that lets only well-formed, signed transfers into blocks. Whether the funds
+/// are there is for the [`Book`](super::Book) to say, once the order is known.
+pub struct Signed;
+
+impl Validator for Signed {
+    fn check(transaction: &[u8]) -> Result<(), String> {
+        let (transfer, signed, signature) = split(transaction)?;
+        if transfer.amount == 0 {
+            Err("the amount is 0".into())
+        } else if transfer.memo.len() > MAX_MEMO_BYTES {
+            Err(format!("the memo is over {MAX_MEMO_BYTES} bytes"))
+        } else if !transfer.from.signed(&digest(signed), &signature) {
+            Err("the payer did not sign it".into())
+        } else {
+            Ok(())
+        }
+    }
+}

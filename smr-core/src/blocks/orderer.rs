@@ -1,0 +1,225 @@
+//! A client of a chain.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use smr_mvc::ReplicaId;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Block, Blocks, Chain, Error, Extent, Header, Height, Place, Proof, Validator,
+    chain::{Command, Output, admit},
+    fetch::Fetcher,
+    service::{Ask, Reply},
+    transaction_hash,
+};
+use crate::{Client, ClusterConfig, Digest};
+
+/// The pause after a try that gave nothing.
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// Submits transactions to a [`Chain`], and reads its blocks. It trusts no single replica.
+///
+/// Clones share their connections. The client's time limit holds for every call.
+pub struct Orderer<V = ()> {
+    client: Client<Chain<V>>,
+    fetcher: Arc<Fetcher>,
+}
+
+impl<V: Validator> Orderer<V> {
+    /// `client` is a replica's own, or one that connected to `cluster` from outside.
+    pub fn new(client: Client<Chain<V>>, cluster: &ClusterConfig) -> Orderer<V> {
+        let (members, key) = (cluster.membership(), client.key());
+        let own = members.replicas.iter().position(|replica| *replica == key);
+        let source = own.unwrap_or(usize::from(key.0[0]) % members.quorum.n());
+        let fetcher = Fetcher::new(
+            client.remote().clone(),
+            members,
+            ReplicaId::new(source as u8),
+        );
+        let fetcher = Arc::new(fetcher);
+        Orderer { client, fetcher }
+    }
+
+    /// Puts `transaction` in a block, once. Equal bytes in a second call are a second transaction.
+    pub async fn submit(&self, transaction: impl Into<Bytes>) -> Result<Place, Error> {
+        let transaction = transaction.into();
+        admit::<V>(&transaction).map_err(Error::Rejected)?;
+        placed(self.client.submit(Command::Submit(transaction)).await)
+    }
+
+    /// Like [`submit`](Self::submit) for each, in order. One that is rejected does not stop the rest.
+    pub async fn submit_all(
+        &self,
+        transactions: impl IntoIterator<Item = impl Into<Bytes>>,
+    ) -> Vec<Result<Place, Error>> {
+        let (mut commands, mut checks) = (Vec::new(), Vec::new());
+        for transaction in transactions {
+            let transaction = transaction.into();
+            let check = admit::<V>(&transaction).map_err(Error::Rejected);
+            commands.extend(check.is_ok().then_some(Command::Submit(transaction)));
+            checks.push(check);
+        }
+        let mut outputs = self.client.submit_all(commands).await.into_iter();
+        let mut next = |()| placed(outputs.next().unwrap_or(Err(crate::Error::Skipped)));
+        checks
+            .into_iter()
+            .map(|check| check.and_then(&mut next))
+            .collect()
+    }
+
+    /// Which blocks there are. It goes through the log, so it sees all that was acknowledged.
+    pub async fn extent(&self) -> Result<Extent, Error> {
+        self.call(Command::Extent).await
+    }
+
+    /// Asks to keep the blocks from `height` on, in place of what this client's key asked before.
+    ///
+    /// The request lapses when the chain's [bound](Chain::retaining) overtakes it. If
+    /// [`Extent::oldest`] is past `height`, those in between are gone already.
+    pub async fn keep_from(&self, height: Height) -> Result<Extent, Error> {
+        self.call(Command::Keep(Some(height))).await
+    }
+
+    /// Withdraws this key's [`keep_from`](Self::keep_from).
+    pub async fn release(&self) -> Result<(), Error> {
+        self.call(Command::Keep(None)).await.map(drop)
+    }
+
+    /// The blocks from `height` on.
+    pub fn blocks_from(&self, height: Height) -> Blocks<V> {
+        Blocks::new(self.clone(), height.max(Height::FIRST), None)
+    }
+
+    /// The blocks that follow `last`. Unlike [`blocks_from`](Self::blocks_from), it
+    /// notices if `last` was given up while the consumer was away.
+    pub fn blocks_after(&self, last: &Header) -> Blocks<V> {
+        Blocks::new(self.clone(), last.height.next(), Some(*last))
+    }
+
+    /// The block at `height`, or `None` if the chain has not reached it.
+    pub async fn block(&self, height: Height) -> Result<Option<Block>, Error> {
+        if height < Height::FIRST {
+            return Ok(None);
+        }
+        let run = self.run(height, Some(height), |extent| extent.tip < height);
+        Ok(run.await?.and_then(|blocks| blocks.into_iter().next()))
+    }
+
+    /// The transaction with this [`transaction_hash`], if a retained block has it.
+    pub async fn find(&self, hash: Digest) -> Result<Option<Proof>, Error> {
+        let (tip, quorum) = (self.extent().await?.tip, self.client.remote().quorum());
+        let ask = |id| async move { (id, self.find_at(id, hash, tip).await) };
+        let mut replies: FuturesUnordered<_> = quorum.replicas().map(ask).collect();
+        let (mut denials, mut failures) = (0, Vec::new());
+        while let Some((id, reply)) = replies.next().await {
+            match reply {
+                Ok(Some(proof)) => return Ok(Some(proof)),
+                Ok(None) => denials += 1,
+                Err(why) => failures.push(format!("replica {id}: {why}")),
+            }
+            if denials >= quorum.live() {
+                return Ok(None);
+            }
+        }
+        Err(Error::Unavailable(failures.join("; ")))
+    }
+
+    async fn find_at(
+        &self,
+        id: ReplicaId,
+        hash: Digest,
+        tip: Height,
+    ) -> Result<Option<Proof>, String> {
+        let place = match self.fetcher.ask(id, Ask::Find(hash, tip)).await? {
+            Reply::Found(Some(place)) => place,
+            Reply::Found(None) => return Ok(None),
+            _ => return Err("it is behind".into()),
+        };
+        let proof = match self.block(place.height).await {
+            Ok(block) => block.and_then(|block| block.prove(place.index)),
+            Err(Error::Dropped { .. }) => return Ok(None),
+            Err(cause) => return Err(cause.to_string()),
+        };
+        let proof = proof.filter(|proof| transaction_hash(&proof.transaction) == hash);
+        proof
+            .map(Some)
+            .ok_or_else(|| "it named a wrong place".into())
+    }
+
+    /// Waits for a run of blocks. One replica's word that they are gone, or that its chain is
+    /// `surprising`, proves nothing, so then the log is asked; `None` means that it agrees.
+    pub(super) async fn run(
+        &self,
+        first: Height,
+        last: Option<Height>,
+        surprising: impl Fn(&Extent) -> bool,
+    ) -> Result<Option<Vec<Block>>, Error> {
+        let (remote, mut well) = (self.client.remote(), Instant::now());
+        loop {
+            let miss = match self.fetcher.run(first, last).await {
+                Ok(blocks) => return Ok(Some(blocks)),
+                Err(miss) => miss,
+            };
+            if miss
+                .outside
+                .iter()
+                .any(|it| first < it.oldest || surprising(it))
+            {
+                let extent = self.extent().await?;
+                if first < extent.oldest {
+                    let (height, oldest) = (first, extent.oldest);
+                    return Err(Error::Dropped { height, oldest });
+                } else if surprising(&extent) {
+                    return Ok(None);
+                }
+            }
+            if miss.failures.len() <= remote.quorum().t() {
+                well = Instant::now();
+            } else if well.elapsed() >= remote.timeout() {
+                return Err(Error::Unavailable(miss.failures.join("; ")));
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    async fn call(&self, command: Command) -> Result<Extent, Error> {
+        match self.client.submit(command).await? {
+            Output::Extent(extent) => Ok(extent),
+            other => Err(unexpected(other)),
+        }
+    }
+}
+
+fn placed(output: Result<Output, crate::Error>) -> Result<Place, Error> {
+    match output? {
+        Output::Placed(place) => Ok(place),
+        other => Err(unexpected(other)),
+    }
+}
+
+fn unexpected(output: Output) -> Error {
+    match output {
+        Output::Rejected(why) => Error::Rejected(why),
+        _ => {
+            crate::Error::BadOutput("its output is not a chain's; does the cluster run one?".into())
+                .into()
+        }
+    }
+}
+
+impl<V> Clone for Orderer<V> {
+    fn clone(&self) -> Orderer<V> {
+        Orderer {
+            client: self.client.clone(),
+            fetcher: self.fetcher.clone(),
+        }
+    }
+}
+
+impl<V> fmt::Debug for Orderer<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Orderer").field(&self.client).finish()
+    }
+}

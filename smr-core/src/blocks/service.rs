@@ -1,0 +1,154 @@
+//! What one replica tells consumers, outside the log.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    Chain, Extent, Height, Place, Validator,
+    certificate::Claim,
+    chain::{MAX_BLOCK_WEIGHT, Retained, Stored},
+    index::Index,
+    merkle::Tree,
+};
+use crate::{
+    Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec, crypto::Signer,
+};
+
+/// The name ends with the version of [`Ask`] and [`Reply`].
+pub(super) const SERVICE: &str = "smr.blocks.1";
+/// The most blocks under one signature. Together they weigh no more than one may.
+pub(super) const MAX_RUN_BLOCKS: usize = 1024;
+/// How long a query waits for a block that is yet to come.
+const WAIT: Duration = Duration::from_secs(1);
+/// How soon a replica that may not vouch for its state looks again.
+const RECHECK: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) enum Ask {
+    /// Sign the blocks from the first height to the second, or to the tip.
+    Vouch(Height, Option<Height>),
+    /// Send these blocks.
+    Read(Height, Height),
+    /// Look for a transaction, in a chain that has reached this height.
+    Find(Digest, Height),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Reply {
+    Share(Claim, Signature),
+    Blocks(Vec<Stored>),
+    Found(Option<Place>),
+    /// What was asked for is outside this.
+    Outside(Extent),
+}
+
+/// Makes `replica` serve its blocks, its shares of their certificates, and lookups.
+///
+/// Call it on every replica, as soon as it starts: a certificate takes `n - t` of them.
+/// With an [`App`](crate::App), pass it to [`on_start`](crate::App::on_start).
+pub fn serve<V: Validator>(replica: &Replica<Chain<V>>, config: &ReplicaConfig) {
+    let service = Arc::new(Service::new(replica, config));
+    replica.serve(SERVICE, move |_, request| {
+        let service = service.clone();
+        async move {
+            let ask = codec::decode(&request).map_err(|it| format!("a malformed query: {it}"))?;
+            codec::encode(&service.answer(ask).await?).map_err(|cause| cause.to_string())
+        }
+    });
+}
+
+pub(super) struct Service<V: Validator> {
+    inspector: Inspector<Chain<V>>,
+    monitor: Monitor,
+    config: ReplicaConfig,
+    index: Index,
+}
+
+/// The chain at one moment.
+struct View {
+    epoch: Epoch,
+    extent: Extent,
+    retained: Retained,
+}
+
+impl<V: Validator> Service<V> {
+    pub fn new(replica: &Replica<Chain<V>>, config: &ReplicaConfig) -> Service<V> {
+        Service {
+            inspector: replica.inspector(),
+            monitor: replica.monitor(),
+            config: config.clone(),
+            index: Index::new(config.data.join("index")),
+        }
+    }
+
+    pub async fn answer(&self, ask: Ask) -> Result<Reply, String> {
+        let needed = match ask {
+            Ask::Vouch(first, last) => last.unwrap_or(first),
+            Ask::Read(_, height) | Ask::Find(_, height) => height,
+        };
+        let view = self.view(needed).await?;
+        let reply = match ask {
+            _ if view.extent.tip < needed => None,
+            Ask::Vouch(first, last) => self.vouch(&view, first, last.unwrap_or(view.extent.tip)),
+            Ask::Read(first, last) => {
+                let blocks: Vec<_> = run(&view.retained, first, last).cloned().collect();
+                (!blocks.is_empty()).then_some(Reply::Blocks(blocks))
+            }
+            Ask::Find(hash, _) => Some(Reply::Found(self.index.find(view.retained, hash).await?)),
+        };
+        Ok(reply.unwrap_or(Reply::Outside(view.extent)))
+    }
+
+    fn vouch(&self, view: &View, first: Height, last: Height) -> Option<Reply> {
+        let headers: Vec<_> = run(&view.retained, first, last)
+            .map(|it| &it.header)
+            .collect();
+        let claim = Claim {
+            cluster: self.config.cluster.id,
+            epoch: view.epoch,
+            first,
+            last: headers.last()?.height,
+            root: Tree::new(headers.iter().map(|header| header.hash()).collect()).root(),
+        };
+        Some(Reply::Share(claim, self.config.key().sign(&claim.digest())))
+    }
+
+    /// The chain once it has block `needed`, or as it is after [`WAIT`]. It is only ever
+    /// read when the engine would answer a client, so a crash cannot take a block back.
+    async fn view(&self, needed: Height) -> Result<View, String> {
+        let (deadline, mut progress) = (Instant::now() + WAIT, self.monitor.progress());
+        loop {
+            progress.mark_unchanged();
+            let view = self.inspector.engine(|engine| {
+                engine.may_vouch().then(|| View {
+                    epoch: engine.position().0,
+                    extent: engine.state().extent(),
+                    retained: engine.state().retained.clone(),
+                })
+            });
+            let view = view.await.ok_or("the replica has stopped")?;
+            let now = Instant::now();
+            let until = match view {
+                Some(view) if view.extent.tip >= needed || now >= deadline => return Ok(view),
+                Some(_) => deadline,
+                None if now >= deadline => {
+                    return Err("the replica is not sure of its state".into());
+                }
+                None => now + RECHECK,
+            };
+            timeout_at(until, progress.changed()).await.ok();
+        }
+    }
+}
+
+/// The blocks from `first` to `last`, cut to the limits of a run in the same way everywhere.
+fn run(retained: &Retained, first: Height, last: Height) -> impl Iterator<Item = &Stored> {
+    let mut weight = 0;
+    let blocks = retained.from(first).take(MAX_RUN_BLOCKS);
+    blocks.take_while(move |block| {
+        weight += block.weight();
+        block.header.height <= last && weight <= MAX_BLOCK_WEIGHT
+    })
+}
