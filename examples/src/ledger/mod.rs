@@ -12,6 +12,8 @@ mod export;
 mod genesis;
 mod keeper;
 mod query;
+#[cfg(test)]
+mod tests;
 mod transfer;
 mod wallet;
 

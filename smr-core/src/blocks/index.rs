@@ -246,3 +246,6 @@ impl Built {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;

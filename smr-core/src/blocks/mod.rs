@@ -16,6 +16,8 @@ mod merkle;
 mod orderer;
 mod service;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     block::{Block, Header, Height, Place, Proof, transaction_hash},

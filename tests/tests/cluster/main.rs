@@ -6,6 +6,7 @@ mod bench;
 mod crashes;
 mod footprint;
 mod intruders;
+mod ledger;
 mod operator;
 mod ordering;
 mod proxy;

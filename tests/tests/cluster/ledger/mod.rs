@@ -1,0 +1,88 @@
+//! The ledger example: as real processes, and in the simulator.
+
+mod commands;
+mod history;
+mod simulated;
+mod spending;
+
+use std::{fs, path::Path, process::Output};
+
+use smr_examples::ledger::{AccountKey, Genesis, Wallet};
+use smr_tests::{Cluster, eventually, smr};
+
+const SUPPLY: u64 = 4000;
+
+fn key(number: u8) -> AccountKey {
+    AccountKey::from_secret([number; 32])
+}
+
+/// A running ledger in which the keys 0 to 3 have 1000 each, in the files `0.key` and so on.
+fn start(settings: &str) -> Cluster {
+    let accounts: String = (0..4)
+        .map(|it| format!("{} = 1000\n", key(it).account()))
+        .collect();
+    let genesis = tempfile::NamedTempFile::new().unwrap();
+    fs::write(
+        &genesis,
+        format!("version = 1\n{settings}\n[accounts]\n{accounts}"),
+    )
+    .unwrap();
+    let path = genesis.path().to_str().unwrap();
+    let mut cluster = Cluster::init_with(4, &["--app", "ledger", "--genesis", path]);
+    (0..4).for_each(|it| {
+        key(it)
+            .save(&cluster.dir().join(format!("{it}.key")))
+            .unwrap()
+    });
+    cluster.run_all();
+    cluster.wait_healthy();
+    cluster
+}
+
+fn genesis(cluster: &Cluster) -> Genesis {
+    Genesis::load(&cluster.dir().join(Genesis::FILE)).unwrap()
+}
+
+async fn wallet(cluster: &Cluster) -> Wallet {
+    Wallet::new(
+        cluster.client().await,
+        &cluster.cluster_config(),
+        &genesis(cluster),
+    )
+}
+
+fn run(dir: &Path, line: &str) -> Output {
+    smr()
+        .current_dir(dir)
+        .args(line.split_whitespace())
+        .output()
+        .unwrap()
+}
+
+#[track_caller]
+fn succeeds(dir: &Path, line: &str) -> String {
+    let output = run(dir, line);
+    assert!(output.status.success(), "smr {line}: {output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[track_caller]
+fn fails(dir: &Path, line: &str, cause: &str) {
+    let output = run(dir, line);
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        output.status.code() == Some(1) && said.contains(cause),
+        "smr {line}: {output:?}"
+    );
+}
+
+/// Waits until this replica's own archive has the block with this hash.
+#[track_caller]
+fn wait_archived(cluster: &Cluster, index: usize, hash: smr_core::Digest) {
+    let path = cluster.data(index).join("ledger/blocks");
+    eventually("a bookkeeper to catch up", || {
+        let verifier = smr_core::blocks::Verifier::new(&cluster.cluster_config());
+        let mut archive = smr_examples::ledger::Export::open(&path, verifier).ok()?;
+        std::iter::from_fn(|| archive.read().ok()?).find(|block| block.header.hash() == hash)
+    });
+}
