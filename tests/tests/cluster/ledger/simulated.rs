@@ -34,5 +34,5 @@ fn command(dice: &mut Dice) -> Command {
 #[test]
 fn replicas_cut_and_drop_the_same_blocks_whatever_attacks_them() {
     let genesis = || Chain::<Signed>::default().retaining(2000, 8000);
-    smr_sim::check_seeds(0..12, genesis, command).unwrap();
+    smr_sim::check(genesis, command).unwrap();
 }
