@@ -5,6 +5,7 @@ use std::time::Duration;
 use smr_core::StateMachine;
 
 use crate::{
+    adversary::Attack,
     dice::{Dice, ms},
     network::Network,
     world::{Crash, World},
@@ -119,7 +120,8 @@ fn partition(network: &mut Network, nodes: usize, dice: &mut Dice) -> String {
 fn crash<S: StateMachine>(world: &mut World<S>, node: usize, dice: &mut Dice) {
     let how = dice.pick([Crash::Process, Crash::Power, Crash::Power]);
     let interval = world.scenario.rules.checkpoint_slots / world.scenario.n as u64;
-    if interval <= 2 && dice.percent(15) {
+    let lied_to = world.scenario.attacks.contains(&Attack::FalseSnapshots);
+    if interval <= 2 && dice.percent(if lied_to { 40 } else { 10 }) {
         world.crash(node, how);
         pass_by(world, node, 3 * interval + 1);
         return world.restart(node);

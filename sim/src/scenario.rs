@@ -139,6 +139,13 @@ impl Scenario {
         }
         let count = dice.pick([0, 1, 2, 2, 3, 3, 4, 8]);
         scenario.faults = some_of(Fault::ALL, count, dice);
+        if scenario.attacks.contains(&Attack::FalseSnapshots) {
+            // Its lies matter only to a replica that needs a snapshot.
+            scenario.rules.checkpoint_slots = n as u64;
+            if !scenario.faults.contains(&Fault::Crash) {
+                scenario.faults.push(Fault::Crash);
+            }
+        }
         let size = if n == 4 && dice.percent(2) { 6 } else { 1 };
         scenario.hostile = dice.span(ms(60), ms(500)) * size;
         scenario.strikes = dice.between(2, 10) * u64::from(size);

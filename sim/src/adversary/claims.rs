@@ -29,6 +29,23 @@ impl Adversary {
         }
     }
 
+    pub(super) fn stonewall(&mut self, frame: &mut Frame, to: usize) {
+        if !self.uses(Attack::Stonewall) {
+            return;
+        }
+        (frame.entries, frame.piece) = (None, None);
+        if self.camp(to) > 0 {
+            let header = &mut frame.header;
+            header.durable.0 = header.applied.0.saturating_add(1);
+            (header.applied, header.log_start) = (header.durable, Round(0));
+            for row in frame.rows.iter_mut().flat_map(|(_, rows)| rows) {
+                row.decided = None;
+                (row.vbb.init.relays.iter_mut()).for_each(|it| it.ready = None);
+            }
+            frame.rows.retain(|_| self.zeal < 100);
+        }
+    }
+
     fn forge_log(&mut self, frame: &mut Frame) {
         let entries = frame.entries.get_or_insert_with(|| Entries {
             first: frame.header.applied,
@@ -64,7 +81,7 @@ impl Adversary {
         else {
             return;
         };
-        checkpoint.digest = Digest([1; 32]);
+        checkpoint.digest = Digest([0xff; 32]);
         checkpoint.round.0 += dice.pick([0, 0, 1, 100]);
         let mut own: Vec<_> = (self.liars.iter())
             .map(|liar| (ReplicaId::new(*liar as u8), sign(*liar, checkpoint)))

@@ -38,6 +38,8 @@ pub enum Attack {
     Retract,
     /// Gives its batches to some peers only.
     Withhold,
+    /// Helps some peers to decide, and tells the others of a log that it never gives them.
+    Stonewall,
     /// Puts forged, altered and replayed commands in its batches.
     ForgeCommands,
     /// Claims decisions and log entries that never were.
@@ -58,7 +60,7 @@ pub enum Attack {
 
 impl Attack {
     /// Every attack.
-    pub const ALL: [Attack; 15] = [
+    pub const ALL: [Attack; 16] = [
         Attack::Silent,
         Attack::Equivocate,
         Attack::Flatter,
@@ -66,6 +68,7 @@ impl Attack {
         Attack::Replay,
         Attack::Retract,
         Attack::Withhold,
+        Attack::Stonewall,
         Attack::ForgeCommands,
         Attack::FalseDecided,
         Attack::FalseOutputs,
@@ -235,6 +238,7 @@ impl<S: StateMachine> World<S> {
         it.forge_offer(&mut frame, me, to, &self.keys);
         it.forge_rows(&mut frame, me, to);
         it.forge_claims(&mut frame, me, &self.keys);
+        it.stonewall(&mut frame, to);
         let bytes = frame.encode();
         let more = it.further_frames(&frame, &bytes, quorum);
         for bytes in [bytes].into_iter().chain(more) {

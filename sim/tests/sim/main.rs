@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod false_snapshots;
 mod instruments;
 mod machines;
 mod ordering_hazards;

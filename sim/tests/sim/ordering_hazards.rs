@@ -66,6 +66,45 @@ fn a_recycled_round_is_still_learned_after_a_liar_retracts() {
     }
 }
 
+/// Only A has decided, and B needs C's votes. C hears first that two peers have the
+/// round on disk, and must not wait for ever for the entry of the one that lies.
+#[test]
+fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
+    let mut world = stage(|_| {});
+    let heard_by_c: [&[usize]; 4] = [&[], &[Z], &[Z, A], &[Z, A, B]];
+    for (phase, heard) in heard_by_c.into_iter().enumerate() {
+        world.intercept(move |it| {
+            let to = it.to;
+            if it.from == Z && to != A {
+                it.edit(|frame| {
+                    frame.entries = None;
+                    frame.rows.retain(|_| to == B);
+                    frame.offer.take_if(|_| to == C);
+                    for row in frame.rows.iter_mut().flat_map(|(_, rows)| rows) {
+                        row.decided = None;
+                        (row.vbb.init.relays.iter_mut()).for_each(|it| it.ready = None);
+                    }
+                });
+            }
+            if to != C || heard.contains(&it.from) {
+                Fate::Deliver
+            } else {
+                Fate::Drop
+            }
+        });
+        if phase == 0 {
+            world.trickle(A);
+        }
+        world.run_for(ms(700)).unwrap();
+        if phase == 1 {
+            assert_eq!([A, B, C].map(|node| world.position(node)), [1, 0, 0]);
+        }
+    }
+    let ended = |it: &Stage| it.position(B) > 0 && it.position(C) > 0;
+    world.demand("the round ends", PATIENCE, ended).unwrap();
+    finish(world);
+}
+
 /// A's frames always miss the grace. Its batch must not wait for them.
 #[test]
 fn a_slow_replica_s_batch_is_decided_once_all_hold_it() {
