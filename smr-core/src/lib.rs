@@ -46,6 +46,8 @@ pub mod internal {
     pub use crate::crypto::*;
     pub use crate::engine::*;
     pub use crate::keys::Keypair;
+    #[cfg(fuzzing)]
+    pub use crate::link::fuzz_client_link;
     pub use crate::replicated::*;
     pub use crate::request::*;
     pub use crate::serve::command;

@@ -87,3 +87,19 @@ pub(crate) fn config(
 pub(crate) fn fresh() -> Result<u64, String> {
     getrandom::u64().map_err(|cause| format!("the system gives no randomness: {cause}"))
 }
+
+/// Reads `bytes` as each thing that a client's link carries. What decodes survives a round trip.
+#[cfg(fuzzing)]
+pub fn fuzz_client_link(bytes: &[u8]) {
+    fn read<T: Serialize + serde::de::DeserializeOwned>(bytes: &[u8]) {
+        if let Ok(message) = codec::decode::<T>(bytes) {
+            // Not the same bytes: serde carries a `Duration`'s nanoseconds over into its seconds.
+            let bytes = codec::encode(&message).unwrap_or_default();
+            let again = codec::decode::<T>(&bytes).and_then(|it| codec::encode(&it));
+            assert_eq!(again, Ok(bytes));
+        }
+    }
+    read::<Up>(bytes);
+    read::<Down>(bytes);
+    read::<Credentials>(bytes);
+}

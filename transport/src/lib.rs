@@ -9,6 +9,8 @@ mod connection;
 mod door;
 mod endpoint;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hello;
 mod memory;
 #[cfg(test)]

@@ -14,6 +14,8 @@
 
 mod connection;
 mod encode;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod info;
 mod inline;
 mod local;
