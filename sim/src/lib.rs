@@ -22,6 +22,10 @@
 //! [`check`] and [`linearizable`] are the stable interface. The hidden items script
 //! the engine's insides for this project's own tests, and change with them.
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/testing.md")]
+mod manual {}
+
 mod adversary;
 mod cells;
 mod checks;

@@ -5,6 +5,7 @@
 mod bench;
 mod crashes;
 mod footprint;
+mod history;
 mod intruders;
 mod ledger;
 mod operator;
