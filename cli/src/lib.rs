@@ -16,6 +16,10 @@ use smr_core::{
     internal::command::{self, Logs, Operate, Run, say},
 };
 
+/// It allocates faster than the system's, and asks for huge pages, which speed up a large store.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Replicated state machines that tolerate lying replicas and heal from corruption
 #[derive(Parser)]
 #[command(name = "smr", version, after_help = EXAMPLES)]

@@ -56,7 +56,7 @@ pub struct Tuning {
     pub window: u64,
     /// Whether consensus objects may decide early when proposals agree.
     pub shortcuts: bool,
-    /// How long a round waits for its last lanes before it skips them.
+    /// The longest that a round waits for its last lanes. It waits less while rounds are quick.
     pub grace: Duration,
     /// How often unfinished work is sent again.
     pub resend: Duration,

@@ -100,6 +100,30 @@ impl<X> Item<X> {
     }
 }
 
+/// As a binary search of a leaf at `level`. Places are uniform, so a walk from where the key
+/// should be touches a cache line or two, where halving touches five, one after the other.
+fn search<X>(items: &[Item<X>], key: Key, level: u32) -> Result<usize, usize> {
+    if items.len() > LEAF_ITEMS {
+        return items.binary_search_by(|item| item.compare(key));
+    }
+    let fraction = key
+        .place
+        .0
+        .unbounded_shl(64 - PLACE_BITS + LEVEL_BITS * level)
+        >> 32;
+    let mut at = ((fraction * items.len() as u64) >> 32) as usize;
+    while at > 0 && items[at - 1].place >= key.place {
+        at -= 1;
+    }
+    loop {
+        match items.get(at).map(|item| item.compare(key)) {
+            Some(Ordering::Less) => at += 1,
+            Some(Ordering::Equal) => return Ok(at),
+            Some(Ordering::Greater) | None => return Err(at),
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 enum Node<X> {
     #[default]
@@ -123,8 +147,8 @@ impl<X: Clone> Node<X> {
         }
     }
 
-    /// The leaf for `place`, unshared and with room for one more.
-    fn leaf_mut(&mut self, place: Place, level: u32) -> &mut Vec<Item<X>> {
+    /// The leaf for `place`, unshared and with room for one more, and its level.
+    fn leaf_mut(&mut self, place: Place, level: u32) -> (&mut Vec<Item<X>>, u32) {
         if matches!(self, Node::Leaf(items) if items.len() >= LEAF_ITEMS && level < LEVELS) {
             let mut items = self.take_items().into_iter();
             *self = Node::Branch(Arc::new(std::array::from_fn(|child| {
@@ -138,7 +162,7 @@ impl<X: Clone> Node<X> {
                 *self = Node::Leaf(Arc::default());
                 self.leaf_mut(place, level)
             }
-            Node::Leaf(items) => Arc::make_mut(items),
+            Node::Leaf(items) => (Arc::make_mut(items), level),
             Node::Branch(children) => {
                 Arc::make_mut(children)[place.child(level)].leaf_mut(place, level + 1)
             }
@@ -149,7 +173,7 @@ impl<X: Clone> Node<X> {
         match self {
             Node::Empty => None,
             Node::Leaf(items) => {
-                let at = items.binary_search_by(|item| item.compare(key)).ok()?;
+                let at = search(items, key, level).ok()?;
                 let items = Arc::make_mut(items);
                 let item = items.remove(at);
                 if items.is_empty() {
@@ -228,7 +252,7 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
             match node {
                 Node::Empty => return None,
                 Node::Leaf(items) => {
-                    let at = items.binary_search_by(|item| item.compare(key)).ok()?;
+                    let at = search(items, key, level).ok()?;
                     return items.get(at);
                 }
                 Node::Branch(children) => node = &children[key.place.child(level)],
@@ -240,8 +264,8 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
     /// The key's `X`, which starts as the default. With no `value`, an old key
     /// keeps its own and a new one is empty.
     pub fn put(&mut self, key: Key, value: Option<&[u8]>) -> &mut X {
-        let items = self.root.leaf_mut(key.place, 0);
-        let at = match items.binary_search_by(|item| item.compare(key)) {
+        let (items, level) = self.root.leaf_mut(key.place, 0);
+        let at = match search(items, key, level) {
             Ok(at) => {
                 self.bytes = self.bytes.wrapping_sub(items[at].bytes.len() as u64);
                 if let Some(value) = value {

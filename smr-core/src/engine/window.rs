@@ -21,6 +21,8 @@ use crate::{
 
 /// For how many rounds after waiting in vain for all `n` proposals it does not wait for them.
 const HASTY_ROUNDS: u8 = 8;
+/// A healthy replica on a busy machine is often this late.
+const LEAST_GRACE: Duration = Duration::from_millis(3);
 
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
 pub(super) struct Window {
@@ -34,6 +36,8 @@ pub(super) struct Window {
     proposed: Option<Since>,
     hurried: bool,
     hasty: u8,
+    /// About how long its rounds take, in microseconds, once it has seen one.
+    pace: Option<u32>,
 }
 
 /// One round's objects, by lane.
@@ -245,7 +249,19 @@ impl<S: StateMachine> Engine<S> {
             && peer.header.voting
             && peer.header.epoch == epoch
             && !peer.late
+            && !self.memory.head.is_banned(peer.id, self.quorum())
             && peer.header.applied.plus(2) >= round
+    }
+
+    /// How long a round waits for its last replicas. A slow one should cost about as much as
+    /// going on without it does, so this follows the pace of the last rounds.
+    fn grace(&self) -> Duration {
+        let paced = |micros: u32| (Duration::from_micros(micros.into()) * 2).max(LEAST_GRACE);
+        self.memory
+            .window
+            .pace
+            .map_or(Duration::MAX, paced)
+            .min(self.setup.tuning.grace)
     }
 
     /// How long the present round waits for `n - t` offers. They come unless frames are lost.
@@ -277,8 +293,7 @@ impl<S: StateMachine> Engine<S> {
             .then(|| *window.enough.get_or_insert(now))
             .or(window.enough);
         let awaited = absent.iter().any(|(_, expected)| *expected);
-        let ready =
-            enough.is_some_and(|enough| !awaited || self.is_over(enough, self.setup.tuning.grace));
+        let ready = enough.is_some_and(|enough| !awaited || self.is_over(enough, self.grace()));
         if !(ready || self.is_over(offered, self.long_wait()) || self.is_stalled()) {
             return;
         }
@@ -318,7 +333,7 @@ impl<S: StateMachine> Engine<S> {
         }
         let waited = window
             .proposed
-            .is_none_or(|proposed| self.is_over(proposed, self.setup.tuning.grace));
+            .is_none_or(|proposed| self.is_over(proposed, self.grace()));
         if waited {
             self.memory.window.hasty = HASTY_ROUNDS;
         }
@@ -358,7 +373,7 @@ impl<S: StateMachine> Engine<S> {
 
     /// How long until the present round's next timer, if it has one running.
     pub(super) fn next_ballot_timer(&self) -> Option<Duration> {
-        let (window, grace) = (&self.memory.window, self.setup.tuning.grace);
+        let (window, grace) = (&self.memory.window, self.grace());
         let running = [
             (window.offered, self.long_wait()),
             (window.enough, grace),
@@ -378,7 +393,12 @@ impl<S: StateMachine> Engine<S> {
             ballot.entry = Some(entry.clone());
             complete = replicas.all(|id| ballot.has_proposed(id));
         }
-        let window = &mut self.memory.window;
+        let (window, longest) = (&mut self.memory.window, self.setup.tuning.grace);
+        if let Some(offered) = window.offered {
+            let took = longest - offered.left(self.now, longest);
+            let took = u32::try_from(took.as_micros()).unwrap_or(u32::MAX);
+            window.pace = Some(window.pace.map_or(took, |pace| pace / 8 * 7 + took / 8));
+        }
         (
             window.offered,
             window.enough,
