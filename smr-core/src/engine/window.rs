@@ -19,7 +19,8 @@ use crate::{
     replicated::{EncodedBatch, Entry, Head, Value},
 };
 
-/// For how many rounds after waiting in vain for all `n` proposals it does not wait for them.
+/// What waiting in vain for all `n` proposals adds to `hasty`. Each round that has them all
+/// takes 1 off, and above this much it does not wait for them: one late round changes nothing.
 const HASTY_ROUNDS: u8 = 8;
 /// A healthy replica on a busy machine is often this late.
 const LEAST_GRACE: Duration = Duration::from_millis(3);
@@ -326,7 +327,7 @@ impl<S: StateMachine> Engine<S> {
         };
         let window = &self.memory.window;
         let hopeless = |peer: &Peer| {
-            !ballot.has_proposed(peer.id) && (window.hasty > 0 || !self.expects(peer))
+            !ballot.has_proposed(peer.id) && (window.hasty > HASTY_ROUNDS || !self.expects(peer))
         };
         if window.hurried || self.is_stalled() || self.memory.peers.iter().any(hopeless) {
             return true;
@@ -335,7 +336,7 @@ impl<S: StateMachine> Engine<S> {
             .proposed
             .is_none_or(|proposed| self.is_over(proposed, self.grace()));
         if waited {
-            self.memory.window.hasty = HASTY_ROUNDS;
+            self.memory.window.hasty = window.hasty.saturating_add(HASTY_ROUNDS);
         }
         waited
     }
@@ -407,7 +408,7 @@ impl<S: StateMachine> Engine<S> {
         ) = (None, None, None, false);
         window.hasty = window
             .hasty
-            .min(HASTY_ROUNDS)
+            .min(3 * HASTY_ROUNDS)
             .saturating_sub(complete.into());
         self.memory.lane.offer = None;
         for peer in &mut self.memory.peers {

@@ -4,6 +4,7 @@
 //! It guarantees that each command applies at most once, that the commands of one
 //! submission apply in order, and that a correct replica vouches for every output.
 
+mod crowd;
 mod flight;
 mod io;
 mod positions;
@@ -19,6 +20,7 @@ use smr_mvc::ReplicaId;
 
 pub use self::io::*;
 use self::{
+    crowd::Crowd,
     flight::{Ask, Flight},
     positions::{PROBE_GAP, Positions},
     route::Route,
@@ -49,6 +51,7 @@ pub struct ClientCore<T> {
     sequence: Sequence,
     positions: Positions,
     route: Route,
+    crowd: Crowd,
     /// No submission times out before this.
     expiry: Duration,
     /// When to look at the queue again.
@@ -70,6 +73,7 @@ impl<T> ClientCore<T> {
             sequence: Sequence(0),
             positions: Positions::new(quorum),
             route: Route::new(quorum.replicas().collect(), setup.home, setup.instance),
+            crowd: Crowd::default(),
             expiry: Duration::MAX,
             launch_at: Duration::MAX,
             out: Vec::new(),
@@ -178,6 +182,13 @@ impl<T> ClientCore<T> {
     fn succeed(&mut self, now: Duration, index: usize, Packed(mut outputs): Packed) {
         let flight = self.flights.swap_remove(index);
         self.idle_channels.push(flight.bundle.session.channel);
+        let others = self.queued + self.flights.iter().map(|it| it.commands).sum::<usize>();
+        let answered = (
+            flight.commands,
+            flight.bundle.commands.0.len() + outputs.len(),
+        );
+        self.crowd
+            .answered(now, self.route.latency(), answered, others);
         if outputs.is_empty() {
             // Its slot had no room for it, and a lying replica could keep it so.
             self.route.move_on(flight.target, now);
@@ -238,8 +249,8 @@ impl<T> ClientCore<T> {
         self.expiry = next;
     }
 
-    /// Each bundle costs every replica a signature check, so a further one leaves only
-    /// if it is as large as one under way, or if those are overdue.
+    /// A further bundle leaves only if those under way are overdue, or if the load is heavy
+    /// and it is as large as one of them.
     fn launch(&mut self, now: Duration) {
         self.launch_at = Duration::MAX;
         while !self.queue.is_empty() {
@@ -248,8 +259,13 @@ impl<T> ClientCore<T> {
             };
             let smallest = self.flights.iter().map(|flight| flight.commands).min();
             let overdue = self.queued_since + self.route.latency() * 2;
-            if smallest.is_some_and(|smallest| self.queued < smallest) && now < overdue {
-                self.launch_at = overdue;
+            let wait = match smallest {
+                Some(smallest) if self.crowd.is_heavy() && self.queued >= smallest => None,
+                Some(_) => (now < overdue).then_some(overdue),
+                None => self.crowd.wait(now, self.queued),
+            };
+            if let Some(until) = wait {
+                self.launch_at = until;
                 return;
             }
             let Some(born) = self.positions.born(now) else {
