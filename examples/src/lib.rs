@@ -8,6 +8,8 @@ pub mod redis;
 /// Runs the code in the manual.
 #[cfg(doctest)]
 mod manual {
+    #[doc = include_str!("../../README.md")]
+    mod readme {}
     #[doc = include_str!("../../docs/ledger.md")]
     mod ledger {}
     #[doc = include_str!("../../docs/redis.md")]

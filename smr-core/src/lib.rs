@@ -1,4 +1,12 @@
 //! Byzantine-tolerant state-machine replication that heals from corruption.
+//!
+//! | To | Use |
+//! |---|---|
+//! | Replicate a state | Implement [`StateMachine`] |
+//! | Try it in one process | [`LocalCluster`] |
+//! | Deploy it | [`App`] for a whole program, or [`Replica`] inside your own |
+//! | Send it commands | [`Client`] |
+//! | Take order alone, as certified blocks | [`blocks`] |
 
 mod alarm;
 mod backup;
@@ -6,22 +14,21 @@ pub mod blocks;
 mod client;
 pub mod codec;
 pub mod config;
+mod crypto;
+mod engine;
 mod http;
 mod id;
+mod keys;
 mod link;
 mod local;
 mod machine;
 mod replica;
 mod replicated;
+mod request;
 mod serve;
 mod settings;
 mod status;
 mod store;
-
-mod crypto;
-mod engine;
-mod keys;
-mod request;
 
 pub use client::{Client, Error, Outcome, QueryError, Remote};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};

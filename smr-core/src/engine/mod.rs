@@ -16,6 +16,7 @@ mod lane;
 mod load;
 mod memory;
 mod peer;
+mod propose;
 mod receive;
 mod recovery;
 mod repair;
