@@ -35,6 +35,8 @@ mod dice;
 mod disk;
 mod failure;
 mod faults;
+#[doc(hidden)]
+pub mod healing;
 mod keys;
 mod linearizable;
 mod machine_check;

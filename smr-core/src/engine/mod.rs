@@ -167,7 +167,25 @@ impl<S: StateMachine> Engine<S> {
 
     /// The engine's own state, for injecting a fault.
     pub fn memory_mut(&mut self) -> &mut Memory {
-        &mut self.memory
+        // A new field stops this from compiling: put it in `Memory`, where faults reach it.
+        let Engine {
+            memory,
+            // Faults reach these by other ways.
+            app: _,
+            frozen: _,
+            seal: _,
+            // Code, configuration and keys.
+            setup: _,
+            store: _,
+            job_token: _,
+            // Only reported, or gone by the end of a call.
+            counters: _,
+            peer_faults: _,
+            now: _,
+            out: _,
+            news: _,
+        } = self;
+        memory
     }
 
     /// The states that wait to be written as snapshots, for injecting a fault.

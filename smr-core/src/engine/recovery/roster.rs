@@ -8,7 +8,7 @@ use smr_mvc::ReplicaId;
 
 use super::report::{MAX_REPORT_BYTES, Report};
 use crate::{
-    Digest, Signature, StateMachine, codec,
+    Digest, Epoch, Signature, StateMachine, codec,
     engine::{Bulk, Engine, SignedReport, memory::Since},
     store::{Checkpoint, Fault},
 };
@@ -38,6 +38,20 @@ fn digest_of(body: &[u8]) -> Digest {
     Digest::of("smr report 1", &[body])
 }
 
+fn statement(cluster: &Digest, pulse: Epoch, body: &Digest) -> Digest {
+    Digest::of(
+        "smr attempt 1",
+        &[&cluster.0, &pulse.0.to_le_bytes(), &body.0],
+    )
+}
+
+impl SignedReport {
+    /// What its author signs, in the attempt at epoch `pulse`.
+    pub fn statement(&self, cluster: &Digest, pulse: Epoch) -> Digest {
+        statement(cluster, pulse, &digest_of(&self.body))
+    }
+}
+
 impl Attempt {
     /// The roster's reports, once all are here.
     pub fn chosen(&self) -> Option<Vec<(ReplicaId, Report)>> {
@@ -58,10 +72,10 @@ impl Attempt {
 
 impl<S: StateMachine> Engine<S> {
     fn report_statement(&self, body: &Digest) -> Digest {
-        let pulse = self.memory.standing.promise.0.to_le_bytes();
-        Digest::of(
-            "smr attempt 1",
-            &[&self.setup.members.cluster.0, &pulse, &body.0],
+        statement(
+            &self.setup.members.cluster,
+            self.memory.standing.promise,
+            body,
         )
     }
 

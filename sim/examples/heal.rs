@@ -1,0 +1,51 @@
+//! `smr sim --heal` without the rest of the command, so that it builds quickly.
+//!
+//! `heal tier2 7` prints the whole trace of seed 7, `heal tier2 0 1000` lists each seed of
+//! that range that fails, and `heal tier2 0 100 7` measures those seeds with 7 replicas.
+
+use std::process::ExitCode;
+
+use smr_sim::{
+    Failure, Sweep, World,
+    healing::{Tape, Times, Trial},
+};
+
+fn main() -> ExitCode {
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    let trial = words.first().and_then(|word| word.parse::<Trial>().ok());
+    let numbers: Vec<u64> = words.iter().filter_map(|word| word.parse().ok()).collect();
+    let clean = match (trial, &numbers[..]) {
+        (Some(trial), &[seed]) => {
+            let mut world = World::new(trial.scenario(seed), Tape::app());
+            world.trace.capacity = usize::MAX;
+            let result = trial.play(&mut world);
+            match &result {
+                Ok(report) => println!("{:?}\n{}{report:?}", world.scenario, world.trace.render()),
+                Err(failure) => println!("{:?}\n{failure}", world.scenario),
+            }
+            result.is_ok()
+        }
+        (Some(trial), &[low, high]) => {
+            let mut sweep = Sweep::of(low..high);
+            (sweep.keep_going, sweep.threads) = (true, 1);
+            let tell =
+                |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            let summary = sweep.run(|seed| trial.run(seed).inspect_err(tell));
+            println!("{}{} seeds clean", summary.marks, summary.clean);
+            summary.failures.is_empty()
+        }
+        (Some(trial), &[low, high, n]) => {
+            let times = Times::measure(trial, n as usize, low..high);
+            match &times {
+                Ok(times) => print!("{times}"),
+                Err(failure) => println!("{failure}"),
+            }
+            times.is_ok()
+        }
+        _ => {
+            eprintln!("usage: heal TRIAL SEED | heal TRIAL LOW HIGH [REPLICAS]");
+            false
+        }
+    };
+    ExitCode::from(u8::from(!clean))
+}

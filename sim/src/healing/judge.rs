@@ -1,0 +1,148 @@
+//! Decides whether a cluster has healed, from what its clients are told and its replicas hold.
+
+use std::time::Duration;
+
+use smr_core::{Event, Health};
+
+use super::Tape;
+use crate::{CallId, Crash, Ending, Failure, Promise, World, ms};
+
+/// How often the replicas are looked at.
+const GLANCE: Duration = ms(10);
+
+/// When a cluster became well for good.
+#[derive(Clone, Copy, Debug)]
+pub struct Healed {
+    /// From then on there was one history, live service, and no alarm.
+    pub at: Duration,
+    /// The first call that was made after that.
+    pub first_call: usize,
+}
+
+fn is_alarm(event: &Event) -> bool {
+    !matches!(
+        event,
+        Event::Certified(_) | Event::Fetched { .. } | Event::PeerFault { .. }
+    )
+}
+
+impl World<Tape> {
+    /// The tape of every honest replica, if all are healthy and have the same history.
+    pub fn common_tape(&self) -> Option<&Tape> {
+        let honest = self.honest().into_iter();
+        let engines = honest.map(|node| self.nodes[node].engine.as_ref());
+        let engines: Vec<_> = engines.collect::<Option<_>>()?;
+        let (first, state) = (engines.first()?, engines.first()?.state());
+        let agree = engines.iter().all(|it| {
+            let theirs = it.state();
+            (&theirs.app, theirs.count, theirs.chain) == (&state.app, state.count, state.chain)
+                && it.position().0 == first.position().0
+                && (it.position() != first.position() || it.memory().head == first.memory().head)
+        });
+        let healthy = || engines.iter().all(|it| it.status().health == Health::Ok);
+        (agree && healthy()).then_some(&state.app)
+    }
+
+    /// How long healing may take before the run fails. It is the timers that set the pace.
+    pub fn patience(&self) -> Duration {
+        let (rules, tuning) = (&self.scenario.rules, &self.scenario.tuning);
+        let slowest = tuning.stall_after + tuning.quorum_after.unwrap_or_default();
+        (slowest + tuning.heartbeat + rules.audit_interval + rules.pulse) * 20
+    }
+
+    /// Demands that the cluster becomes well and stays so: under load through every lane, and
+    /// idle for as long as the audits of memory and disk need to find anything.
+    pub fn await_healing(&mut self) -> Result<Healed, Failure> {
+        let deadline = self.now() + self.patience();
+        let clients: Vec<usize> = (self.honest().into_iter())
+            .map(|node| self.add_client(Some(node)))
+            .collect();
+        loop {
+            self.await_health(&[0], deadline)?;
+            let (seen, first_call) = (self.events.len(), self.calls.len());
+            let at = self.now();
+            let alarmed =
+                |world: &World<Tape>| world.events[seen..].iter().any(|it| is_alarm(&it.2));
+            let audits = self.scenario.rules.audit_interval * 11 / 4;
+            let idle = audits + self.scenario.tuning.heartbeat * 3 + self.scenario.job_time * 2;
+            self.await_health(&clients, deadline + idle)?;
+            if self.run_until(idle, alarmed)? {
+                continue;
+            }
+            self.await_health(&[0], deadline + idle)?;
+            if !alarmed(self) {
+                self.demand_kept(first_call)?;
+                return Ok(Healed { at, first_call });
+            }
+        }
+    }
+
+    /// Demands that what was acknowledged from call `first` on survives power loss everywhere.
+    pub fn survive_blackout(&mut self, first: usize) -> Result<(), Failure> {
+        for node in self.honest() {
+            self.crash(node, Crash::Power);
+            self.restart_after(node, ms(1));
+        }
+        self.await_health(&[0], self.now() + self.patience())?;
+        self.demand_kept(first)
+    }
+
+    /// The acknowledged calls from `first` on that some honest replica's state does not bear out.
+    pub fn lost(&self, first: usize) -> Vec<usize> {
+        let honest = self.honest().into_iter();
+        let engines = honest.filter_map(|node| self.nodes[node].engine.as_ref());
+        let lost = engines.map(|it| it.state().app.lost(self, first));
+        lost.max_by_key(Vec::len).unwrap_or_default()
+    }
+
+    /// Demands that nothing acknowledged from call `first` on is lost.
+    pub fn demand_kept(&mut self, first: usize) -> Result<(), Failure> {
+        let lost = self.lost(first);
+        if !lost.is_empty() {
+            let message = format!("the acknowledged commands {lost:?} are lost, or changed");
+            self.judge(Err((Promise::Answers, message)));
+        }
+        self.verdict()
+    }
+
+    /// Runs until a new command of each of `clients` has applied, no call is open, and
+    /// all replicas hold one history.
+    fn await_health(&mut self, clients: &[usize], deadline: Duration) -> Result<(), Failure> {
+        // A client that is tied to a lane cannot ask around for t + 1 refusals, so it times out.
+        let timeout = self.patience() / 20;
+        let calls = clients.iter().map(|it| self.submit_some(*it, 1, timeout));
+        let mut calls: Vec<CallId> = calls.collect();
+        let (mut nudge, mut nudged) = (None, self.now());
+        loop {
+            self.run_for(GLANCE)?;
+            for (client, call) in clients.iter().zip(&mut calls) {
+                if matches!(self.ending(*call), Some(Ending::Failed(_))) {
+                    *call = self.submit_some(*client, 1, timeout);
+                }
+            }
+            let open = self.calls.iter().position(|call| call.ended.is_none());
+            if open.is_none() && self.common_tape().is_some() {
+                return Ok(());
+            }
+            if self.now() > deadline {
+                let message = match open {
+                    Some(call) => format!("command {call} is never answered"),
+                    None => "the replicas never hold one history in good health".into(),
+                };
+                self.judge(Err((Promise::Progress, message)));
+            }
+            // A ban is counted in rounds, and an idle cluster has none.
+            let free = nudge.is_none_or(|call| self.ending(call).is_some());
+            if free && self.now() > nudged + ms(100) && self.is_a_lane_banned() {
+                (nudge, nudged) = (Some(self.submit_any(0)), self.now());
+            }
+        }
+    }
+
+    fn is_a_lane_banned(&self) -> bool {
+        self.honest().into_iter().any(|node| {
+            let mut engines = self.nodes[node].engine.iter();
+            engines.any(|it| (it.memory().head.lanes.get(node)).is_some_and(|lane| lane.ban > 0))
+        })
+    }
+}

@@ -1,0 +1,260 @@
+//! Runs in which replicas are corrupted and must heal, and runs that bait them into trying.
+
+mod corrupt;
+mod judge;
+mod saboteur;
+mod tape;
+mod times;
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use smr_core::Event;
+
+pub use self::{
+    corrupt::{Corrupter, Mutator, Reach, store_of},
+    judge::Healed,
+    tape::Tape,
+    times::Times,
+};
+use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
+
+/// What a run does to a cluster, and so what it demands of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trial {
+    /// Corrupted and Byzantine replicas are at most `t`: no wrong answer, no stop.
+    Tier1,
+    /// Any state at every replica and link.
+    Tier2,
+    /// The same with `t` replicas down, which return later.
+    Tier3Down,
+    /// The same with `t` Byzantine replicas.
+    Tier3Lying,
+    /// Every replica's memory, with its seal left broken: nothing acknowledged is lost.
+    Memory,
+    /// Every replica's memory and its seal. A loss is counted, as a mark.
+    Resealed,
+    /// No corruption, and liars and clocks that make it look so: no alarm.
+    FalseAlarm,
+}
+
+impl Trial {
+    /// Every trial, with its name.
+    pub const ALL: [(Trial, &str); 7] = [
+        (Trial::Tier1, "tier1"),
+        (Trial::Tier2, "tier2"),
+        (Trial::Tier3Down, "tier3-down"),
+        (Trial::Tier3Lying, "tier3-lying"),
+        (Trial::Memory, "memory"),
+        (Trial::Resealed, "resealed"),
+        (Trial::FalseAlarm, "false-alarm"),
+    ];
+
+    /// The scenario of `seed`. Most have short timers, which make a run cheap.
+    pub fn scenario(self, seed: u64) -> Scenario {
+        let (mut it, dice) = (Scenario::draw(seed), &mut Dice::new(seed, "trial"));
+        (it.real_crypto, it.hostile) = (false, it.hostile.min(ms(800)) / 2);
+        (it.strikes, it.bursts) = (it.strikes.min(12) / 2, it.bursts.min(14) / 2);
+        if it.n > 4 && dice.percent(60) {
+            it.n = 4;
+        }
+        // Rounds that always miss their grace are dear, and the ordering sweep has them.
+        (it.jitter, it.sync_time) = (it.jitter.min(ms(2)), it.sync_time.min(ms(3)));
+        it.tuning.grace = ms(15);
+        it.rules.pulse = ms(dice.pick([400, 400, 1000, 2000])).max(it.job_time * 2);
+        if dice.percent(95) {
+            it.rules.audit_interval = ms(dice.pick([300, 1000]));
+            it.tuning.stall_after = ms(dice.pick([100, 200, 500]));
+        }
+        self.cast(it, dice)
+    }
+
+    /// Default settings, `n` replicas, and messages that all take `delay`.
+    pub fn standard(self, seed: u64, n: usize, delay: Duration) -> Scenario {
+        let mut it = Scenario::quiet(seed, n);
+        (it.latency, it.hostile, it.bursts) = (delay, ms(300), 5);
+        it.attacks = Scenario::draw(seed).attacks;
+        self.cast(it, &mut Dice::new(seed, "trial"))
+    }
+
+    fn cast(self, mut it: Scenario, dice: &mut Dice) -> Scenario {
+        let (mut order, t): (Vec<usize>, _) = ((0..it.n).collect(), (it.n - 1) / 3);
+        dice.shuffle(&mut order);
+        order.truncate(match self {
+            Trial::Tier1 => dice.index(t),
+            Trial::Tier3Down | Trial::Tier3Lying | Trial::FalseAlarm => t,
+            Trial::Tier2 | Trial::Memory | Trial::Resealed => 0,
+        });
+        if order.is_empty() || self == Trial::Tier3Down || dice.percent(50) {
+            it.attacks.clear();
+        }
+        it.byzantine = order;
+        if matches!(self, Trial::Tier3Down | Trial::Tier3Lying) {
+            it.tuning.quorum_after = Some(it.tuning.stall_after.max(ms(500)) * 2);
+        }
+        if self == Trial::FalseAlarm {
+            it.tuning.stall_after = ms(dice.pick([1, 20, 200]));
+            it.rules.pulse = ms(dice.pick([50, 400]));
+            it.faults
+                .extend([Fault::ClockJump, Fault::Timers, Fault::Starvation]);
+            (it.hostile, it.strikes) = (it.hostile * 4, it.strikes * 2 + 2);
+        }
+        it
+    }
+
+    /// Plays the scenario of `seed`.
+    pub fn run(self, seed: u64) -> Result<Report, Failure> {
+        let mut world = World::new(self.scenario(seed), Tape::app());
+        self.play(&mut world).map(|(report, _)| report)
+    }
+
+    /// Plays a new world. Also tells how long after the last fault it had healed.
+    pub fn play(self, world: &mut World<Tape>) -> Result<(Report, Duration), Failure> {
+        let dice = &mut Dice::new(world.scenario.seed, "healing");
+        if self == Trial::FalseAlarm {
+            self.let_liars_loose(world, dice);
+            world.hostile()?;
+            world.calm();
+            self.let_liars_loose(world, dice);
+            world.await_healing()?;
+            return Ok((world.finish()?, Duration::ZERO));
+        }
+        let struck = self.corrupt(world, dice)?;
+        let mut healed = world.await_healing()?;
+        let time = healed.at - struck;
+        if self == Trial::Tier3Down && dice.percent(50) {
+            for node in world.scenario.byzantine.clone() {
+                world.nodes[node].role = Role::Corrupted;
+                world.restart(node);
+            }
+            healed.first_call = world.await_healing()?.first_call;
+        }
+        if self != Trial::Tier1 && dice.percent(30) {
+            world.survive_blackout(healed.first_call)?;
+        }
+        if matches!(self, Trial::Tier1 | Trial::Memory) {
+            world.demand_kept(0)?;
+        }
+        Ok((report(world), time))
+    }
+
+    /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck.
+    fn corrupt(self, world: &mut World<Tape>, dice: &mut Dice) -> Result<Duration, Failure> {
+        let reach = match self {
+            Trial::Memory => Reach::Memory,
+            Trial::Resealed => Reach::Seal,
+            Trial::Tier1 => Reach::Files,
+            _ => Reach::Signatures,
+        };
+        let mut corrupter = Corrupter::new(dice.fork(), world.scenario.n, reach);
+        if reach == Reach::Signatures && dice.percent(30) {
+            // The same keys, and another history: legal states that are impossible together.
+            let mut other = World::new(world.scenario.clone(), Tape::app());
+            other.dice = dice.fork();
+            for _ in 0..dice.pick([1, 2, 4]) {
+                other.hostile()?;
+                corrupter.observe(&other);
+            }
+        }
+        for _ in 0..2 {
+            world.hostile()?;
+            corrupter.observe(world);
+        }
+        let mut victims = world.honest();
+        if self == Trial::Tier1 {
+            dice.shuffle(&mut victims);
+            victims.truncate(world.quorum().t() - world.scenario.byzantine.len());
+        }
+        if dice.percent(50) {
+            self.calm(world, dice);
+            world.run_for(dice.span(Duration::ZERO, ms(300)))?;
+        }
+        let mut struck;
+        let mut strikes = dice.pick([1, 1, 1, 2, 2, 3]);
+        loop {
+            world.submit_any(0);
+            let delay = world.scenario.latency + world.scenario.jitter + world.scenario.sync_time;
+            world.run_for(dice.span(Duration::ZERO, delay * 8))?;
+            world.nodes.iter().for_each(|node| node.disk.heal());
+            corrupter.strike(world, &victims);
+            (struck, strikes) = (world.now(), strikes - 1);
+            if self == Trial::Tier1 && strikes == 0 {
+                world.hostile()?;
+            }
+            self.calm(world, dice);
+            if strikes == 0 {
+                return Ok(struck);
+            }
+            let (seen, limit) = (world.events.len(), world.patience() / dice.pick([20, 200]));
+            world.submit_any(0);
+            let recovers = |it: &World<Tape>| {
+                (it.events[seen..].iter()).any(|it| it.2 == Event::RecoveryStarted)
+            };
+            if world.run_until(limit, recovers)? {
+                world.marks.hit("a second fault in mid-recovery");
+            }
+            corrupter.observe(world);
+        }
+    }
+
+    /// Ends the ordinary faults. Clocks agree only as closely as a recovery needs.
+    fn calm(self, world: &mut World<Tape>, dice: &mut Dice) {
+        world.calm();
+        self.let_liars_loose(world, dice);
+        let most = world.scenario.rules.pulse.as_millis() as u64 / 8;
+        for node in world.nodes.iter_mut().filter(|_| self != Trial::Tier1) {
+            node.clock.skew = dice.between(0, 2 * most) as i64 - most as i64;
+        }
+        for node in world.scenario.byzantine.clone() {
+            if self == Trial::Tier3Down {
+                world.crash(node, Crash::Power);
+            }
+        }
+    }
+
+    fn let_liars_loose(self, world: &mut World<Tape>, dice: &mut Dice) {
+        if self != Trial::Tier3Down && !world.scenario.byzantine.is_empty() {
+            saboteur::sabotage(world, dice.fork());
+        }
+    }
+}
+
+fn report(world: &mut World<Tape>) -> Report {
+    for (_, _, event) in &world.events {
+        world.marks.hit(match event {
+            Event::Damage(_) => "damage was found",
+            Event::Diverged { .. } => "results differed after a replay",
+            Event::Fetched { .. } => "snapshot transferred",
+            Event::Recovered(_) => "a new epoch",
+            Event::GaveUp(_) => "state was given up",
+            _ => continue,
+        });
+    }
+    if !world.lost(0).is_empty() {
+        world.marks.hit("an acknowledged command was lost");
+    }
+    Report {
+        digest: world.trace.digest(),
+        commands: world.common_tape().map_or(0, |tape| tape.0.len() as u64),
+        slots: world.checks.rounds() * world.scenario.n as u64,
+        marks: world.marks.clone(),
+    }
+}
+
+impl FromStr for Trial {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Trial, String> {
+        let found = Trial::ALL.into_iter().find(|(_, name)| *name == text);
+        let names = Trial::ALL.map(|(_, name)| name).join(", ");
+        found
+            .map(|(trial, _)| trial)
+            .ok_or(format!("expected one of {names}"))
+    }
+}
+
+impl fmt::Display for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let found = Trial::ALL.into_iter().find(|(trial, _)| trial == self);
+        f.write_str(found.map_or("", |(_, name)| name))
+    }
+}

@@ -1,0 +1,196 @@
+//! Liars that aim at repair and recovery: to start one without cause, or to spoil one.
+//!
+//! It edits what the adversary's replicas send, reads all traffic, and holds only their keys.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use smr_core::{Digest, Epoch, ReplicaId, Round, codec, internal::*};
+
+use super::{Mutator, Tape};
+use crate::{Dice, Envelope, Fate, World};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Trick {
+    /// Confirms every stall, for every pair of replicas, and asks for an epoch.
+    Alarmist,
+    /// Casts no vote, so that the others stall whenever one of them is slow.
+    Abstain,
+    /// Denies every stall, and changes its nonce and its rows for ever.
+    Fidget,
+    /// Answers each census from far behind, and reports other results.
+    Belittle,
+    /// Tells each replica that it stands just where that replica does.
+    Mirror,
+    /// Claims the newest epoch that it has heard of, or the next.
+    Pretend,
+    /// Signs reports with any content, and rounds that nobody decided.
+    FalseReport,
+    /// Reports what it then does not give.
+    Tease,
+    /// As the coordinator, tells each replica another roster; else another result.
+    Confuse,
+    /// Changes any field of its frames.
+    Scramble,
+}
+
+const TRICKS: [Trick; 10] = [
+    Trick::Alarmist,
+    Trick::Abstain,
+    Trick::Fidget,
+    Trick::Belittle,
+    Trick::Mirror,
+    Trick::Pretend,
+    Trick::FalseReport,
+    Trick::Tease,
+    Trick::Confuse,
+    Trick::Scramble,
+];
+
+struct Saboteur {
+    tricks: Vec<Trick>,
+    mutator: Mutator,
+    members: Arc<Membership>,
+    /// The liars' keys, by node.
+    keys: BTreeMap<usize, (ReplicaId, Arc<dyn Signer>)>,
+    /// The last header, census nonce and probe of each honest node.
+    heard: BTreeMap<usize, (Header, Nonce, Option<Probe>)>,
+    /// The report of each liar in each attempt.
+    forged: BTreeMap<(usize, Epoch), SignedReport>,
+}
+
+/// Has the world's Byzantine replicas play a few tricks from now on.
+pub fn sabotage(world: &mut World<Tape>, mut dice: Dice) {
+    let mut tricks = TRICKS.to_vec();
+    dice.shuffle(&mut tricks);
+    tricks.truncate(dice.pick([1, 2, 3, 4]));
+    world.note(format!("the liars play {tricks:?}"));
+    let nodes = world.nodes.iter().enumerate();
+    let liars = nodes.filter(|(_, it)| world.scenario.byzantine.contains(&it.id().index()));
+    let mut saboteur = Saboteur {
+        tricks,
+        mutator: Mutator::new(dice, world.scenario.n),
+        members: world.keys.members.clone(),
+        keys: liars
+            .map(|(node, it)| (node, (it.id(), it.setup.signer.clone())))
+            .collect(),
+        heard: BTreeMap::new(),
+        forged: BTreeMap::new(),
+    };
+    world.intercept(move |envelope| {
+        saboteur.handle(envelope);
+        Fate::Deliver
+    });
+}
+
+impl Saboteur {
+    fn handle(&mut self, envelope: &mut Envelope) {
+        let (from, to) = (envelope.from, envelope.to);
+        match (self.keys.contains_key(&from), self.keys.contains_key(&to)) {
+            (true, false) => envelope.edit(|frame| {
+                for trick in self.tricks.clone() {
+                    self.play(trick, frame, from, to);
+                }
+            }),
+            (false, true) => envelope.frame().into_iter().for_each(|frame| {
+                let (header, nonce, probe) = self.heard.entry(from).or_default();
+                (*header, *probe) = (frame.header, frame.probe);
+                *nonce = frame.survey.map_or(*nonce, |survey| survey.nonce);
+            }),
+            _ => {}
+        }
+    }
+
+    fn play(&mut self, trick: Trick, frame: &mut Frame, from: usize, to: usize) {
+        let (theirs, echo, _) = self.heard.get(&to).cloned().unwrap_or_default();
+        let (dice, header) = (&mut self.mutator.dice, &mut frame.header);
+        let nonce = Nonce(dice.any());
+        match trick {
+            Trick::Alarmist => {
+                header.asking = true;
+                frame.probe = Some(self.confirmation());
+            }
+            Trick::Abstain => frame.rows.clear(),
+            Trick::Fidget => {
+                header.asking = false;
+                frame.probe.iter_mut().for_each(|probe| probe.nonce = nonce);
+                frame.rows.retain(|_| dice.percent(50));
+            }
+            Trick::Belittle => {
+                header.applied = Round(theirs.applied.0.saturating_sub(dice.pick([0, 2, 1000])));
+                (header.trace, header.voting, header.asking) = (Trace(1), true, false);
+                frame.survey = Some(Survey { nonce, echo });
+            }
+            Trick::Mirror => (*header, frame.survey) = (theirs, Some(Survey { nonce, echo })),
+            Trick::Pretend => {
+                let newest = self.heard.values().map(|it| it.0.promise.0).max();
+                header.epoch = Epoch(newest.unwrap_or(0).wrapping_add(dice.pick([0, 1])));
+                (header.promise, header.asking) = (header.epoch, false);
+            }
+            Trick::FalseReport => self.forge_report(frame, from),
+            Trick::Tease if header.promise != header.epoch => {
+                (frame.piece, frame.batches) = (None, Vec::new());
+            }
+            Trick::Confuse => {
+                if let Some(attempt) = &mut frame.attempt {
+                    self.mutator.mutate(attempt);
+                }
+            }
+            Trick::Scramble if dice.percent(20) => {
+                // Requests would bring answers, and those further requests, without end.
+                let wants = frame.wants.take();
+                self.mutator.mutate(frame);
+                frame.wants = wants;
+            }
+            Trick::Tease | Trick::Scramble => {}
+        }
+    }
+
+    /// A probe which says that the sender has exchanged everything with everyone.
+    fn confirmation(&self) -> Probe {
+        let seen = |id: ReplicaId| match self.heard.get(&id.index()) {
+            Some((.., probe)) => Some((probe.as_ref()?.nonce, 3)),
+            None => Some((Nonce(0), 3)),
+        };
+        Probe {
+            nonce: Nonce(0),
+            seen: self.members.quorum.replicas().map(seen).collect(),
+        }
+    }
+
+    fn forge_report(&mut self, frame: &mut Frame, from: usize) {
+        let (pulse, (me, key)) = (frame.header.promise, self.keys[&from].clone());
+        for signed in frame.reports.iter_mut().filter(|it| it.author == me) {
+            if !self.forged.contains_key(&(from, pulse)) {
+                let mut report: Report = codec::decode(&signed.body).unwrap_or_default();
+                self.falsify(&mut report, me);
+                signed.body = codec::encode(&report).unwrap_or_default().into();
+                signed.signature = key.sign(&signed.statement(&self.members.cluster, pulse));
+                self.forged.insert((from, pulse), signed.clone());
+            }
+            *signed = self.forged[&(from, pulse)].clone();
+        }
+    }
+
+    fn falsify(&mut self, report: &mut Report, me: ReplicaId) {
+        let (dice, n) = (&mut self.mutator.dice, self.members.quorum.n());
+        let last = report.entries.iter().max_by_key(|it| it.0);
+        let (mut round, mut chain) =
+            last.map_or_else(Default::default, |it| (it.0.0.wrapping_add(1), it.2));
+        for _ in 0..dice.pick([0, 1, 3]) {
+            let mut entry = Entry(vec![Some(Value::Skip); n]);
+            if dice.percent(60) {
+                let unheard_of = Digest(dice.bytes());
+                report
+                    .batches
+                    .extend(unheard_of.0.first_chunk().copied().map(u64::from_le_bytes));
+                entry.0[me.index()] = Some(Value::Batch(unheard_of));
+            }
+            chain = entry.chain(Round(round), &chain);
+            report.entries.push((Round(round), entry, chain));
+            round = round.wrapping_add(1);
+        }
+        for _ in 0..dice.pick([0, 1, 4]) {
+            self.mutator.mutate(report);
+        }
+    }
+}
