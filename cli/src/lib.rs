@@ -3,6 +3,7 @@
 
 mod app;
 mod bench;
+mod chaos;
 mod dev;
 mod ledger;
 mod proxy;
@@ -46,6 +47,9 @@ enum Command {
     Proxy(proxy::Proxy),
     Ledger(ledger::Ledger),
     Sim(sim::Sim),
+    Chaos(chaos::Chaos),
+    #[command(hide = true)]
+    ChaosReplica(chaos::Scratch),
     Bench(bench::Bench),
     /// Print a shell's completion script
     #[command(after_help = "Examples:
@@ -68,6 +72,8 @@ pub fn main() -> ExitCode {
             Command::Operate(command) => command.run().await,
             Command::Proxy(proxy) => proxy.run().await,
             Command::Ledger(ledger) => ledger.run().await,
+            Command::Chaos(chaos) => chaos.run().await,
+            Command::ChaosReplica(replica) => replica.run().await,
             Command::Sim(sim) => sim.run(),
             Command::Bench(bench) => bench.run().await,
             Command::Completions { shell } => completions(shell),
@@ -89,7 +95,8 @@ mod tests {
     #[test]
     fn every_command_has_examples_and_they_parse() {
         Arguments::command().debug_assert();
-        for command in Arguments::command().get_subcommands() {
+        let all = Arguments::command();
+        for command in all.get_subcommands().filter(|it| !it.is_hide_set()) {
             let help = command.get_after_help().or(command.get_after_long_help());
             let help = help.map(ToString::to_string).unwrap_or_default();
             let examples: Vec<_> = (help.lines().map(str::trim))

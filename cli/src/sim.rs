@@ -4,8 +4,11 @@ use std::{ops::Range, time::Instant};
 
 use clap::{ArgGroup, Args};
 use indicatif::{ProgressBar, ProgressStyle};
-use smr_core::{Failure, internal::command::say};
-use smr_sim::{App, Scenario, Summary, Sweep, World};
+use smr_core::{Failure, StateMachine, internal::command::say};
+use smr_sim::{
+    App, Report, Scenario, Summary, Sweep, World,
+    healing::{Tape, Times, Trial},
+};
 
 /// Attack the engine on a simulated network, disk and clock
 #[derive(Args)]
@@ -13,6 +16,7 @@ use smr_sim::{App, Scenario, Summary, Sweep, World};
   smr sim --seed 7            replay one run, and print its digest
   smr sim --seed 7 --trace    with every frame, fault and command
   smr sim --seeds 0..10000    sweep on all cores
+  smr sim --heal tier2 --seeds 0..1000  corrupt every replica, and demand that they heal
   smr sim --wide-area         message delays and bytes per command")]
 pub struct Sim {
     /// Replay the run of this seed
@@ -24,6 +28,12 @@ pub struct Sim {
     /// Report what commands cost with 4 to 31 replicas that are far apart
     #[arg(long, group = "what")]
     wide_area: bool,
+    /// Corrupt replicas too: tier1, tier2, tier3-down, tier3-lying, memory, resealed or false-alarm
+    #[arg(long, value_name = "TRIAL", conflicts_with = "wide_area")]
+    heal: Option<Trial>,
+    /// Report how long those seeds take to heal, with default settings and 4, 7 and 10 replicas
+    #[arg(long, requires = "heal", conflicts_with_all = ["seed", "keep_going", "threads"])]
+    times: bool,
     /// Print all that happens in the run
     #[arg(long, conflicts_with_all = ["seeds", "wide_area"])]
     trace: bool,
@@ -48,17 +58,39 @@ impl Sim {
     pub fn run(&self) -> Result<(), Failure> {
         match (self.seed, &self.seeds) {
             (Some(seed), _) => self.replay(seed),
+            (_, Some(seeds)) if self.times => self.measure_healing(seeds),
             (_, Some(seeds)) => self.sweep(seeds.clone()),
             _ => wide_area(),
         }
     }
 
     fn replay(&self, seed: u64) -> Result<(), Failure> {
-        let mut world = world(seed);
+        match self.heal {
+            None => self.show(world(seed), World::run_cells),
+            Some(trial) => {
+                let world = World::new(trial.scenario(seed), Tape::app());
+                self.show(world, |it| trial.play(it).map(|(report, _)| report))
+            }
+        }
+    }
+
+    fn measure_healing(&self, seeds: &Range<u64>) -> Result<(), Failure> {
+        for (trial, n) in self.heal.iter().flat_map(|it| [4, 7, 10].map(|n| (*it, n))) {
+            let times = Times::measure(trial, n, seeds.clone())?;
+            say(format!("{n} replicas\n{times}").trim_end())?;
+        }
+        Ok(())
+    }
+
+    fn show<S: StateMachine>(
+        &self,
+        mut world: World<S>,
+        play: impl FnOnce(&mut World<S>) -> Result<Report, smr_sim::Failure>,
+    ) -> Result<(), Failure> {
         if self.trace {
             world.trace.capacity = usize::MAX;
         }
-        let report = world.run_cells().or_else(|failure| fail(&failure))?;
+        let report = play(&mut world).or_else(|failure| fail(&failure, self.heal))?;
         say(&world.scenario)?;
         if self.trace {
             say(world.trace.render().trim_end())?;
@@ -77,14 +109,17 @@ impl Sim {
         sweep.threads = self.threads.map_or(sweep.threads, usize::from);
         let started = Instant::now();
         let summary = sweep.run(|seed| {
-            let result = world(seed).run_cells();
+            let result = match self.heal {
+                Some(trial) => trial.run(seed),
+                None => world(seed).run_cells(),
+            };
             bar.inc(1);
             result
         });
         let rate = bar.position() as f64 / started.elapsed().as_secs_f64();
         bar.finish_and_clear();
         eprintln!("{rate:.0} seeds a second on {} threads", sweep.threads);
-        report(&summary)
+        report(&summary, self.heal)
     }
 }
 
@@ -92,7 +127,7 @@ fn world(seed: u64) -> World<smr_sim::Cells> {
     World::new(Scenario::draw(seed), App::cells())
 }
 
-fn report(summary: &Summary) -> Result<(), Failure> {
+fn report(summary: &Summary, trial: Option<Trial>) -> Result<(), Failure> {
     say(format!(
         "     runs  that reached\n{}{} seeds clean, {} failed; {} commands in {} slots",
         summary.marks,
@@ -107,16 +142,17 @@ fn report(summary: &Summary) -> Result<(), Failure> {
     for failure in others {
         say(failure)?;
     }
-    fail(first)
+    fail(first, trial)
 }
 
-fn fail<T>(failure: &smr_sim::Failure) -> Result<T, Failure> {
+fn fail<T>(failure: &smr_sim::Failure, trial: Option<Trial>) -> Result<T, Failure> {
+    let heal = trial.map(|it| format!(" --heal {it}")).unwrap_or_default();
     say(failure.trace.trim_end())?;
     let (seed, promise, message) = (failure.seed, failure.promise, &failure.message);
-    Err(
-        format!("seed {seed} broke {promise:?}: {message}\nreplay: smr sim --seed {seed} --trace")
-            .into(),
+    Err(format!(
+        "seed {seed} broke {promise:?}: {message}\nreplay: smr sim{heal} --seed {seed} --trace"
     )
+    .into())
 }
 
 fn wide_area() -> Result<(), Failure> {

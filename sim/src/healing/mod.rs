@@ -11,8 +11,9 @@ use std::{fmt, str::FromStr, time::Duration};
 use smr_core::Event;
 
 pub use self::{
-    corrupt::{Corrupter, Mutator, Reach, store_of},
+    corrupt::{Corrupter, Mutator, Plain, Reach, certify, store_of},
     judge::Healed,
+    saboteur::{Trick, sabotage},
     tape::Tape,
     times::Times,
 };
@@ -213,7 +214,7 @@ impl Trial {
 
     fn let_liars_loose(self, world: &mut World<Tape>, dice: &mut Dice) {
         if self != Trial::Tier3Down && !world.scenario.byzantine.is_empty() {
-            saboteur::sabotage(world, dice.fork());
+            sabotage(world, Trick::some(dice));
         }
     }
 }

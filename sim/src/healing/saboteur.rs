@@ -9,8 +9,9 @@ use smr_core::{Digest, Epoch, ReplicaId, Round, codec, internal::*};
 use super::{Mutator, Tape};
 use crate::{Dice, Envelope, Fate, World};
 
+/// One way to lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Trick {
+pub enum Trick {
     /// Confirms every stall, for every pair of replicas, and asks for an epoch.
     Alarmist,
     /// Casts no vote, so that the others stall whenever one of them is slow.
@@ -58,11 +59,18 @@ struct Saboteur {
     forged: BTreeMap<(usize, Epoch), SignedReport>,
 }
 
-/// Has the world's Byzantine replicas play a few tricks from now on.
-pub fn sabotage(world: &mut World<Tape>, mut dice: Dice) {
-    let mut tricks = TRICKS.to_vec();
-    dice.shuffle(&mut tricks);
-    tricks.truncate(dice.pick([1, 2, 3, 4]));
+impl Trick {
+    pub(super) fn some(dice: &mut Dice) -> Vec<Trick> {
+        let mut tricks = TRICKS.to_vec();
+        dice.shuffle(&mut tricks);
+        tricks.truncate(dice.pick([1, 2, 3, 4]));
+        tricks
+    }
+}
+
+/// Has the world's Byzantine replicas play `tricks` from now on, in place of any script.
+pub fn sabotage(world: &mut World<Tape>, tricks: Vec<Trick>) {
+    let dice = world.dice.fork();
     world.note(format!("the liars play {tricks:?}"));
     let nodes = world.nodes.iter().enumerate();
     let liars = nodes.filter(|(_, it)| world.scenario.byzantine.contains(&it.id().index()));

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod false_snapshots;
+mod healing;
 mod instruments;
 mod machines;
 mod ordering_hazards;

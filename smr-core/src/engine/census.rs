@@ -3,10 +3,13 @@
 //! A round is decided, or an epoch certified, only with `n - t` replicas. So `2t + 1` others
 //! cannot all be short of it, if each says so after this replica got there. A nonce, drawn
 //! at a known position and echoed with each answer, makes sure of that.
+//!
+//! Liars can withhold some of those answers. So the third tier takes `t + 1`, from replicas
+//! that keep working without this one for the whole timer, and know of nobody ahead of them.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Engine, Header, memory::Since};
+use super::{Engine, Header, memory::Since, peer::Peer};
 use crate::{
     Epoch, Event, Round, StateMachine,
     replicated::Nonce,
@@ -21,6 +24,8 @@ pub(super) struct Census {
     drawn: Since,
     /// The last census found it alone. It takes two, as one may rest on corrupted answers.
     suspect: bool,
+    /// Since when every census has found `t + 1` peers at work without it.
+    left_out: Option<Since>,
 }
 
 impl<S: StateMachine> Engine<S> {
@@ -38,10 +43,17 @@ impl<S: StateMachine> Engine<S> {
             .filter(|answer| valid && answer.voting && !answer.asking);
         let short =
             |it: &Header| it.epoch < epoch || (it.epoch == epoch && it.applied.plus(1) < round);
-        let ahead = settled.clone().filter(short).count() >= strong;
-        let unkept = !memory.is_ordering()
-            && !self.is_following()
-            && settled.filter(|it| it.promise != promise).count() >= strong;
+        let waiting = !memory.is_ordering() && !self.is_following();
+        let elsewhere = |it: &Header| waiting && it.promise != promise;
+        let outvoted = |differs: &dyn Fn(&Header) -> bool| {
+            let timed_out = (census.left_out.zip(tuning.quorum_after))
+                .is_some_and(|(since, timer)| self.is_over(since, timer));
+            settled.clone().filter(differs).count() >= strong
+                || (valid && timed_out && self.is_left_out(differs))
+        };
+        let (ahead, unkept) = (outvoted(&short), outvoted(&elsewhere));
+        let left_out = (valid && (self.is_left_out(&short) || self.is_left_out(&elsewhere)))
+            .then(|| census.left_out.unwrap_or(self.since()));
 
         let answered = answers.count();
         let over = answered == memory.peers.len()
@@ -65,12 +77,29 @@ impl<S: StateMachine> Engine<S> {
             at: present,
             drawn: self.since(),
             suspect: ahead || unkept,
+            left_out,
         };
         self.memory
             .peers
             .iter_mut()
             .for_each(|peer| peer.answer = None);
         Ok(())
+    }
+
+    /// Whether it stands still while `t + 1` peers, whose answers differ so, do not.
+    fn is_left_out(&self, differs: &dyn Fn(&Header) -> bool) -> bool {
+        let working = self.memory.peers.iter().filter(|peer| peer.probe.is_none());
+        let answers = working.filter_map(|peer| peer.answer);
+        let settled = answers.filter(|it| it.voting && !it.asking && differs(it));
+        self.is_stalled() && settled.count() >= self.quorum().weak()
+    }
+
+    /// What to echo to a peer. A replica that knows that it trails is no witness against those ahead.
+    pub(super) fn echo(&self, peer: &Peer) -> Nonce {
+        match self.is_passed() || self.memory.fetch.is_some() {
+            true => Nonce::default(),
+            false => peer.nonce,
+        }
     }
 
     fn give_up_position(&mut self) -> Result<(), Fault> {

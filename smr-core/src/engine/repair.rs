@@ -159,7 +159,8 @@ impl<S: StateMachine> Engine<S> {
         let memory = &mut self.memory;
         memory.log.clamp(present);
         memory.log_start = memory.log_start.min(memory.base_round());
-        memory.clients.limit_floor(present);
+        // The table is replicated state, so only a checkpoint may put it right.
+        memory.audit.forced |= memory.clients.is_ahead_of(present);
         for held in memory.held.values_mut() {
             held.label = held.batch.label();
         }
@@ -260,10 +261,9 @@ impl<S: StateMachine> Engine<S> {
             .collect();
         let (now, patience) = (self.since(), self.setup.tuning.stall_after);
         if dissent.len() < self.quorum().weak() {
-            let settled = self
-                .memory
-                .doubt
-                .is_some_and(|doubt| self.is_over(doubt.seen, patience));
+            let settled = self.memory.doubt.is_some_and(|doubt| {
+                self.is_over(doubt.seen, patience) || self.is_dispelled(doubt)
+            });
             self.memory.doubt.take_if(|_| settled);
             return Ok(());
         }
@@ -295,6 +295,16 @@ impl<S: StateMachine> Engine<S> {
         }
         self.memory.doubt = Some(doubt);
         Ok(())
+    }
+
+    /// Whether the replay is known to have helped, so that the next difference is a new fault and
+    /// gets a replay of its own. Traces do not cover the state, so no checkpoint may be in question.
+    fn is_dispelled(&self, doubt: Doubt) -> bool {
+        let memory = &self.memory;
+        let agreeing = self.fellows().filter(|peer| peer.agreed >= doubt.differs);
+        doubt.differs > doubt.agreed
+            && agreeing.count() + 1 >= self.quorum().live()
+            && (memory.pending.is_empty() || memory.base_round() >= doubt.differs)
     }
 
     /// The first slot from `round` on that had a batch, and so could make results differ.

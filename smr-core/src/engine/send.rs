@@ -57,9 +57,9 @@ impl<S: StateMachine> Engine<S> {
             }
             let mut frame = common.clone();
             frame.wants = ask.then(|| wants.clone());
-            frame.survey = full.then_some(Survey {
+            frame.survey = full.then(|| Survey {
                 nonce: self.memory.census.nonce,
-                echo: peer.nonce,
+                echo: self.echo(peer),
             });
             if answer {
                 self.serve(peer, &mut frame)?;

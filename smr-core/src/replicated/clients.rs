@@ -112,13 +112,13 @@ impl ClientTable {
     }
 
     /// A floor ahead of the log would shut every new session out.
-    pub(crate) fn limit_floor(&mut self, round: Round) {
-        self.floor = self.floor.min(round);
+    pub(crate) fn is_ahead_of(&self, round: Round) -> bool {
+        self.floor > round
     }
 
     /// Brings what is derived, or ahead of `round`, back into line.
     pub(crate) fn refresh(&mut self, round: Round) {
-        self.limit_floor(round);
+        self.floor = self.floor.min(round);
         self.kept_bytes = self.sessions.values().map(Latest::bytes).sum();
         for latest in self.sessions.values_mut() {
             latest.round = latest.round.min(round);

@@ -5,6 +5,7 @@
 mod bench;
 mod crashes;
 mod footprint;
+mod healing;
 mod history;
 mod intruders;
 mod ledger;

@@ -130,7 +130,8 @@ impl Corrupter {
     }
 }
 
-fn certify(world: &World<Tape>, checkpoint: Checkpoint) -> Certificate {
+/// A certificate that every replica seems to have signed.
+pub fn certify(world: &World<Tape>, checkpoint: Checkpoint) -> Certificate {
     let statement = checkpoint.statement(&world.keys.members.cluster);
     let signers = world.quorum().replicas().zip(&world.keys.replicas);
     let signatures = signers.map(|(id, key)| (id, key.sign(&statement)));

@@ -11,7 +11,10 @@ use smr_core::{
     internal::{Memory, State},
 };
 
-pub use self::{files::store_of, mutate::Mutator};
+pub use self::{
+    files::{certify, store_of},
+    mutate::{Mutator, Plain},
+};
 use super::Tape;
 use crate::{Crash, Dice, Role, Witness, World};
 
@@ -162,7 +165,7 @@ impl Corrupter {
         }
     }
 
-    fn change<T: mutate::Plain + Clone>(&mut self, value: &mut T) -> Option<String> {
+    fn change<T: Plain + Clone>(&mut self, value: &mut T) -> Option<String> {
         let mut changed = value.clone();
         let how = self.mutator.mutate(&mut changed)?;
         self.is_new(&how).then(|| {

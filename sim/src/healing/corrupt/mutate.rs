@@ -6,7 +6,7 @@ use std::{any::TypeId, collections::BTreeMap};
 use serde::{Serialize, de::DeserializeOwned};
 use smr_core::codec;
 
-use super::anatomy::{Anatomy, Kind, read_varint, varint};
+use super::anatomy::{Anatomy, Kind, Part, read_varint, varint};
 use crate::dice::Dice;
 
 /// A value that can be taken apart and put together again.
@@ -49,16 +49,33 @@ impl Mutator {
 
     /// Changes one part of `value`, and says which and how.
     pub fn mutate<T: Plain>(&mut self, value: &mut T) -> Option<String> {
+        self.change(value, |own, dice| Some(choose(own, dice)))
+    }
+
+    /// Changes the field at one of its [`paths`](Mutator::paths).
+    pub fn mutate_at<T: Plain>(&mut self, value: &mut T, path: &str) -> Option<String> {
+        let name = path.rsplit('.').next()?;
+        self.change(value, |own, _| {
+            (0..own.parts.len()).find(|it| own.parts[*it].name == name && own.path(*it) == path)
+        })
+    }
+
+    fn change<T: Plain>(
+        &mut self,
+        value: &mut T,
+        choose: impl Fn(&Anatomy, &mut Dice) -> Option<usize>,
+    ) -> Option<String> {
         let own = Anatomy::of::<T>(codec::encode(value).ok()?)?;
-        for _ in 0..16 {
-            let part = self.choose(&own);
+        for _ in 0..64 {
+            let part = choose(&own, &mut self.dice)?;
             let Some((bytes, how)) = self.replacement::<T>(&own, part) else {
                 continue;
             };
             let span = &own.parts[part].span;
             let spliced = [&own.bytes[..span.start], &bytes, &own.bytes[span.end..]].concat();
-            if spliced != own.bytes
-                && let Ok(changed) = codec::decode(&spliced)
+            // A map puts its entries back in order.
+            if let Ok(changed) = codec::decode::<T>(&spliced)
+                && codec::encode(&changed).is_ok_and(|it| it != own.bytes)
             {
                 *value = changed;
                 return Some(format!("{}: {how}", own.path(part)));
@@ -67,28 +84,9 @@ impl Mutator {
         None
     }
 
-    /// Going down from the top favours the few large fields; any field alike, the many small.
-    fn choose(&mut self, own: &Anatomy) -> usize {
-        let dice = &mut self.dice;
-        if dice.percent(35) {
-            let mut fields: Vec<u64> = own.parts.iter().map(|it| it.field).collect();
-            fields.sort_unstable();
-            fields.dedup();
-            let field = fields[dice.index(fields.len())];
-            return own.any(dice, |it| it.field == field).unwrap_or(0);
-        }
-        let mut part = 0;
-        while let Some(child) = dice.choose(&own.children(part))
-            && (part == 0 || dice.percent(80))
-        {
-            part = *child;
-        }
-        part
-    }
-
     fn replacement<T: Plain>(&mut self, own: &Anatomy, part: usize) -> Option<(Vec<u8>, String)> {
         let (dice, old, kind) = (&mut self.dice, own.bytes_of(part), own.parts[part].kind);
-        let alike = |it: &super::anatomy::Part| it.kind == kind;
+        let alike = |it: &Part| it.kind == kind;
         let (bytes, how) = match kind {
             Kind::Flag => (vec![old[0] ^ 1], "flipped"),
             Kind::Byte | Kind::Number(_) if dice.percent(85) => {
@@ -132,10 +130,28 @@ impl Mutator {
 }
 
 impl Anatomy {
-    fn any(&self, dice: &mut Dice, which: impl Fn(&super::anatomy::Part) -> bool) -> Option<usize> {
+    fn any(&self, dice: &mut Dice, which: impl Fn(&Part) -> bool) -> Option<usize> {
         let parts = (0..self.parts.len()).filter(|it| which(&self.parts[*it]));
         dice.choose(&parts.collect::<Vec<_>>()).copied()
     }
+}
+
+/// Going down from the top favours the few large fields; any field alike, the many small.
+fn choose(own: &Anatomy, dice: &mut Dice) -> usize {
+    if dice.percent(35) {
+        let mut fields: Vec<u64> = own.parts.iter().map(|it| it.field).collect();
+        fields.sort_unstable();
+        fields.dedup();
+        let field = fields[dice.index(fields.len())];
+        return own.any(dice, |it| it.field == field).unwrap_or(0);
+    }
+    let mut part = 0;
+    while let Some(child) = dice.choose(&own.children(part))
+        && (part == 0 || dice.percent(80))
+    {
+        part = *child;
+    }
+    part
 }
 
 fn number(kind: Kind, bytes: &[u8]) -> Option<u64> {

@@ -24,6 +24,8 @@ pub(super) struct Work {
     /// The base's snapshot is on disk, and the batches of this many entries.
     has_base: bool,
     gathered: u64,
+    /// It took the place of another plan that was not carried out.
+    displaces: bool,
     /// The state that it holds as the result: its own, or the coordinator's.
     result: Option<Checkpoint>,
 }
@@ -61,8 +63,11 @@ impl<S: StateMachine> Engine<S> {
             .filter(|work| work.digest == digest)
             .and_then(|work| work.result)
             .filter(on_disk);
+        let displaces =
+            (self.work()).is_some_and(|old| old.digest != digest && old.result.is_none());
         if let Some(recovery) = &mut self.memory.recovery {
             recovery.work = Some(Work {
+                displaces,
                 digest,
                 plan: Bulk(plan),
                 loss,
@@ -353,7 +358,9 @@ impl<S: StateMachine> Engine<S> {
     /// Closes the attempt. If its plan stood still for want of something, whoever reported
     /// having that is left out when this replica next coordinates, as far as the third tier allows.
     pub(super) fn end_attempt(&mut self) {
-        let stuck = self.is_over(self.memory.advanced, self.setup.rules.pulse / 2);
+        // A liar could give a little in each pulse, and report something new in the next.
+        let stuck = self.is_over(self.memory.advanced, self.setup.rules.pulse / 2)
+            || self.work().is_some_and(|work| work.displaces);
         let batch = self.missing_planned().first().map(Digest::short);
         let base = self
             .work()

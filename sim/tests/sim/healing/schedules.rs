@@ -1,0 +1,94 @@
+//! Single states that are hard to heal from.
+
+use smr_core::{Epoch, Round, codec, internal::*};
+use smr_sim::{
+    Witness,
+    healing::{Trick, certify, sabotage, store_of},
+};
+
+use super::*;
+
+/// Restarts the nodes from nothing but a certified state that never was.
+fn forge(world: &mut Stage, nodes: &[usize], epoch: Epoch, change: fn(&mut State<Witness<Tape>>)) {
+    for node in nodes.iter().copied() {
+        world.crash(node, Crash::Process);
+        let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
+        world.nodes[node]
+            .disk
+            .set_files([(FIRST_START.into(), Vec::new())].into());
+        let mut state = State::first(4, (setup.genesis)());
+        change(&mut state);
+        let mut writer = SnapshotWriter::new(Some(&store), &setup.rules).unwrap();
+        state.write(&mut writer).unwrap();
+        let checkpoint = Checkpoint {
+            epoch,
+            round: state.head.round,
+            chain: state.head.chain,
+            digest: writer.finish().unwrap(),
+        };
+        store.save_certificate(&certify(world, checkpoint)).unwrap();
+        world.nodes[node].role = Role::Corrupted;
+        world.restart(node);
+    }
+}
+
+#[test]
+fn certified_counters_at_the_end_of_their_range_heal() {
+    let changes: [fn(&mut State<Witness<Tape>>); 3] = [
+        |it| it.head.round = Round(u64::MAX),
+        |it| it.head.round = Round(Head::LAST_ROUND.0 - 2),
+        |it| {
+            let (no_sessions, floor, kept_bytes) = (0u8, u64::MAX, u64::MAX);
+            let table = codec::encode(&(no_sessions, floor, kept_bytes)).unwrap();
+            it.clients = codec::decode(&table).unwrap();
+        },
+    ];
+    for (change, epoch) in changes.into_iter().flat_map(|it| [(it, 0), (it, u64::MAX)]) {
+        let mut world = stage(|_| {});
+        forge(&mut world, &[A, B, C, D], Epoch(epoch), change);
+        let healed = world.await_healing().unwrap();
+        world.survive_blackout(healed.first_call).unwrap();
+    }
+}
+
+#[test]
+fn a_liar_that_reports_what_it_never_gives_is_left_out() {
+    let mut world = stage(third_tier);
+    sabotage(&mut world, vec![Trick::FalseReport, Trick::Tease]);
+    for _ in 0..4 {
+        derail(&mut world, &[A, B, C]);
+        heals_without_loss(&mut world);
+    }
+    assert_eq!(recoveries(&world), 4);
+}
+
+#[test]
+fn a_liar_that_serves_two_replicas_cannot_keep_the_third_astray() {
+    let faults: [fn(&mut Stage); 3] = [
+        |it| forge(it, &[C], Epoch(0), |it| it.head.round = Round(1 << 40)),
+        |it| forge(it, &[C], Epoch(u64::MAX), |_| {}),
+        |it| derail(it, &[C]),
+    ];
+    for fault in faults {
+        let mut world = stage(third_tier);
+        world.network.partition(&[C], &[Z]);
+        fault(&mut world);
+        heals_without_loss(&mut world);
+        assert_eq!(recoveries(&world), 0);
+    }
+}
+
+#[test]
+fn a_second_fault_soon_after_a_repair_is_not_taken_for_divergence() {
+    let mut world = stage(|_| {});
+    world.nodes[C].role = Role::Corrupted;
+    for _ in 0..3 {
+        world.nodes[C].engine.as_mut().unwrap().state_mut().app.0[0] ^= 1;
+        write(&mut world, 2);
+        world.run_for(ms(700)).unwrap();
+    }
+    heals_without_loss(&mut world);
+    let count = |kind: fn(&Event) -> bool| world.events.iter().filter(|it| kind(&it.2)).count();
+    assert_eq!(count(|it| matches!(it, Event::Damage(_))), 3);
+    assert_eq!(count(|it| matches!(it, Event::Diverged { .. })), 0);
+}

@@ -1,0 +1,91 @@
+//! The first seeds of each trial, and the proof that their judge can fail.
+
+use smr_sim::{Promise, Sweep, healing::Trial};
+
+use super::*;
+
+fn sweep(trial: Trial, seeds: u64, marks: &[&str]) {
+    let summary = Sweep::of(0..seeds).run(|seed| trial.run(seed));
+    if let Some(it) = summary.failures.first() {
+        panic!(
+            "{it}\nreplay: smr sim --heal {trial} --seed {} --trace",
+            it.seed
+        );
+    }
+    assert_eq!(summary.clean, seeds);
+    for mark in marks {
+        assert!(summary.marks.count(mark) > 0, "no run reached: {mark}");
+    }
+}
+
+const RECOVERY: [&str; 3] = [
+    "a new epoch",
+    "state was given up",
+    "a second fault in mid-recovery",
+];
+
+#[test]
+fn up_to_t_corrupted_replicas_heal_while_the_others_serve() {
+    sweep(
+        Trial::Tier1,
+        48,
+        &["damage was found", "snapshot transferred"],
+    );
+}
+
+#[test]
+fn a_cluster_heals_from_any_state() {
+    sweep(Trial::Tier2, 48, &RECOVERY);
+}
+
+#[test]
+fn a_cluster_heals_from_any_state_with_t_replicas_down() {
+    sweep(Trial::Tier3Down, 48, &RECOVERY);
+}
+
+#[test]
+fn a_cluster_heals_from_any_state_with_t_replicas_lying() {
+    sweep(Trial::Tier3Lying, 36, &RECOVERY[..2]);
+}
+
+#[test]
+fn corrupted_memories_lose_nothing() {
+    sweep(Trial::Memory, 36, &["damage was found"]);
+}
+
+#[test]
+fn corrupted_memories_heal_without_their_seals() {
+    sweep(Trial::Resealed, 36, &["damage was found"]);
+}
+
+#[test]
+fn no_liar_and_no_clock_raises_a_false_alarm() {
+    sweep(Trial::FalseAlarm, 36, &["a replica looked for a deadlock"]);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for (trial, _) in Trial::ALL {
+        assert_eq!(trial.run(1).unwrap(), trial.run(1).unwrap());
+    }
+}
+
+#[test]
+fn the_judge_notices_a_cluster_that_does_not_heal() {
+    let mut world = stage(|it| it.byzantine = vec![Z]);
+    world.crash(Z, Crash::Power);
+    derail(&mut world, &[A, B, C]);
+    assert_eq!(
+        world.await_healing().unwrap_err().promise,
+        Promise::Progress
+    );
+}
+
+#[test]
+fn the_judge_notices_lost_writes() {
+    let mut world = stage(|_| {});
+    (0..4).for_each(|node| replace_disk(&mut world, node, Default::default()));
+    world.await_healing().unwrap();
+    assert_eq!(world.lost(0), [0, 1, 2]);
+    assert_eq!(world.demand_kept(0).unwrap_err().promise, Promise::Answers);
+}
