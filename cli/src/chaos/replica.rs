@@ -5,9 +5,10 @@
 use std::{collections::BTreeSet, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use smr_core::{
-    Context, Failure, Replica, ReplicaConfig, StateMachine,
-    internal::{Engine, command::say},
+    Context, Event, Failure, Monitor, Replica, ReplicaConfig, StateMachine,
+    internal::{Engine, Output, command::say},
 };
 use tokio::io::{AsyncBufReadExt, BufReader, stdin};
 
@@ -87,6 +88,22 @@ impl Scratch {
             return Err("this runs only the scratch clusters of `smr chaos`".into());
         }
         let replica = Replica::start(config, Notebook::default).await?;
+        // The log leaves out events that follow each other closely, and the timeline must not.
+        let mut monitor = Some(replica.monitor());
+        let tell = |event: &Event| eprintln!("{}", json!({ "event": event.to_string() }));
+        let watch = move |outputs: &mut Vec<Output<Notebook>>| {
+            monitor
+                .take()
+                .iter()
+                .flat_map(Monitor::events)
+                .for_each(|it| tell(&it));
+            for output in outputs {
+                if let Output::Event(event) = output {
+                    tell(event);
+                }
+            }
+        };
+        replica.tamper(watch).await;
         let (inspector, mut lines) = (replica.inspector(), BufReader::new(stdin()).lines());
         while let Some(line) = lines.next_line().await? {
             let order: Order = serde_json::from_str(&line)?;

@@ -26,7 +26,7 @@ pub const REPLICAS: usize = 4;
 /// How long anything may take before the run fails.
 const PATIENCE: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(50);
-/// How the lines of a replica's log start that belong in the timeline, and what they are there.
+/// How the events start that belong in the timeline, and what they are there.
 const NEWS: [(&str, &str); 8] = [
     ("found damage", "detected"),
     ("results differ", "detected"),
@@ -273,10 +273,11 @@ async fn relay(
     let mut lines = BufReader::new(log).lines();
     while let Ok(Some(text)) = lines.next_line().await {
         let entry: serde_json::Value = serde_json::from_str(&text).unwrap_or_default();
-        let message = entry.get("fields").unwrap_or(&entry)["message"].as_str();
-        let message = message.unwrap_or(&text);
-        let kind = NEWS.iter().find(|(start, _)| message.starts_with(start));
-        let failed = entry.is_null() || entry["level"] == "ERROR";
+        let event = entry["event"].as_str();
+        let message = event.or(entry["message"].as_str()).unwrap_or(&text);
+        let kind = event.and_then(|it| NEWS.iter().find(|(start, _)| it.starts_with(start)));
+        // What ends a replica is no line of its log, and has no time.
+        let failed = event.is_none() && entry["timestamp"].is_null();
         if let Some(kind) = kind.map(|it| it.1).or(failed.then_some("error")) {
             let what = format!("replica {index}: {message}");
             let _ = say(line(*struck.borrow(), kind, &what));

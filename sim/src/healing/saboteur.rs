@@ -109,13 +109,16 @@ impl Saboteur {
     }
 
     fn play(&mut self, trick: Trick, frame: &mut Frame, from: usize, to: usize) {
-        let (theirs, echo, _) = self.heard.get(&to).cloned().unwrap_or_default();
+        let (theirs, echo, probe) = self.heard.get(&to).cloned().unwrap_or_default();
         let (dice, header) = (&mut self.mutator.dice, &mut frame.header);
         let nonce = Nonce(dice.any());
         match trick {
             Trick::Alarmist => {
                 header.asking = true;
-                frame.probe = Some(self.confirmation());
+                // A probe asks for a round, and one in every frame would only keep all busy.
+                if probe.is_some() || dice.percent(3) {
+                    frame.probe = Some(self.confirmation());
+                }
             }
             Trick::Abstain => frame.rows.clear(),
             Trick::Fidget => {

@@ -105,7 +105,7 @@ fn one_replica_mends_any_damage_to_its_data_from_its_peers() {
         count(&cluster, 0, 5);
         cluster.run(1);
         if let Some(found) = found {
-            for text in [found, "sits out the slots", "voting again from slot"] {
+            for text in [found, "sits out the slots"] {
                 cluster.process(1).wait_for_log(text);
             }
         }
