@@ -261,6 +261,8 @@ impl<S: StateMachine> Engine<S> {
             .collect();
         let (now, patience) = (self.since(), self.setup.tuning.stall_after);
         if dissent.len() < self.quorum().weak() {
+            // A reload empties the caches, so peers need the time to say it all again.
+            let patience = patience.max(self.setup.tuning.heartbeat.saturating_mul(3));
             let settled = self.memory.doubt.is_some_and(|doubt| {
                 self.is_over(doubt.seen, patience) || self.is_dispelled(doubt)
             });

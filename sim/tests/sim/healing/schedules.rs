@@ -92,3 +92,14 @@ fn a_second_fault_soon_after_a_repair_is_not_taken_for_divergence() {
     assert_eq!(count(|it| matches!(it, Event::Damage(_))), 3);
     assert_eq!(count(|it| matches!(it, Event::Diverged { .. })), 0);
 }
+
+#[test]
+fn a_doubt_outlasts_the_silence_after_its_reload() {
+    let mut world = stage(|it| (it.tuning.stall_after, it.latency) = (ms(10), ms(10)));
+    forge(&mut world, &[A, B], Epoch(0), |it| it.head.trace = Trace(1));
+    forge(&mut world, &[C, D], Epoch(0), |it| it.head.trace = Trace(2));
+    world.await_healing().unwrap();
+    let events = world.events.iter();
+    let reloads = events.filter(|it| it.1 == A && matches!(it.2, Event::Damage(_)));
+    assert_eq!(reloads.count(), 1);
+}
