@@ -230,7 +230,7 @@ impl<S: StateMachine> Workshop<S> {
             .round(entry, batches);
         }
         state.head.start_epoch(quorum.n());
-        state.clients.refresh(state.head.round);
+        state.clients.start_epoch(state.head.round);
         let result = self.write(plan.epoch, &state)?;
         self.check_canonical(&result.digest)?;
         Ok(Some(result))

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Digest, Round,
-    request::{Bundle, Packed, Sequence, Session},
+    request::{Bundle, Packed, Sequence, Session, outputs_digest},
 };
 
 /// The most bytes of outputs that are kept for retries. The oldest go first.
@@ -116,8 +116,20 @@ impl ClientTable {
         self.floor > round
     }
 
+    /// Makes any table a legal one for the start of an epoch. A client would wait in vain
+    /// for outputs that do not have their digest.
+    pub(crate) fn start_epoch(&mut self, round: Round) {
+        for (session, latest) in &mut self.sessions {
+            let sequence = latest.sequence;
+            latest
+                .outputs
+                .take_if(|it| it.digest != outputs_digest(session, sequence, &it.packed));
+        }
+        self.refresh(round);
+    }
+
     /// Brings what is derived, or ahead of `round`, back into line.
-    pub(crate) fn refresh(&mut self, round: Round) {
+    pub(super) fn refresh(&mut self, round: Round) {
         self.floor = self.floor.min(round);
         self.kept_bytes = self.sessions.values().map(Latest::bytes).sum();
         for latest in self.sessions.values_mut() {

@@ -41,6 +41,11 @@ impl Crowd {
         self.until = (!self.heavy && self.rest == 0).then(|| now + latency.min(LONGEST_WAIT));
     }
 
+    /// Some callers are not done, so they will not come back yet.
+    pub fn stop_waiting(&mut self) {
+        self.until = None;
+    }
+
     /// Whether a second bundle is worth sending while one is under way.
     pub fn is_heavy(&self) -> bool {
         self.heavy
@@ -57,7 +62,7 @@ impl Crowd {
             self.next_rest = (self.next_rest * 2).clamp(1, LONGEST_REST);
             self.rest = self.next_rest;
         }
-        self.until = None;
+        self.stop_waiting();
         None
     }
 }

@@ -209,6 +209,7 @@ impl<T> ClientCore<T> {
             }
         }
         for submission in unfinished.into_iter().rev() {
+            self.crowd.stop_waiting();
             self.queued += submission.left;
             self.queue.push_front(submission);
         }
