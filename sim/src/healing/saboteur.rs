@@ -191,9 +191,7 @@ impl Saboteur {
             let mut entry = Entry(vec![Some(Value::Skip); n]);
             if dice.percent(60) {
                 let unheard_of = Digest(dice.bytes());
-                report
-                    .batches
-                    .extend(unheard_of.0.first_chunk().copied().map(u64::from_le_bytes));
+                report.batches.push(Report::name_of(&unheard_of));
                 entry.0[me.index()] = Some(Value::Batch(unheard_of));
             }
             chain = entry.chain(Round(round), &chain);

@@ -166,3 +166,24 @@ fn bans_grow_to_their_bound_and_take_one_lane_in_four() {
         assert!(state.head.lanes.iter().filter(|lane| lane.ban > 0).count() <= quorum.t());
     }
 }
+
+#[test]
+fn a_new_epoch_forgets_outputs_that_lack_their_digest() {
+    let mut state = State::first(4, Notes::default());
+    let [sound, spoiled] = [0, 1].map(|channel| bundle(channel, 1, Round(0), &[(1, 0)]));
+    round(&mut state, vec![sound.clone()], [PASS; 3]);
+    let outputs = clients::Outputs {
+        packed: Packed::default(),
+        digest: Default::default(),
+    };
+    state.clients.record(&spoiled, Round(0), outputs, 3);
+    state.clients.start_epoch(Round(1));
+    assert!(matches!(
+        state.clients.past(&sound),
+        Some(clients::Past::Applied(_))
+    ));
+    assert!(matches!(
+        state.clients.past(&spoiled),
+        Some(clients::Past::TooOld)
+    ));
+}

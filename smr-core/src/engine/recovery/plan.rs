@@ -206,7 +206,7 @@ impl<'a> Evidence<'a> {
     }
 
     fn has_batch(&self, digest: &Digest) -> bool {
-        self.batches.contains(&digest.short()) && !self.is_rejected(digest)
+        self.batches.contains(&Report::name_of(digest)) && !self.is_rejected(digest)
     }
 
     fn extend(&self, base: Option<Checkpoint>) -> Plan {

@@ -35,13 +35,19 @@ pub struct Report {
     pub entries: Vec<(Round, Entry, Digest)>,
     /// What it proposed in rounds of that epoch for which it has no entry.
     pub proposals: Vec<(Round, Vec<Option<Value>>)>,
-    /// The first bytes of the digests of its batches.
+    /// Its batches, each as [`Report::name_of`] gives it.
     pub batches: Vec<u64>,
     /// Snapshots and batches that it has found to be no such thing.
     pub rejects: Vec<Digest>,
 }
 
 impl Report {
+    /// A short name for a batch. It depends on the whole digest: a corrupted vote may name
+    /// one that differs from a real batch's by a bit, and nobody could ever give that.
+    pub fn name_of(batch: &Digest) -> u64 {
+        Digest::of("smr batch name 1", &[&batch.0]).short()
+    }
+
     /// Reads anyone's report. One that does not decode, or is longer than a correct replica's, says nothing.
     pub(super) fn decode(body: &[u8]) -> Report {
         let fits = |it: &Report| {
@@ -168,7 +174,7 @@ impl<S: StateMachine> Engine<S> {
         report.batches = batches
             .into_iter()
             .take(2 * MAX_SLOTS)
-            .map(|(digest, _)| digest.short())
+            .map(|(digest, _)| Report::name_of(digest))
             .collect();
         Ok(())
     }

@@ -361,7 +361,7 @@ impl<S: StateMachine> Engine<S> {
         // A liar could give a little in each pulse, and report something new in the next.
         let stuck = self.is_over(self.memory.advanced, self.setup.rules.pulse / 2)
             || self.work().is_some_and(|work| work.displaces);
-        let batch = self.missing_planned().first().map(Digest::short);
+        let batch = self.missing_planned().first().map(Report::name_of);
         let base = self
             .work()
             .filter(|work| work.result.is_none() && !work.has_base)

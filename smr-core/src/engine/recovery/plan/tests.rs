@@ -89,3 +89,14 @@ fn an_overlong_report_says_nothing() {
         }
     );
 }
+
+#[test]
+fn a_batch_is_not_taken_for_one_whose_digest_starts_alike() {
+    let (held, mut corrupted) = (Digest([3; 32]), Digest([3; 32]));
+    corrupted.0[31] ^= 1;
+    let mut reports = [honest(11), honest(11), honest(11), honest(11)];
+    let proposals = [held, corrupted].map(|digest| Some(Value::Batch(digest)));
+    reports[0].batches = vec![Report::name_of(&held)];
+    reports[0].proposals = vec![(Round(11), proposals.to_vec())];
+    assert!(plan(&reports).entries[1].0.batches().eq([held]));
+}
