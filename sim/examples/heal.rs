@@ -27,7 +27,7 @@ fn main() -> ExitCode {
         }
         (Some(trial), &[low, high]) => {
             let mut sweep = Sweep::of(low..high);
-            (sweep.keep_going, sweep.threads) = (true, 1);
+            sweep.keep_going = true;
             let tell =
                 |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
             let summary = sweep.run(|seed| trial.run(seed).inspect_err(tell));

@@ -7,7 +7,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Checkpoints, Engine, MAX_GENERATIONS, MAX_PENDING, job::Task, memory::Since, peer::Peer,
+    Checkpoints, Engine, MAX_GENERATIONS, MAX_PENDING,
+    job::{Task, audit_certificates},
+    memory::Since,
+    peer::Peer,
 };
 use crate::{
     CheckpointStatus, Digest, Event, Round, Signature, StateMachine,
@@ -262,16 +265,8 @@ impl<S: StateMachine> Engine<S> {
             .chain(self.planned_snapshots())
             .collect();
         // Memory is not trusted with the last copy of anything.
-        let (stored, _) = self
-            .store
-            .certificates(&self.setup.members, &*self.setup.signer)?;
-        if memory
-            .certificates
-            .iter()
-            .any(|certificate| !stored.contains(certificate))
-        {
-            return Err(Fault::Damage("a certificate is missing or damaged".into()));
-        }
+        let (known, ordering) = (&memory.certificates, memory.is_ordering());
+        let stored = audit_certificates(&self.setup, &self.store, known, ordering)?;
         let newest = stored.iter().rev().take(2).map(|it| it.checkpoint.digest);
         self.store
             .prune_snapshots(&[keep, newest.collect()].concat())?;

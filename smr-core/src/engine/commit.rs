@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, mem};
 
 use smr_mvc::Progress;
 
-use super::{Engine, Output};
+use super::{Engine, Output, peer::Peer};
 use crate::{
     Digest, Round, StateMachine,
     replicated::Value,
@@ -25,6 +25,7 @@ impl<S: StateMachine> Engine<S> {
         memory.due.everything
             || memory.due.standing
             || !memory.answers.is_empty()
+            || (self.is_stalled() && memory.peers.iter().any(Peer::awaits_probe))
             || memory.unsaved.len() as u64 >= self.width().min(2)
             || memory
                 .window

@@ -104,10 +104,11 @@ impl<S: StateMachine> Engine<S> {
                 && memory.peers.iter().filter(leads).count() >= self.quorum().weak();
             return target.epoch == memory.standing.promise || led;
         }
+        // Replicas with different certificates for one round would trade them for ever.
         let mends = self
             .diverged_at()
             .is_some_and(|round| target.round >= round)
-            && memory.base() != Some(target);
+            && target.round > memory.base_round();
         memory.is_ordering() && (target.round > memory.head.round || mends)
     }
 

@@ -141,16 +141,7 @@ impl<S: StateMachine> Workshop<S> {
         state: &State<S>,
         certificates: &[Certificate],
     ) -> Result<Finding, Fault> {
-        let (stored, damaged) = self
-            .store
-            .certificates(&self.setup.members, &*self.setup.signer)?;
-        if !damaged.is_empty()
-            || certificates
-                .iter()
-                .any(|certificate| !stored.contains(certificate))
-        {
-            return Err(Fault::Damage("a certificate is missing or damaged".into()));
-        }
+        audit_certificates(&self.setup, &self.store, certificates, true)?;
         let base = certificates
             .last()
             .map(|certificate| certificate.checkpoint.digest);
@@ -235,6 +226,34 @@ impl<S: StateMachine> Workshop<S> {
         self.check_canonical(&result.digest)?;
         Ok(Some(result))
     }
+}
+
+/// Checks that the disk has every certificate that memory does, and returns all that it has.
+/// A replica that is `ordering` must also have no other from which a restart would go on.
+pub(super) fn audit_certificates<S: StateMachine>(
+    setup: &Setup<S>,
+    store: &Store,
+    known: &[Certificate],
+    ordering: bool,
+) -> Result<Vec<Certificate>, Fault> {
+    let (stored, damaged) = store.certificates(&setup.members, &*setup.signer)?;
+    if !damaged.is_empty() || known.iter().any(|it| !stored.contains(it)) {
+        return Err(Fault::Damage("a certificate is missing or damaged".into()));
+    }
+    let base = known.last().map(|it| it.checkpoint).unwrap_or_default();
+    let unknown = stored.iter().filter(|it| ordering && !known.contains(it));
+    for stray in unknown.map(|it| &it.checkpoint) {
+        // A reload would pass over one whose state cannot be read, and so mend nothing.
+        if (stray.epoch != base.epoch || stray.round >= base.round)
+            && (store.restore_checkpoint::<S>(stray, setup.members.quorum.n())?).is_ok()
+        {
+            let name = stray.file_name();
+            return Err(Fault::Damage(format!(
+                "{name} is of a state that this replica was never in"
+            )));
+        }
+    }
+    Ok(stored)
 }
 
 fn not_canonical() -> Fault {

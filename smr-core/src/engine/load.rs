@@ -94,13 +94,7 @@ impl<S: StateMachine> Engine<S> {
             certificates.iter().map(|it| &it.checkpoint).collect();
         candidates.sort_by_key(|it| standing.is_some_and(|standing| standing.promise == it.epoch));
         for base in candidates.into_iter().rev() {
-            let state = self.store.restore::<S>(&base.digest)?.and_then(|state| {
-                let fits = (state.head.round, state.head.chain, state.head.lanes.len())
-                    == (base.round, base.chain, self.quorum().n());
-                fits.then_some(state)
-                    .ok_or_else(|| "it is not the state that its certificate names".into())
-            });
-            match state {
+            match self.store.restore_checkpoint(base, self.quorum().n())? {
                 Ok(state) => {
                     let memory = &mut self.memory;
                     (memory.epoch, memory.head, *memory.clients, self.app) =

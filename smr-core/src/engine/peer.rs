@@ -44,6 +44,11 @@ impl Peer {
             ..Peer::default()
         }
     }
+
+    /// Whether a stalled replica answers it now. Peers that are stalled too wait for the tick.
+    pub fn awaits_probe(&self) -> bool {
+        self.unanswered && self.probe.is_none()
+    }
 }
 
 impl<S: StateMachine> Engine<S> {

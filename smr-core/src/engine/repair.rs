@@ -119,6 +119,8 @@ impl<S: StateMachine> Engine<S> {
         let shaped = memory.peers.iter().map(|peer| peer.id).eq(peers)
             && memory.head.lanes.len() == quorum.n()
             && memory.pending.len() <= MAX_PENDING
+            && (memory.pending.iter())
+                .all(|it| it.signed.is_none_or(|(own, _)| own.round == it.round))
             && memory.certificates.len() <= MAX_GENERATIONS
             && memory
                 .agreed

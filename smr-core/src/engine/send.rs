@@ -34,17 +34,19 @@ impl<S: StateMachine> Engine<S> {
     pub(super) fn send(&mut self, saved: Option<&Saved>) -> Result<(), Fault> {
         let stalled = self.is_stalled();
         if stalled && saved.is_none() {
-            // All its frames are probes now. Those of other stalled peers are answered at the tick.
-            let waits = |peer: &Peer| peer.unanswered && peer.probe.is_none();
-            self.memory.due.everything |= self.memory.peers.iter().any(waits);
+            // All its frames are probes now, and those hold its votes.
             return Ok(());
         }
-        let full = saved.is_some() && (mem::take(&mut self.memory.due.everything) || stalled);
+        let everyone = saved.is_some() && mem::take(&mut self.memory.due.everything);
+        let full = everyone || stalled;
         let common = self.common_frame(saved, full);
         let speak = saved.is_some() || common.offer.is_some();
         let (lacks, mut encoded) = (self.lacks(), None::<Bytes>);
         for index in 0..self.memory.peers.len() {
             let peer = &self.memory.peers[index];
+            if stalled && !everyone && !peer.awaits_probe() {
+                continue;
+            }
             let (id, wants) = (peer.id, self.wants_from(peer, &lacks));
             let answer = stalled || (peer.unanswered && peer.served < MAX_SERVED_BYTES);
             let ask = full || wants != peer.asked;

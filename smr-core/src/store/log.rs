@@ -147,18 +147,16 @@ impl Log {
         let mut frame =
             |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
         frame(&Record::Mark(self.size))?;
+        let mut grown = segment;
         for (digest, batch) in batches {
-            index.batches.insert(digest, frame(&Record::Batch(batch))?);
+            index.note(
+                Key::Batch(digest),
+                frame(&Record::Batch(batch))?,
+                &mut grown,
+            );
         }
-        let mut last_round = segment.last_round;
         for record in records {
-            let place = frame(record)?;
-            if let Record::Entry(epoch, round, ..) = record {
-                index.entries.insert((*epoch, *round), place);
-            }
-            if let Record::Entry(_, round, ..) | Record::Votes(_, round, _) = record {
-                last_round = last_round.max(*round);
-            }
+            index.note(Key::of(record), frame(record)?, &mut grown);
         }
         let len = segment.len + buffer.len() as u64;
         self.tail = buffer.last_chunk().copied().unwrap_or_default();
@@ -172,7 +170,7 @@ impl Log {
         }
         store.disk.sync(&name)?;
         if let Some(last) = self.segments.last_mut() {
-            (last.len, last.last_round) = (len, last_round);
+            *last = Segment { len, ..grown };
         }
         Ok(())
     }
@@ -253,15 +251,7 @@ impl Log {
         let (mut records, mut buffer) = (records.peekable(), Vec::new());
         while let Some(record) = records.next().transpose()? {
             let place = store.frame(number, segment.len, &mut buffer, &record)?;
-            let key = Key::of(&record);
-            match key {
-                Key::Batch(digest) => drop(index.batches.insert(digest, place)),
-                Key::Entry(epoch, round) => drop(index.entries.insert((epoch, round), place)),
-                Key::Mark(_) | Key::Standing(_) | Key::Votes(..) => {}
-            }
-            if let Key::Votes(_, round) | Key::Entry(_, round) = key {
-                segment.last_round = segment.last_round.max(round);
-            }
+            index.note(Key::of(&record), place, &mut segment);
             if buffer.len() >= 1 << 20 || records.peek().is_none() {
                 store.disk.write_at(TEMPORARY, segment.len, &buffer)?;
                 segment.len += buffer.len() as u64;

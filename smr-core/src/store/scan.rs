@@ -50,6 +50,20 @@ impl Key {
     }
 }
 
+impl Index {
+    /// Notes the record at `place`, which is in `segment`.
+    pub(super) fn note(&mut self, key: Key, place: Place, segment: &mut Segment) {
+        match key {
+            Key::Batch(digest) => drop(self.batches.insert(digest, place)),
+            Key::Entry(epoch, round) => drop(self.entries.insert((epoch, round), place)),
+            Key::Mark(_) | Key::Standing(_) | Key::Votes(..) => {}
+        }
+        if let Key::Votes(_, round) | Key::Entry(_, round) = key {
+            segment.last_round = segment.last_round.max(round);
+        }
+    }
+}
+
 /// All that the log holds.
 #[derive(Debug, Default)]
 pub struct Contents {
@@ -72,15 +86,11 @@ pub struct Contents {
 impl Contents {
     fn take(&mut self, mut segment: Segment, records: &[(Place, Key)]) {
         for (place, key) in records.iter().copied() {
+            self.index.note(key, place, &mut segment);
             match key {
-                Key::Mark(_) => {}
                 Key::Standing(standing) => self.standing = Some(standing),
-                Key::Batch(digest) => drop(self.index.batches.insert(digest, place)),
                 Key::Votes(epoch, round) => drop(self.votes.insert((epoch, round), place)),
-                Key::Entry(epoch, round) => drop(self.index.entries.insert((epoch, round), place)),
-            }
-            if let Key::Votes(_, round) | Key::Entry(_, round) = key {
-                segment.last_round = segment.last_round.max(round);
+                Key::Mark(_) | Key::Batch(_) | Key::Entry(..) => {}
             }
         }
         self.segments.push(segment);

@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Label, Store};
+use super::{Checkpoint, Label, Store};
 use crate::{Digest, Rules, StateMachine, codec, replicated::State};
 
 const PREFIX: &str = "snap-";
@@ -308,6 +308,20 @@ impl Store {
         digest: &Digest,
     ) -> io::Result<Result<State<S>, String>> {
         self.read_snapshot(digest, State::read)
+    }
+
+    /// As [`Store::restore`], for the state of `lanes` lanes that `checkpoint` names.
+    pub(crate) fn restore_checkpoint<S: StateMachine>(
+        &self,
+        checkpoint: &Checkpoint,
+        lanes: usize,
+    ) -> io::Result<Result<State<S>, String>> {
+        Ok(self.restore::<S>(&checkpoint.digest)?.and_then(|state| {
+            let fits = (state.head.round, state.head.chain, state.head.lanes.len())
+                == (checkpoint.round, checkpoint.chain, lanes);
+            fits.then_some(state)
+                .ok_or_else(|| "it is not the state that its certificate names".into())
+        }))
     }
 
     /// Removes every snapshot but those in `keep`.

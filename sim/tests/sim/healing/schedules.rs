@@ -8,33 +8,85 @@ use smr_sim::{
 
 use super::*;
 
-/// Restarts the nodes from nothing but a certified state that never was.
-fn forge(world: &mut Stage, nodes: &[usize], epoch: Epoch, change: fn(&mut State<Witness<Tape>>)) {
+type Change = fn(&mut State<Witness<Tape>>);
+
+/// Stores a certified state that never was.
+fn plant(world: &mut Stage, node: usize, epoch: Epoch, change: Change) {
+    let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
+    let mut state = State::first(4, (setup.genesis)());
+    change(&mut state);
+    let mut writer = SnapshotWriter::new(Some(&store), &setup.rules).unwrap();
+    state.write(&mut writer).unwrap();
+    let checkpoint = Checkpoint {
+        epoch,
+        round: state.head.round,
+        chain: state.head.chain,
+        digest: writer.finish().unwrap(),
+    };
+    store.save_certificate(&certify(world, checkpoint)).unwrap();
+    world.nodes[node].role = Role::Corrupted;
+}
+
+/// Restarts the nodes from nothing but such a state.
+fn forge(world: &mut Stage, nodes: &[usize], epoch: Epoch, change: Change) {
     for node in nodes.iter().copied() {
         world.crash(node, Crash::Process);
-        let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
-        world.nodes[node]
-            .disk
-            .set_files([(FIRST_START.into(), Vec::new())].into());
-        let mut state = State::first(4, (setup.genesis)());
-        change(&mut state);
-        let mut writer = SnapshotWriter::new(Some(&store), &setup.rules).unwrap();
-        state.write(&mut writer).unwrap();
-        let checkpoint = Checkpoint {
-            epoch,
-            round: state.head.round,
-            chain: state.head.chain,
-            digest: writer.finish().unwrap(),
-        };
-        store.save_certificate(&certify(world, checkpoint)).unwrap();
-        world.nodes[node].role = Role::Corrupted;
+        let empty = [(FIRST_START.into(), Vec::new())].into();
+        world.nodes[node].disk.set_files(empty);
+        plant(world, node, epoch, change);
         world.restart(node);
     }
 }
 
 #[test]
+fn a_certified_state_that_lies_unused_on_disk_is_found_before_a_restart_takes_it() {
+    let mut world = stage(|_| {});
+    for node in [C, D] {
+        plant(&mut world, node, Epoch(0), |it| {
+            it.head.round = Round(1 << 40)
+        });
+    }
+    let healed = world.await_healing().unwrap();
+    world.survive_blackout(healed.first_call).unwrap();
+}
+
+#[test]
+fn a_certificate_whose_state_cannot_be_read_causes_no_reload() {
+    let mut world = stage(|_| {});
+    plant(&mut world, D, Epoch(0), |it| {
+        (it.head.round, it.head.lanes) = (Round(1 << 40), vec![])
+    });
+    heals_without_loss(&mut world);
+    assert!(
+        !world
+            .events
+            .iter()
+            .any(|it| matches!(it.2, Event::Damage(_)))
+    );
+}
+
+#[test]
+fn replicas_do_not_trade_certificates_for_one_round() {
+    let mut world = stage(|_| {});
+    forge(&mut world, &[A, B], Epoch(0), |it| {
+        (it.head.round, it.head.trace) = (Round(9), Trace(1))
+    });
+    forge(&mut world, &[C, D], Epoch(0), |it| {
+        (it.head.round, it.head.trace) = (Round(9), Trace(2))
+    });
+    world.await_healing().unwrap();
+    assert!(
+        !world
+            .events
+            .iter()
+            .any(|it| matches!(it.2, Event::Fetched { .. }))
+    );
+    assert_eq!(recoveries(&world), 1);
+}
+
+#[test]
 fn certified_counters_at_the_end_of_their_range_heal() {
-    let changes: [fn(&mut State<Witness<Tape>>); 3] = [
+    let changes: [Change; 3] = [
         |it| it.head.round = Round(u64::MAX),
         |it| it.head.round = Round(Head::LAST_ROUND.0 - 2),
         |it| {

@@ -13,6 +13,8 @@ struct Vote {
     verdict: Verdict,
     /// Not checked until the verdict has its quorum, so that they are hashed once.
     outputs: Option<Packed>,
+    /// Its latest word is [`Verdict::TooOld`], whatever it said before.
+    forgot: bool,
 }
 
 /// What at least one correct replica vouches for.
@@ -41,12 +43,14 @@ impl Tally {
             epoch: answer.epoch,
             verdict: answer.verdict,
             outputs: answer.outputs,
+            forgot: answer.verdict == Verdict::TooOld,
         };
         if let Some(old) = held.as_mut().filter(|old| old.epoch == vote.epoch) {
             if old.verdict == vote.verdict {
                 vote.outputs = vote.outputs.or(old.outputs.take());
             } else if !matches!(vote.verdict, Verdict::Applied(_)) && old.applied() {
                 // Forgetting a bundle does not undo it.
+                old.forgot |= vote.forgot;
                 return;
             }
         }
@@ -64,14 +68,20 @@ impl Tally {
             same.count() >= quorum.weak()
         };
         let best = votes().filter(vouched).max_by_key(|vote| vote.applied());
-        match best.map(|vote| vote.verdict) {
-            None => Finding::Nothing,
-            Some(Verdict::TooOld) => Finding::TooOld,
+        let forgetful = || votes().filter(|vote| vote.forgot);
+        let forgotten = forgetful()
+            .any(|vote| forgetful().filter(|v| v.epoch == vote.epoch).count() >= quorum.weak());
+        let finding = match best.map(|vote| vote.verdict) {
+            None | Some(Verdict::TooOld) => Finding::Nothing,
             Some(Verdict::Refused(why)) => Finding::Refused(why),
             Some(Verdict::Applied(digest)) => (self.0.iter_mut().flatten())
                 .filter_map(|vote| vote.outputs.take())
                 .find(|outputs| outputs_digest(session, sequence, outputs) == digest)
                 .map_or(Finding::OutputsMissing, Finding::Applied),
+        };
+        match finding {
+            Finding::Nothing | Finding::OutputsMissing if forgotten => Finding::TooOld,
+            finding => finding,
         }
     }
 }

@@ -147,6 +147,22 @@ fn outputs_that_do_not_match_the_agreed_digest_are_asked_for_again() {
 }
 
 #[test]
+fn a_bundle_that_was_forgotten_before_its_outputs_were_agreed_on_is_too_old() {
+    for outputs in [["same", "same"], ["one", "other"]] {
+        let mut script = Script::new(&[5; 4]);
+        script.submit(1, &["get"]);
+        for from in 0..2 {
+            script.answer(from, |it| it.outputs = None, &[outputs[from as usize]]);
+        }
+        for from in 0..2 {
+            assert_eq!(script.done, []);
+            script.answer(from, |it| it.verdict = Verdict::TooOld, &[]);
+        }
+        assert_eq!(script.done[0].1.failure, Some((Error::TooOld, 1)));
+    }
+}
+
+#[test]
 fn one_refusal_moves_the_bundle_and_two_end_it() {
     let mut script = Script::new(&[5; 4]);
     script.submit(1, &["set"]);

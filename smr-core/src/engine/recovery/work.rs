@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Digest, Event, OnDivergence, Signature, StateMachine,
     engine::{Bulk, Engine, MAX_WANTED, job::Task, peer::Peer, repair::HALTED},
-    replicated::{EncodedBatch, Head},
+    replicated::EncodedBatch,
     store::{Certificate, Checkpoint, Fault},
 };
 
@@ -297,15 +297,8 @@ impl<S: StateMachine> Engine<S> {
         if !self.obtain(theirs.digest)? {
             return Ok(());
         }
-        let fits = |head: &Head| {
-            (head.round, head.chain, head.lanes.len())
-                == (theirs.round, theirs.chain, self.quorum().n())
-        };
-        if !self
-            .store
-            .restore::<S>(&theirs.digest)?
-            .is_ok_and(|state| fits(&state.head))
-        {
+        let lanes = self.quorum().n();
+        if self.store.restore_checkpoint::<S>(&theirs, lanes)?.is_err() {
             self.reject(theirs.digest);
             return Ok(());
         }
