@@ -57,6 +57,14 @@ impl<V> BrbRow<V> {
         self.sent.is_none() && self.relays.is_empty()
     }
 
+    /// Drops the readies.
+    pub(crate) fn keep_echoes(&mut self) {
+        self.relays.iter_mut().for_each(|it| it.ready = None);
+        if self.relays.iter().all(|it| it.echo.is_none()) {
+            self.relays.clear();
+        }
+    }
+
     fn echo(&self, sender: usize) -> Option<&V> {
         self.relays.get(sender)?.echo.as_ref()
     }
@@ -94,10 +102,8 @@ pub(crate) fn due<'a, V: Clone + Eq + 'a>(
     let mut due = BrbRow::default();
     for (sender, row) in rows.clone().enumerate() {
         let echo = row.sent.as_ref().filter(|_| own.echo(sender).is_none());
-        let echoes = rows.clone().filter_map(|row| row.echo(sender));
-        let readies = rows.clone().filter_map(|row| row.ready(sender));
         let ready = match own.ready(sender) {
-            None => backed(echoes, quorum.majority()).or_else(|| backed(readies, quorum.weak())),
+            None => pinned(quorum, sender, rows.clone()),
             Some(_) => None,
         };
         if echo.is_some() || ready.is_some() {
@@ -107,6 +113,17 @@ pub(crate) fn due<'a, V: Clone + Eq + 'a>(
         }
     }
     due
+}
+
+/// The only value that a correct replica can ever deliver from `sender`, once that is known.
+pub(crate) fn pinned<'a, V: Eq + 'a>(
+    quorum: Quorum,
+    sender: usize,
+    rows: impl Rows<'a, BrbRow<V>>,
+) -> Option<&'a V> {
+    let echoes = rows.clone().filter_map(|row| row.echo(sender));
+    let readies = rows.filter_map(|row| row.ready(sender));
+    backed(echoes, quorum.majority()).or_else(|| backed(readies, quorum.weak()))
 }
 
 /// What is delivered from each sender.

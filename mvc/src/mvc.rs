@@ -19,7 +19,7 @@ use crate::{Coin, CoinName, Outcome, Progress, Quorum, Reason, ReplicaId};
 /// Whether an [`Mvc`] may decide early. The outcome is the same either way, so replicas may differ.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Shortcuts {
-    /// Decide on n equal proposals or n-t equal deliveries, and start the broadcasts only on need.
+    /// Decide on n equal proposals or n-t broadcasts of one value, and start the broadcasts only on need.
     #[default]
     On,
     /// Always run VBB and binary consensus.
@@ -31,8 +31,8 @@ pub enum Shortcuts {
 pub enum Path {
     /// All n replicas proposed the value: one message delay.
     Unanimous,
-    /// n-t reliable broadcasts delivered the value: three delays.
-    Delivered,
+    /// n-t reliable broadcasts can deliver nothing but the value: two delays.
+    Pinned,
     /// VBB and binary consensus ran to their end.
     Full,
     /// t+1 replicas had decided.
@@ -104,8 +104,10 @@ impl<V> Row<V> {
     fn stage(&self) -> Stage {
         if !self.vbb.valid.is_empty() || !self.binary.is_empty() {
             Stage::Validate
+        } else if self.vbb.init.relays.iter().any(|it| it.ready.is_some()) {
+            Stage::Ready
         } else if !self.vbb.init.relays.is_empty() {
-            Stage::Relay
+            Stage::Echo
         } else {
             Stage::Propose
         }
@@ -144,8 +146,10 @@ impl<V: Eq> Votes for Row<V> {
 enum Stage {
     /// Enough for the first shortcut.
     Propose,
-    /// Echoes and readies of INITs: enough for the second.
-    Relay,
+    /// Echoes of INITs: enough for the second.
+    Echo,
+    /// Readies of INITs.
+    Ready,
     /// VALIDs and binary consensus.
     Validate,
 }
@@ -170,9 +174,12 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
         }
         match self.needed_stage() {
             Stage::Propose => Row::default(),
-            Stage::Relay => {
+            stage @ (Stage::Echo | Stage::Ready) => {
                 let inits = self.table.rows().map(|row| &row.vbb.init);
-                let relays = brb::due(*quorum, &own.vbb.init, inits);
+                let mut relays = brb::due(*quorum, &own.vbb.init, inits);
+                if stage == Stage::Echo {
+                    relays.keep_echoes();
+                }
                 Row::voting(relays.into(), BinaryRow::default())
             }
             Stage::Validate => {
@@ -187,6 +194,16 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
 
     fn deliveries(&self) -> Deliveries<'a, V> {
         Deliveries::new(self.table.quorum, self.table.rows().map(|row| &row.vbb))
+    }
+
+    /// The values of the INITs that are pinned, one for each such sender.
+    fn pinned(&self) -> Vec<&'a V> {
+        let (quorum, inits) = (
+            self.table.quorum,
+            self.table.rows().map(|row| &row.vbb.init),
+        );
+        let pinned = |sender| brb::pinned(quorum, sender, inits.clone());
+        (0..quorum.n()).filter_map(pinned).collect()
     }
 
     /// The decisions that need no broadcast.
@@ -211,9 +228,9 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
             return None;
         }
         if self.shortcuts == Shortcuts::On
-            && let Some(value) = backed(delivered.inits(), quorum.live())
+            && let Some(value) = backed(self.pinned().into_iter(), quorum.live())
         {
-            return Some((Path::Delivered, Decision::Value(value.clone())));
+            return Some((Path::Pinned, Decision::Value(value.clone())));
         }
         if !own.binary.decided? {
             return Some((Path::Full, Decision::NoValue));
@@ -224,7 +241,7 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
 
     /// The last stage in which this replica votes now.
     fn needed_stage(&self) -> Stage {
-        let (quorum, mut rows) = (self.table.quorum, self.table.rows());
+        let (quorum, rows) = (self.table.quorum, self.table.rows());
         if self.table.own.decided.is_some() {
             let waiting = rows.clone().filter(|row| row.decided.is_none());
             let needed = waiting.map(Row::stage).max().unwrap_or(Stage::Propose);
@@ -235,14 +252,18 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
         }
         let mut proposals = rows.clone().filter_map(Row::proposal);
         let first = proposals.next();
-        let started = self.shortcuts == Shortcuts::Off
-            || self.hurried
-            || proposals.any(|other| Some(other) != first)
-            || rows.any(|row| row.stage() > Stage::Propose);
-        if started {
+        let furthest = rows.map(Row::stage).max().unwrap_or(Stage::Propose);
+        let started =
+            self.hurried || furthest > Stage::Propose || proposals.any(|it| Some(it) != first);
+        if self.shortcuts == Shortcuts::Off || furthest > Stage::Echo {
             Stage::Validate
-        } else {
+        } else if !started {
             Stage::Propose
+        } else if self.pinned().len() < quorum.live() {
+            // Nothing comes of fewer deliveries, and echoes alone pin every correct replica's INIT.
+            Stage::Echo
+        } else {
+            Stage::Validate
         }
     }
 

@@ -72,7 +72,7 @@ impl<'a, V: Eq> Deliveries<'a, V> {
         }
     }
 
-    pub fn inits(&self) -> impl Rows<'a, V> {
+    fn inits(&self) -> impl Rows<'a, V> {
         self.inits.iter().copied().flatten()
     }
 

@@ -65,6 +65,10 @@ fn header(Frame { header, .. }: &Frame) -> String {
         (header.promise != header.epoch).then(|| format!("promised {}", header.promise)),
         (!header.voting).then(|| "not voting".into()),
         header.asking.then(|| "asks for an epoch".into()),
+        header.prompt.then(|| "prompt".into()),
+        header
+            .early
+            .map(|it| format!("passes early in round {}", it.round)),
     ];
     let at = [format!("at {}", header.applied)];
     join(at.into_iter().chain(remarks.into_iter().flatten()), ", ")

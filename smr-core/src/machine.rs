@@ -20,6 +20,10 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// panic becomes an error for that client, and keeps what was changed before it.
     fn apply(&mut self, command: Self::Command, context: &Context) -> Self::Output;
 
+    /// Shows the next few commands before they apply, so that a large state can bring what
+    /// they touch into the processor's cache. It must change no result.
+    fn prepare(&self, _commands: &[Self::Command]) {}
+
     /// Called after the last command of each round that had any, with that
     /// command's context.
     fn end_round(&mut self, _context: &Context) {}

@@ -76,7 +76,7 @@ impl Default for Tuning {
         Tuning {
             window: 4,
             shortcuts: true,
-            grace: Duration::from_millis(15),
+            grace: Duration::from_millis(50),
             resend: Duration::from_millis(100),
             heartbeat: Duration::from_millis(500),
             stall_after: Duration::from_secs(2),

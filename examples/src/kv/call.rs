@@ -65,6 +65,8 @@ pub(super) struct Call<'a> {
     pub name: &'static str,
     /// Whether the last sweep left expired keys behind.
     pub backlog: bool,
+    /// A key that is hashed already.
+    pub known: Option<Key<'a>>,
 }
 
 impl<'a> Call<'a> {
@@ -79,6 +81,7 @@ impl<'a> Call<'a> {
             slot: context.slot.0,
             name: "",
             backlog: true,
+            known: None,
         }
     }
 
@@ -102,7 +105,14 @@ impl<'a> Call<'a> {
     /// Every key comes through here, and goes if it has expired. So a key that a
     /// client saw gone stays gone, even if the clock steps back.
     pub fn key<'k>(&mut self, bytes: &'k [u8]) -> Key<'k> {
-        let (key, keyspace) = (Key::new(bytes), &mut self.store.keyspace);
+        let key = match self.known {
+            Some(Key {
+                place,
+                bytes: known,
+            }) if known == bytes => Key { place, bytes },
+            _ => Key::new(bytes),
+        };
+        let keyspace = &mut self.store.keyspace;
         if self.backlog && (keyspace.get(key)).is_some_and(|entry| entry.extra.is_expired(self.now))
         {
             keyspace.remove(key);

@@ -2,11 +2,14 @@
 //! [`TABLE`], then each argument behind its length. A length is one byte, or 255
 //! and four little-endian bytes.
 
+use std::sync::OnceLock;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
     MAX_ARGUMENTS, MAX_VALUE_BYTES,
+    map::{Key, Place},
     reply::{self, Refusal},
     table::{self, Op, Spec, TABLE},
 };
@@ -15,8 +18,21 @@ const VERSION: u8 = 1;
 const LONG: u8 = 255;
 
 /// One command for a [`Store`](super::Store).
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Command(Bytes);
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Command {
+    bytes: Bytes,
+    /// Its first key's, once that was hashed.
+    #[serde(skip)]
+    place: OnceLock<Place>,
+}
+
+impl PartialEq for Command {
+    fn eq(&self, other: &Command) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
+impl Eq for Command {}
 
 impl Command {
     /// A command from its name, in any letter case, and its arguments, as Redis takes them.
@@ -52,12 +68,12 @@ impl Command {
         let mut list = ArgList::default();
         list.push(&(watched.len as u64).to_le_bytes());
         watched.args().for_each(|arg| list.push(arg));
-        (commands.into_iter()).for_each(|command| list.push(&command.0));
+        (commands.into_iter()).for_each(|command| list.push(&command.bytes));
         Command::of(Op::Exec, list.args())
     }
 
     pub(crate) fn of(op: Op, args: Args) -> Command {
-        Command([&[VERSION, op as u8], args.rest].concat().into())
+        Command::from_bytes([&[VERSION, op as u8], args.rest].concat())
     }
 
     pub(crate) fn from_words(op: Op, words: &[&[u8]]) -> Command {
@@ -66,11 +82,29 @@ impl Command {
         bytes.extend([VERSION, op as u8]);
         let mut list = ArgList { bytes, len: 0 };
         words.iter().for_each(|word| list.push(word));
-        Command(list.bytes.into())
+        Command::from_bytes(list.bytes)
+    }
+
+    fn from_bytes(bytes: Vec<u8>) -> Command {
+        Command {
+            bytes: bytes.into(),
+            place: OnceLock::new(),
+        }
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
+        &self.bytes
+    }
+
+    /// Its first key, if it has one.
+    pub(super) fn key(&self) -> Option<Key<'_>> {
+        let [VERSION, op, rest @ ..] = self.bytes() else {
+            return None;
+        };
+        let keyed = TABLE.get(usize::from(*op))?.keys[0] == 1;
+        let bytes = take(&mut &*rest).filter(|_| keyed)?;
+        let place = *self.place.get_or_init(|| Key::new(bytes).place);
+        Some(Key { place, bytes })
     }
 }
 

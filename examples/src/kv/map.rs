@@ -7,9 +7,11 @@
 //! costs its author some 2^52 hashes. The trie's shape depends on its history, and
 //! nothing that leaves this module does.
 
-use std::{cmp::Ordering, ops::ControlFlow, sync::Arc};
+use std::{cmp::Ordering, hint::black_box, ops::ControlFlow};
 
 use serde::{Deserialize, Serialize};
+// With no weak count, telling that a node is unshared takes a load and no locked instruction.
+use triomphe::{Arc, UniqueArc};
 
 /// A place is also a `SCAN` cursor, which some clients keep in a double.
 const PLACE_BITS: u32 = 52;
@@ -57,12 +59,12 @@ pub(super) struct Item<X> {
 }
 
 fn join(key: &[u8], value: &[u8]) -> Arc<[u8]> {
-    let mut joined: Arc<[u8]> = std::iter::repeat_n(0, 4 + key.len() + value.len()).collect();
-    let (head, tail) = Arc::make_mut(&mut joined).split_at_mut(4 + key.len());
+    let mut joined: UniqueArc<[u8]> = std::iter::repeat_n(0, 4 + key.len() + value.len()).collect();
+    let (head, tail) = joined.split_at_mut(4 + key.len());
     head[..4].copy_from_slice(&(key.len() as u32).to_le_bytes());
     head[4..].copy_from_slice(key);
     tail.copy_from_slice(value);
-    joined
+    joined.shareable()
 }
 
 impl<X> Item<X> {
@@ -100,21 +102,25 @@ impl<X> Item<X> {
     }
 }
 
+/// Where `place` should be in a leaf of `len` items at `level`.
+fn guess(len: usize, place: Place, level: u32) -> usize {
+    let fraction = place.0.unbounded_shl(64 - PLACE_BITS + LEVEL_BITS * level) >> 32;
+    ((fraction * len as u64) >> 32) as usize
+}
+
+/// Goes back from `at` until every item before it is before `place`.
+fn rewind<X>(items: &[Item<X>], at: usize, place: Place) -> usize {
+    let before = items[..at].iter().rposition(|item| item.place < place);
+    before.map_or(0, |before| before + 1)
+}
+
 /// As a binary search of a leaf at `level`. Places are uniform, so a walk from where the key
 /// should be touches a cache line or two, where halving touches five, one after the other.
 fn search<X>(items: &[Item<X>], key: Key, level: u32) -> Result<usize, usize> {
     if items.len() > LEAF_ITEMS {
         return items.binary_search_by(|item| item.compare(key));
     }
-    let fraction = key
-        .place
-        .0
-        .unbounded_shl(64 - PLACE_BITS + LEVEL_BITS * level)
-        >> 32;
-    let mut at = ((fraction * items.len() as u64) >> 32) as usize;
-    while at > 0 && items[at - 1].place >= key.place {
-        at -= 1;
-    }
+    let mut at = rewind(items, guess(items.len(), key.place, level), key.place);
     loop {
         match items.get(at).map(|item| item.compare(key)) {
             Some(Ordering::Less) => at += 1,
@@ -258,6 +264,43 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
                 Node::Branch(children) => node = &children[key.place.child(level)],
             }
             level += 1;
+        }
+    }
+
+    /// Reads the memory that a look at each of `places` will need. One look is a chain of cache
+    /// misses; going a step at a time for all of them lets the processor overlap those.
+    pub fn warm(&self, places: impl Iterator<Item = Place>) {
+        let mut paths: Vec<_> = places.map(|place| (place, &self.root, 0)).collect();
+        let mut deeper = true;
+        while std::mem::take(&mut deeper) {
+            for (place, node, level) in &mut paths {
+                if let Node::Branch(children) = node {
+                    (*node, deeper) = (&children[place.child(*level)], true);
+                    *level += 1;
+                }
+            }
+        }
+        let leaves = paths.iter().filter_map(|(place, node, level)| match node {
+            Node::Leaf(items) => Some((*place, &items[..], guess(items.len(), *place, *level))),
+            _ => None,
+        });
+        let leaves: Vec<_> = leaves.collect();
+        for (_, items, at) in &leaves {
+            for near in [at.saturating_sub(2), *at, at + 2] {
+                black_box(items.get(near).map(Item::place));
+            }
+        }
+        let found = leaves.iter().filter_map(|(place, items, at)| {
+            let first = rewind(items, *at, *place);
+            items[first..].iter().find(|item| item.place >= *place)
+        });
+        for item in found.collect::<Vec<_>>() {
+            let bytes = &item.bytes;
+            black_box((
+                Arc::strong_count(bytes),
+                bytes.get(48).copied(),
+                bytes.last().copied(),
+            ));
         }
     }
 

@@ -86,6 +86,7 @@ impl StateMachine for Store {
 
     fn apply(&mut self, command: Command, context: &Context) -> Reply {
         let mut call = Call::new(self, context);
+        call.known = command.key();
         call.sweep(SWEEP_PER_COMMAND);
         let reply = command::open(command.bytes()).and_then(|(spec, args)| {
             if spec.grows() && call.store.is_full() {
@@ -94,6 +95,13 @@ impl StateMachine for Store {
             call.run(spec, args)
         });
         reply.unwrap_or_else(Reply::Error)
+    }
+
+    fn prepare(&self, commands: &[Command]) {
+        if commands.len() > 1 {
+            let keys = commands.iter().filter_map(Command::key);
+            self.keyspace.keys().warm(keys.map(|key| key.place));
+        }
     }
 
     fn end_round(&mut self, context: &Context) {

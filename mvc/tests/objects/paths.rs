@@ -77,7 +77,7 @@ fn equal_proposals_take_one_vote() {
 }
 
 #[test]
-fn one_replica_down_takes_three_votes_and_one_hurry() {
+fn one_replica_down_takes_two_votes_and_one_hurry() {
     let mut cluster = Lockstep::new(b"aaa", Shortcuts::On);
     assert_eq!(cluster.run(), [Progress::Voted]);
     cluster.assert_all(Pending, None);
@@ -85,8 +85,8 @@ fn one_replica_down_takes_three_votes_and_one_hurry() {
     assert_eq!(cluster.replicas[0].proposal_of(id(3)), None);
 
     cluster.replicas.iter_mut().for_each(|mvc| mvc.hurry());
-    assert_eq!(cluster.run(), votes_then_decision(2));
-    cluster.assert_all(Decided(b'a'), Some(Path::Delivered));
+    assert_eq!(cluster.run(), votes_then_decision(1));
+    cluster.assert_all(Decided(b'a'), Some(Path::Pinned));
 }
 
 #[test]
@@ -94,13 +94,13 @@ fn one_hurried_replica_starts_the_others() {
     let mut cluster = Lockstep::new(b"aaa", Shortcuts::On);
     cluster.replicas[2].hurry();
     cluster.run();
-    cluster.assert_all(Decided(b'a'), Some(Path::Delivered));
+    cluster.assert_all(Decided(b'a'), Some(Path::Pinned));
 }
 
 #[test]
 fn conflicting_proposals_need_no_hurry() {
     let cases = [
-        (&b"aaab"[..], Decided(b'a'), Path::Delivered),
+        (&b"aaab"[..], Decided(b'a'), Path::Pinned),
         (b"aab", Decided(b'a'), Path::Full),
         (b"aabb", Outcome::NoValue, Path::Full),
         (b"abc", Outcome::NoValue, Path::Full),

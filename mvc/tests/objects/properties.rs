@@ -64,7 +64,7 @@ fn mvc() {
     });
     let mut possible = HashSet::from([
         (Shortcuts::On, Path::Unanimous, true),
-        (Shortcuts::On, Path::Delivered, true),
+        (Shortcuts::On, Path::Pinned, true),
     ]);
     for shortcuts in [Shortcuts::On, Shortcuts::Off] {
         for path in [Path::Full, Path::Adopted] {

@@ -1,7 +1,7 @@
 //! Lies about the log, the state and the liar's own standing, and frames that no engine asked for.
 
 use bytes::Bytes;
-use smr_core::{Digest, Epoch, Quorum, ReplicaId, Round, codec, internal::*};
+use smr_core::{Digest, Epoch, Quorum, ReplicaId, Round, Timestamp, codec, internal::*};
 use smr_mvc::{Decision, Row};
 
 use super::{Adversary, Attack, keep, rows};
@@ -96,7 +96,7 @@ impl Adversary {
 
     fn forge_status(&mut self, frame: &mut Frame, me: usize, keys: &Keys) {
         let (dice, header) = (&mut self.dice, &mut frame.header);
-        match dice.index(8) {
+        match dice.index(9) {
             0 => header.applied.0 = off(header.applied.0, dice),
             1 => header.durable.0 = off(header.durable.0, dice),
             2 => header.log_start.0 = off(header.log_start.0, dice),
@@ -109,6 +109,19 @@ impl Adversary {
             6 => {
                 header.epoch.0 = off(header.epoch.0, dice);
                 header.promise = header.epoch;
+            }
+            7 => {
+                let (round, stamp) = (
+                    Round(header.applied.0.wrapping_add(dice.between(0, 1))),
+                    Timestamp(dice.any()),
+                );
+                (header.early, header.prompt) = (
+                    Some(Offer {
+                        round,
+                        value: Value::Pass(stamp),
+                    }),
+                    dice.percent(50),
+                );
             }
             _ => {
                 let body = Bytes::copy_from_slice(&dice.bytes::<24>());

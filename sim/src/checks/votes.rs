@@ -41,6 +41,10 @@ impl Votes {
         if frame.probe.is_some() {
             marks.hit("a replica looked for a deadlock");
         }
+        let header = frame.header;
+        if header.prompt && header.early.is_some() {
+            marks.hit("an early pass stood");
+        }
         for (round, rows) in frame.rows {
             let known = self.rounds.entry((frame.header.epoch, round)).or_default();
             for (lane, row) in rows.into_iter().enumerate() {

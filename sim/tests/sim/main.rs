@@ -7,6 +7,7 @@ mod healing;
 mod instruments;
 mod machines;
 mod ordering_hazards;
+mod pace;
 mod stage;
 mod sweeps;
 mod transcripts;

@@ -27,11 +27,7 @@ impl<S: StateMachine> Engine<S> {
             || !memory.answers.is_empty()
             || (self.is_stalled() && memory.peers.iter().any(Peer::awaits_probe))
             || memory.unsaved.len() as u64 >= self.width().min(2)
-            || memory
-                .window
-                .ballots
-                .values()
-                .any(|ballot| ballot.unsaved == Progress::Voted)
+            || self.has_votes_to_save()
     }
 
     pub(super) fn save(&mut self) -> Result<Saved, Fault> {
@@ -51,6 +47,7 @@ impl<S: StateMachine> Engine<S> {
                 let rows = ballot.objects.iter().map(|object| object.row().clone());
                 records.push(Record::Votes(epoch, *round, rows.collect()));
                 rounds.push(*round);
+                ballot.saved_echoes = Some(ballot.echoes());
             }
         }
         let mut batches = Vec::new();

@@ -133,8 +133,18 @@ impl<S: StateMachine> Engine<S> {
 
     /// Offers the lane's head in the present round, or passes if others have work.
     pub(super) fn offer(&mut self) {
+        self.notice_prompt();
         if self.memory.lane.offer.is_some() || self.is_far_behind() {
             return;
+        }
+        let early = self.memory.early.pass;
+        if let Some(pass) = self.standing_pass(early) {
+            self.memory.lane.offer = Some(pass);
+            return;
+        }
+        if self.has_own_work() && self.is_bound_to_pass() {
+            (self.memory.lane.offer, self.memory.due.offer) = (early.map(|it| it.value), true);
+            return self.claim_prompt();
         }
         let next = Some(self.memory.head.next_label(self.setup.me));
         let held = &self.memory.held;
@@ -144,6 +154,9 @@ impl<S: StateMachine> Engine<S> {
             .take_if(|head| held.get(head).is_none_or(|held| held.label != next));
         if self.memory.lane.head.is_none() {
             self.make_batch();
+        }
+        if self.memory.lane.head.is_some() {
+            self.claim_prompt();
         }
         // A round that peers have on disk is quicker to learn from their logs. But all but one
         // of them may be liars who never give it, and then this replica's votes are needed.

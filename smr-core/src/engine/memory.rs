@@ -17,6 +17,7 @@ use super::{
     Entries, Now, Setup,
     census::Census,
     checkpoint::{Audit, Pending},
+    early::Early,
     fetch::Fetch,
     lane::OwnLane,
     peer::Peer,
@@ -60,6 +61,7 @@ pub struct Memory {
 
     pub(super) window: Window,
     pub(super) lane: OwnLane,
+    pub(super) early: Early,
     /// Well-formed batches that may be needed soon.
     pub(super) held: BTreeMap<Digest, Held>,
     /// Entries from the present round on, that `t + 1` peers gave.
@@ -173,6 +175,7 @@ impl Memory {
             answers: Bulk::default(),
             window: Window::default(),
             lane: OwnLane::default(),
+            early: Early::default(),
             held: BTreeMap::new(),
             agreed: Entries::default(),
             certificates: Vec::new(),

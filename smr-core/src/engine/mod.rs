@@ -8,6 +8,7 @@ mod census;
 mod checkpoint;
 mod commit;
 mod decide;
+mod early;
 mod fetch;
 mod health;
 mod io;

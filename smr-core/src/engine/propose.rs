@@ -26,9 +26,13 @@ pub(super) struct Timers {
     offered: Option<Since>,
     enough: Option<Since>,
     proposed: Option<Since>,
+    /// Since `n - t` replicas proposed.
+    quorate: Option<Since>,
+    /// Since it has held votes back, to sync them together with the next.
+    pub gathering: Option<Since>,
     pub hurried: bool,
     hasty: u8,
-    /// About how long its rounds take, in microseconds, once it has seen one.
+    /// About how long a round waits for `n - t` offers and proposals, in microseconds.
     pace: Option<u32>,
 }
 
@@ -95,7 +99,9 @@ impl<S: StateMachine> Engine<S> {
         };
         let offer = peer.offer.filter(stands);
         let owners = self.ballot().and_then(|ballot| ballot.owners(peer.id));
-        let value = owners.or(offer.map(|offer| offer.value))?;
+        let early = self.standing_pass(peer.header.early);
+        let stated = offer.filter(|offer| offer.round == head.round || early.is_none());
+        let value = owners.or(stated.map(|offer| offer.value)).or(early)?;
         let Some(digest) = value.batch() else {
             return Some(value);
         };
@@ -121,7 +127,7 @@ impl<S: StateMachine> Engine<S> {
 
     /// How long a round waits for its last replicas. A slow one should cost about as much as
     /// going on without it does, so this follows the pace of the last rounds.
-    fn grace(&self) -> Duration {
+    pub(super) fn grace(&self) -> Duration {
         let paced = |micros: u32| (Duration::from_micros(micros.into()) * 2).max(LEAST_GRACE);
         self.memory
             .window
@@ -174,6 +180,7 @@ impl<S: StateMachine> Engine<S> {
             peer.late |= absent.iter().any(|(id, _)| *id == peer.id);
         }
         self.memory.window.timers.proposed = Some(now);
+        self.pass_early(own);
         let objects = self
             .ballot_mut(self.memory.head.round)
             .into_iter()
@@ -191,20 +198,25 @@ impl<S: StateMachine> Engine<S> {
         else {
             return false;
         };
+        let proposers = self
+            .quorum()
+            .replicas()
+            .filter(|id| ballot.has_proposed(*id));
+        let quorate = proposers.count() >= self.quorum().live();
         let timers = &self.memory.window.timers;
         let hopeless = |peer: &Peer| {
             !ballot.has_proposed(peer.id) && (timers.hasty > HASTY_ROUNDS || !self.expects(peer))
         };
-        if timers.hurried || self.is_stalled() || self.memory.peers.iter().any(hopeless) {
-            return true;
+        let hurry = timers.hurried || self.is_stalled() || self.memory.peers.iter().any(hopeless);
+        let since = timers.quorate.or(quorate.then_some(self.since()));
+        let waited = since.is_some_and(|since| self.is_over(since, self.grace()))
+            || (timers.proposed).is_none_or(|since| self.is_over(since, self.long_wait()));
+        let timers = &mut self.memory.window.timers;
+        timers.quorate = since;
+        if waited && !hurry {
+            timers.hasty = timers.hasty.saturating_add(HASTY_ROUNDS);
         }
-        let waited = timers
-            .proposed
-            .is_none_or(|proposed| self.is_over(proposed, self.grace()));
-        if waited {
-            self.memory.window.timers.hasty = timers.hasty.saturating_add(HASTY_ROUNDS);
-        }
-        waited
+        hurry || waited
     }
 
     /// How long until the present round's next timer, if it has one running.
@@ -213,7 +225,8 @@ impl<S: StateMachine> Engine<S> {
         let running = [
             (timers.offered, self.long_wait()),
             (timers.enough, grace),
-            (timers.proposed, grace),
+            (timers.quorate, grace),
+            (timers.gathering, grace),
         ];
         let left = running
             .into_iter()
@@ -230,21 +243,22 @@ impl<S: StateMachine> Engine<S> {
             complete = replicas.all(|id| ballot.has_proposed(id));
         }
         let (timers, longest) = (&mut self.memory.window.timers, self.setup.tuning.grace);
-        if let Some(offered) = timers.offered {
-            let took = longest - offered.left(self.now, longest);
-            let took = u32::try_from(took.as_micros()).unwrap_or(u32::MAX);
-            timers.pace = Some(timers.pace.map_or(took, |pace| pace / 8 * 7 + took / 8));
-        }
-        (
-            timers.offered,
-            timers.enough,
-            timers.proposed,
-            timers.hurried,
-        ) = (None, None, None, false);
-        timers.hasty = timers
-            .hasty
-            .min(3 * HASTY_ROUNDS)
-            .saturating_sub(complete.into());
+        let span = |from: Option<Since>, to: Option<Since>| to?.0.checked_sub(from?.0);
+        // The wait for the last replicas is left out, or a slow one would earn itself a longer one.
+        let took = span(timers.offered, timers.enough).zip(span(timers.proposed, timers.quorate));
+        let took = took.map(|(offers, proposals)| offers.saturating_add(proposals).min(longest));
+        let took = took.map(|took| u32::try_from(took.as_micros()).unwrap_or(u32::MAX));
+        let paced = |took: u32| timers.pace.map_or(took, |pace| pace / 8 * 7 + took / 8);
+        let early = &mut self.memory.early;
+        (early.previous, early.prompt) = (timers.proposed, false);
+        *timers = Timers {
+            hasty: timers
+                .hasty
+                .min(3 * HASTY_ROUNDS)
+                .saturating_sub(complete.into()),
+            pace: took.map(paced).or(timers.pace),
+            ..Timers::default()
+        };
         self.memory.lane.offer = None;
         for peer in &mut self.memory.peers {
             (peer.checked, peer.probe) = (0, None);

@@ -76,6 +76,7 @@ impl<S: StateMachine> Engine<S> {
             peer.late &= offer.round < round;
             peer.offer = Some(offer);
         }
+        peer.late &= header.early.is_none_or(|early| early.round <= round);
         if let Some(checkpoints) = frame
             .checkpoints
             .take()

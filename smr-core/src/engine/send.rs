@@ -27,6 +27,8 @@ impl<S: StateMachine> Engine<S> {
             log_start: memory.log_start,
             voting: self.is_voting(),
             asking: self.is_asking(),
+            early: memory.early.pass,
+            prompt: memory.early.prompt,
         }
     }
 
@@ -65,6 +67,12 @@ impl<S: StateMachine> Engine<S> {
             });
             if answer {
                 self.serve(peer, &mut frame)?;
+            }
+            // Peers would drop every such frame, and so never hear this replica again.
+            if !frame.fits(self.quorum().n()) {
+                return Err(Fault::Damage(
+                    "what it has to say is past the limits".into(),
+                ));
             }
             let bytes = frame.encode();
             let peer = &mut self.memory.peers[index];
@@ -149,6 +157,7 @@ impl<S: StateMachine> Engine<S> {
             && let Some((entry, _)) =
                 self.store
                     .entry(&self.memory.index, self.memory.epoch, entries.end())?
+            && entry.0.len() == self.quorum().n()
         {
             entries.entries.push(entry);
         }

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use smr_mvc::{CoinName, Mvc, Progress, ReplicaId, Shortcuts};
+use smr_mvc::{BrbRow, CoinName, Mvc, Progress, Relay, ReplicaId, Shortcuts};
 
 use super::{Engine, MAX_PENDING, Setup, peer::nth_highest, propose::Timers};
 use crate::{
@@ -31,6 +31,8 @@ pub(super) struct Ballot {
     pub unsaved: Progress,
     /// The outcome, once the round is applied.
     pub entry: Option<Entry>,
+    /// How many echoes are on disk, once its proposals are.
+    pub saved_echoes: Option<u32>,
 }
 
 impl Ballot {
@@ -48,6 +50,7 @@ impl Ballot {
             objects: quorum.replicas().map(object).collect(),
             unsaved: Progress::Idle,
             entry: None,
+            saved_echoes: None,
         }
     }
 
@@ -56,6 +59,29 @@ impl Ballot {
         self.objects
             .iter()
             .filter_map(|object| object.row().proposal())
+    }
+
+    /// How many echoes its own rows hold.
+    pub fn echoes(&self) -> u32 {
+        let relays = self.objects.iter().flat_map(|it| &it.row().vbb.init.relays);
+        relays.filter(|relay| relay.echo.is_some()).count() as u32
+    }
+
+    /// Whether the unsaved votes can bring a decision nearer. That takes the broadcasts of
+    /// `live` replicas, so fewer echoes or readies than that are not yet worth a sync.
+    fn is_worth_a_sync(&self, live: usize) -> bool {
+        let rows = self.objects.iter().map(|object| object.row());
+        let mut open = rows.filter(|row| row.proposal().is_some() && row.decided.is_none());
+        let all_have = |cast: fn(&Relay<Value>) -> bool| {
+            (open.clone())
+                .all(|row| row.vbb.init.relays.iter().filter(|it| cast(it)).count() >= live)
+        };
+        let Some(saved) = self.saved_echoes else {
+            return true;
+        };
+        (self.echoes() > saved && all_have(|it| it.echo.is_some()))
+            || all_have(|it| it.ready.is_some())
+            || open.any(|row| row.vbb.valid != BrbRow::default())
     }
 
     /// Whether anyone has proposed anything, by their own word.
@@ -179,6 +205,19 @@ impl<S: StateMachine> Engine<S> {
                 ballot.unsaved = ballot.unsaved.max(object.step(&*self.setup.coin));
             }
         }
+        let live = self.quorum().live();
+        let unripe = |it: &Ballot| it.unsaved == Progress::Voted && !it.is_worth_a_sync(live);
+        let since = self.memory.window.timers.gathering.unwrap_or(self.since());
+        self.memory.window.timers.gathering = self.ballot().is_some_and(unripe).then_some(since);
+    }
+
+    /// Whether there are votes that should go to disk now.
+    pub(super) fn has_votes_to_save(&self) -> bool {
+        let window = &self.memory.window;
+        let gathers = (window.timers.gathering).is_some_and(|it| !self.is_over(it, self.grace()));
+        let held = gathers.then_some(self.memory.head.round);
+        (window.ballots.iter())
+            .any(|(round, it)| it.unsaved == Progress::Voted && Some(*round) != held)
     }
 
     /// Drops the rounds that no correct peer needs this replica's votes in. Of `2t + 1` replicas

@@ -70,6 +70,10 @@ pub struct Header {
     pub voting: bool,
     /// It asks for a new epoch.
     pub asking: bool,
+    /// Its pass for a round that has yet to open. It stands only if that round is prompt.
+    pub early: Option<Offer>,
+    /// Its present round followed the one before at once.
+    pub prompt: bool,
 }
 
 /// An owner's value for its slot. It is no vote, so it leaves before any sync.
@@ -178,9 +182,10 @@ pub struct SignedReport {
 impl Frame {
     /// Its bytes.
     pub fn encode(&self) -> Bytes {
-        codec::encode(&(FRAME_VERSION, self))
-            .unwrap_or_default()
-            .into()
+        let bulk: usize = self.batches.iter().map(|batch| batch.0.len()).sum();
+        let mut bytes = Vec::with_capacity(bulk + 512);
+        let encoded = codec::encode_into(&(FRAME_VERSION, self), &mut bytes);
+        encoded.map_or_else(|_| Bytes::new(), |()| bytes.into())
     }
 
     /// Reads a peer's frame. The error completes "the peer sent …".
@@ -198,7 +203,7 @@ impl Frame {
             .ok_or("a frame past the limits")
     }
 
-    fn fits(&self, n: usize) -> bool {
+    pub(super) fn fits(&self, n: usize) -> bool {
         let checkpoints = |it: &Checkpoints| {
             it.signed.len() <= MAX_PENDING
                 && it.certified.len() <= MAX_GENERATIONS

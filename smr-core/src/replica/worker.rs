@@ -14,6 +14,10 @@ use crate::{
     engine::{Done, Job},
 };
 
+/// Where it has to share a core with the driver, the thread gets about a quarter of it.
+#[cfg(target_os = "linux")]
+const NICENESS: i32 = 5;
+
 /// The engine has one job out at a time, which bounds both channels.
 pub(super) struct Worker<S: StateMachine> {
     jobs: mpsc::Sender<Job<S>>,
@@ -25,7 +29,12 @@ impl<S: StateMachine> Worker<S> {
     pub fn spawn(name: String) -> io::Result<(Worker<S>, JoinHandle<()>)> {
         let (jobs, queue) = mpsc::channel::<Job<S>>();
         let (done, results) = unbounded_channel();
-        let work = move || while queue.recv().is_ok_and(|job| done.send(job.run()).is_ok()) {};
+        let work = move || {
+            // Commands go first. Only on Linux is this a thread's own, and it is safe to go without.
+            #[cfg(target_os = "linux")]
+            rustix::process::nice(NICENESS).ok();
+            while queue.recv().is_ok_and(|job| done.send(job.run()).is_ok()) {}
+        };
         let builder = thread::Builder::new().name(name).stack_size(super::STACK);
         Ok((Worker { jobs, results }, builder.spawn(work)?))
     }

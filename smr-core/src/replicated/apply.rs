@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use serde::de::DeserializeOwned;
 use smr_mvc::{Quorum, ReplicaId};
 
 use super::{
@@ -13,6 +14,10 @@ use crate::{
     Context, Digest, Epoch, Rules, StateMachine, codec,
     request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, outputs_digest, tag},
 };
+
+/// The most that is decoded ahead, for [`StateMachine::prepare`].
+const PREPARED_COMMANDS: usize = 32;
+const PREPARED_BYTES: usize = 64 << 10;
 
 /// The replicated state, wherever its parts are kept, and the rules that it follows.
 pub(crate) struct Applier<'a, S> {
@@ -146,12 +151,16 @@ impl<S: StateMachine> Applier<'_, S> {
             return Past::TooOld;
         }
         let mut outputs = Vec::new();
-        for command in bundle.commands.items() {
-            if outputs.len() >= *room {
-                break;
+        let (mut items, mut commands) = (bundle.commands.items().peekable(), Vec::new());
+        while outputs.len() < *room && items.peek().is_some() {
+            let failed = decode_some(&mut items, &mut commands);
+            contain(|| self.app.prepare(&commands));
+            for command in commands.drain(..).map(Ok).chain(failed.map(Err)) {
+                if outputs.len() < *room {
+                    self.command(command, context, &mut outputs);
+                    *count += 1;
+                }
             }
-            self.command(command, context, &mut outputs);
-            *count += 1;
         }
         *room = room.saturating_sub(outputs.len());
         let packed = Packed(outputs.into());
@@ -167,7 +176,12 @@ impl<S: StateMachine> Applier<'_, S> {
     }
 
     /// Applies one command, and packs its tagged output.
-    fn command(&mut self, command: &[u8], context: &Context, outputs: &mut Vec<u8>) {
+    fn command(
+        &mut self,
+        command: Result<S::Command, u8>,
+        context: &Context,
+        outputs: &mut Vec<u8>,
+    ) {
         let start = outputs.len();
         outputs.extend_from_slice(&[0, 0, 0, 0, tag::OK]);
         let mut out = Limited {
@@ -176,7 +190,7 @@ impl<S: StateMachine> Applier<'_, S> {
             overflowed: false,
         };
         let result = contain(|| {
-            let command = codec::decode(command).map_err(|_| (tag::UNDECODABLE, String::new()))?;
+            let command = command.map_err(|tag| (tag, String::new()))?;
             let output = self.app.apply(command, context);
             codec::write_canonical(&output, &mut out).map_err(|error| match out.overflowed {
                 true => (tag::TOO_LARGE, String::new()),
@@ -191,6 +205,26 @@ impl<S: StateMachine> Applier<'_, S> {
         let len = (outputs.len() - start - 4) as u32;
         outputs[start..start + 4].copy_from_slice(&len.to_le_bytes());
     }
+}
+
+/// Decodes the next few commands. If one of them fails, it is the last, and this is its tag.
+fn decode_some<'a, C: DeserializeOwned>(
+    items: &mut impl Iterator<Item = &'a [u8]>,
+    commands: &mut Vec<C>,
+) -> Option<u8> {
+    let mut bytes = 0;
+    for item in items.take(PREPARED_COMMANDS) {
+        match contain(|| codec::decode(item)) {
+            Some(Ok(command)) => commands.push(command),
+            Some(Err(_)) => return Some(tag::UNDECODABLE),
+            None => return Some(tag::PANICKED),
+        }
+        bytes += item.len();
+        if bytes >= PREPARED_BYTES {
+            break;
+        }
+    }
+    None
 }
 
 /// Appends up to `room` bytes.

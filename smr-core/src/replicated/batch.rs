@@ -84,7 +84,14 @@ pub struct BatchLabel {
 impl Batch {
     /// The form that is hashed, sent and stored.
     pub fn encode(&self) -> EncodedBatch {
-        EncodedBatch(codec::encode(self).unwrap_or_default().into())
+        let bulk: usize = self
+            .bundles
+            .iter()
+            .map(|it| it.commands.0.len() + 256)
+            .sum();
+        let mut bytes = Vec::with_capacity(bulk + 64);
+        let encoded = codec::encode_into(self, &mut bytes);
+        EncodedBatch(encoded.map_or_else(|_| Bytes::new(), |()| bytes.into()))
     }
 
     /// Whether admitted clients signed all of it.

@@ -126,11 +126,15 @@ impl Log {
         Ok(Receipt(()))
     }
 
-    /// Checks the log's end, and follows the last commit with a mark if none does.
+    /// Checks the log's end and its file's size, and follows the last commit with a mark if none does.
     pub fn mark(&mut self, store: &Store) -> Result<(), Fault> {
+        let name = segment_name(self.check_end(store)?.number);
+        if store.disk.size(&name)? != Some(self.size) {
+            return Err(moved());
+        }
         match std::mem::take(&mut self.unmarked) {
             true => self.append(store, &mut Index::default(), Vec::new(), &[]),
-            false => self.check_end(store).map(drop),
+            false => Ok(()),
         }
     }
 
@@ -143,7 +147,11 @@ impl Log {
     ) -> Result<(), Fault> {
         let segment = self.check_end(store)?;
         let idle = batches.is_empty() && records.is_empty();
-        let (name, mut buffer) = (segment_name(segment.number), Vec::new());
+        let bulk: usize = batches.iter().map(|(_, batch)| batch.0.len()).sum();
+        let (name, mut buffer) = (
+            segment_name(segment.number),
+            Vec::with_capacity(bulk + 4096),
+        );
         let mut frame =
             |record: &Record| store.frame(segment.number, segment.len, &mut buffer, record);
         frame(&Record::Mark(self.size))?;
@@ -177,15 +185,15 @@ impl Log {
 
     /// The last segment, if the file still ends where this replica believes.
     fn check_end(&self, store: &Store) -> Result<Segment, Fault> {
-        let moved = || Fault::Damage("the log does not end where it was last written".into());
         let segment = *self.segments.last().ok_or_else(moved)?;
         let name = segment_name(segment.number);
-        if store.disk.size(&name)? != Some(self.size)
-            || !(Header::END..=self.size).contains(&segment.len)
-        {
+        if !(Header::END..=self.size).contains(&segment.len) {
             return Err(moved());
         }
-        let end = store.disk.read_at(&name, segment.len - 4, 8)?;
+        let end = match store.disk.read_at(&name, segment.len - 4, 8) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(moved()),
+            end => end?,
+        };
         match end.strip_prefix(&self.tail) {
             Some(after) if after.iter().all(|byte| *byte == 0) => Ok(segment),
             _ => Err(moved()),
@@ -280,6 +288,10 @@ impl Log {
             segment.last_round = segment.last_round.min(position);
         }
     }
+}
+
+fn moved() -> Fault {
+    Fault::Damage("the log does not end where it was last written".into())
 }
 
 impl Store {

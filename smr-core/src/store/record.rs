@@ -154,16 +154,21 @@ impl Store {
         record: &Record,
     ) -> io::Result<Place> {
         let offset = start.saturating_add(buffer.len() as u64);
-        let payload = codec::encode(record).map_err(io::Error::other)?;
-        buffer.reserve(payload.len() + FRAMING);
+        let head = buffer.len() + self.magic.len();
         buffer.extend(self.magic);
-        buffer.extend((payload.len() as u32).to_le_bytes());
-        buffer.extend_from_slice(&payload);
-        buffer.extend(self.checksum(segment, offset, &payload));
+        buffer.extend([0; 4]);
+        codec::encode_into(record, buffer).map_err(io::Error::other)?;
+        let (len, payload) = buffer[head..].split_at_mut(4);
+        len.copy_from_slice(&(payload.len() as u32).to_le_bytes());
+        let (len, checksum) = (
+            payload.len() + FRAMING,
+            self.checksum(segment, offset, payload),
+        );
+        buffer.extend(checksum);
         Ok(Place {
             segment,
             offset,
-            len: (payload.len() + FRAMING) as u32,
+            len: len as u32,
         })
     }
 

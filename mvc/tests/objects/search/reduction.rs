@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use smr_mvc::{Mvc, Outcome, Row, Shortcuts, Vbb};
+use smr_mvc::{Mvc, Outcome, Relay, Row, Shortcuts, Vbb};
 
 use super::product;
 use crate::support::ideal::View;
@@ -61,6 +61,19 @@ impl Replica {
         mvc.step(&CheapCoin::always(true));
         mvc
     }
+
+    /// It has delivered nothing, and its peers all echo `inits`.
+    fn hearing(&self, inits: [Option<u8>; 4]) -> Mvc<u8> {
+        let mut mvc = Mvc::new(four(), id(self.me), NAME, Shortcuts::On);
+        mvc.restore(self.own_row());
+        let mut row = Row::default();
+        row.vbb.init.relays = inits.map(|echo| Relay { echo, ready: None }).into();
+        for peer in self.peers() {
+            mvc.receive(id(peer), row.clone()).unwrap();
+        }
+        mvc.step(&CheapCoin::always(true));
+        mvc
+    }
 }
 
 /// Checks one run under every view of every replica, and returns how many views there were.
@@ -106,6 +119,20 @@ fn check(all: View) -> usize {
     for bit in bits {
         let last: Answer = replicas[0].mvc(all, Shortcuts::Off, bit).outcome();
         Mvc::verify(&inputs, &[last]);
+        // A liar's INIT may be echoed by a quorum, and then never delivered.
+        let lies = (*b"abcz").map(Some).into_iter();
+        for lie in lies.filter(|lie| [None, *lie].contains(&all.inits[3])) {
+            for inits in subsets([inputs[0], inputs[1], inputs[2], lie]) {
+                for replica in &replicas {
+                    let outcome = replica.hearing(inits).outcome();
+                    let agrees = [Outcome::Pending, last].contains(&outcome);
+                    assert!(
+                        agrees,
+                        "agreement: {outcome:?} from echoes {inits:?} of {all:?}"
+                    );
+                }
+            }
+        }
         for (replica, view) in cases() {
             for shortcuts in [Shortcuts::On, Shortcuts::Off] {
                 let outcome = replica.mvc(view, shortcuts, bit).outcome();

@@ -1,0 +1,84 @@
+//! What makes rounds quick: early passes, and one sync for each step of the broadcasts.
+
+use std::{cell::Cell, rc::Rc};
+
+use smr_core::internal::Frame;
+use smr_sim::{CallId, Crash, Fate, START, ms};
+
+use crate::stage::*;
+
+/// A cluster in which every lane but that of `busy` passes early.
+fn busy_stage(busy: usize) -> Stage {
+    let mut world = stage(|it| it.rules.audit_interval = ms(3_600_000));
+    (0..12).for_each(|_| _ = write(&mut world, busy));
+    world
+}
+
+/// Counts the frames from B to A of which `kind` holds, from now on.
+fn tally(world: &mut Stage, kind: fn(&Frame) -> bool) -> Rc<Cell<usize>> {
+    let count = Rc::new(Cell::new(0));
+    let seen = count.clone();
+    world.intercept(move |it| {
+        let counts = (it.from, it.to) == (B, A) && kind(&it.frame().unwrap());
+        seen.set(seen.get() + usize::from(counts));
+        Fate::Deliver
+    });
+    count
+}
+
+fn millis_late(world: &mut Stage, write: impl FnOnce(&mut Stage) -> CallId) -> u64 {
+    let submitted = START.0 + world.now().as_millis() as u64;
+    let call = write(world);
+    submitted.saturating_sub(world.checks.history.of(call).unwrap().context.time.0)
+}
+
+#[test]
+fn an_idle_lane_makes_no_offer_while_writes_follow_each_other() {
+    let mut world = busy_stage(A);
+    let offers = tally(&mut world, |it| it.offer.is_some() && it.survey.is_none());
+    for _ in 0..5 {
+        assert!(millis_late(&mut world, |it| write(it, A)) <= 10);
+    }
+    assert_eq!(offers.get(), 0);
+    world.run_for(ms(20)).unwrap();
+    assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+    assert_eq!(offers.get(), 1);
+    finish(world);
+}
+
+#[test]
+fn a_batch_after_an_early_pass_contests_no_slot() {
+    let mut world = busy_stage(A);
+    let calls = [A, B].map(|lane| world.submit_any(lane));
+    for call in calls {
+        await_output(&mut world, call);
+    }
+    assert_eq!(world.marks.count("slot contested"), 0);
+    assert_eq!(world.marks.count("slot decided by n - t proposals"), 0);
+    finish(world);
+}
+
+#[test]
+fn a_liar_cannot_make_old_passes_stand() {
+    let mut world = busy_stage(Z);
+    world.intercept(|it| {
+        if it.from == Z {
+            it.edit(|frame| frame.header.prompt = true);
+        }
+        Fate::Deliver
+    });
+    world.run_for(ms(5000)).unwrap();
+    assert_eq!(millis_late(&mut world, |it| write(it, Z)), 0);
+    finish(world);
+}
+
+#[test]
+fn a_round_without_one_replica_takes_two_syncs_however_its_frames_are_spread() {
+    let mut world = stage(|it| (it.jitter, it.tuning.resend) = (ms(1), ms(500)));
+    world.crash(Z, Crash::Process);
+    (0..3).for_each(|_| _ = write(&mut world, A));
+    let votes = tally(&mut world, |it| !it.rows.is_empty() && it.survey.is_none());
+    (0..20).for_each(|_| _ = write(&mut world, A));
+    assert!((38..=41).contains(&votes.get()), "{}", votes.get());
+    finish(world);
+}
