@@ -1,6 +1,7 @@
 //! Single states that are hard to heal from.
 
 use smr_core::{Epoch, Round, codec, internal::*};
+use smr_mvc::Row;
 use smr_sim::{
     Witness,
     healing::{Trick, certify, sabotage, store_of},
@@ -112,6 +113,52 @@ fn a_liar_that_reports_what_it_never_gives_is_left_out() {
         heals_without_loss(&mut world);
     }
     assert_eq!(recoveries(&world), 4);
+}
+
+/// Restarts the node with its log changed, under valid checksums.
+fn rewrite_log(world: &mut Stage, node: usize, change: impl FnOnce(&mut Vec<Record>)) {
+    world.crash(node, Crash::Process);
+    let store = store_of(world, node);
+    let contents = store.scan().unwrap();
+    let read = |place| store.read(place).unwrap().unwrap();
+    let mut records: Vec<_> = contents.places().into_iter().map(read).collect();
+    records.extend(contents.standing.map(Record::Standing));
+    change(&mut records);
+    Log::replace(&store, records).unwrap();
+    world.nodes[node].role = Role::Corrupted;
+    world.restart(node);
+}
+
+#[test]
+fn a_recovery_takes_the_reports_of_those_it_shuns_if_the_rest_are_down() {
+    let mut world = stage(third_tier);
+    world.run_for(ms(700)).unwrap();
+    world.crash(Z, Crash::Power);
+    for node in [A, B] {
+        let junk = EncodedBatch(vec![0xff, node as u8].into());
+        let mut rows = vec![Row::default(); 4];
+        rows[node] = Row::proposing(Value::Batch(junk.digest()));
+        let votes = Record::Votes(Epoch(0), Round(world.position(node)), rows);
+        rewrite_log(&mut world, node, |it| {
+            it.extend([Record::Batch(junk), votes])
+        });
+    }
+    derail(&mut world, &[A, B, C]);
+    heals_without_loss(&mut world);
+}
+
+#[test]
+fn a_malformed_entry_on_disk_does_not_silence_the_replica_that_is_asked_for_it() {
+    let mut world = stage(|_| {});
+    world.run_for(ms(6000)).unwrap();
+    rewrite_log(&mut world, A, |records| {
+        let noise = Record::Entry(Epoch(0), Round(0), Entry(Vec::new()), Default::default());
+        records.push(noise);
+    });
+    for node in [B, C, D] {
+        replace_disk(&mut world, node, Default::default());
+    }
+    heals_without_loss(&mut world);
 }
 
 #[test]

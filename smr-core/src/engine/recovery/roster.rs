@@ -216,10 +216,11 @@ impl<S: StateMachine> Engine<S> {
                 .any(|peer| !attempt.reports.contains_key(&peer.id));
             let waited = !awaited || self.is_over(attempt.begun, self.setup.rules.pulse / 4);
             let may_omit = timer.is_some_and(|timer| self.is_over(recovery.began, timer)) && waited;
-            match may_omit && trusted.len() >= quorum.live() {
-                true => Some(trusted),
-                false => Some(all.collect::<Vec<_>>()).filter(|all| all.len() == quorum.n()),
-            }
+            let needed = if may_omit { quorum.live() } else { quorum.n() };
+            // With t replicas down, it cannot do without those that it shuns.
+            [trusted, all.collect()]
+                .into_iter()
+                .find(|roster| roster.len() >= needed)
         } else {
             let told = self.memory.peers.iter().find(|peer| {
                 peer.id == coordinator && peer.header.promise == self.memory.standing.promise
