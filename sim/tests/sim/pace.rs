@@ -60,16 +60,20 @@ fn a_batch_after_an_early_pass_contests_no_slot() {
 
 #[test]
 fn a_liar_cannot_make_old_passes_stand() {
-    let mut world = busy_stage(Z);
-    world.intercept(|it| {
-        if it.from == Z {
-            it.edit(|frame| frame.header.prompt = true);
-        }
-        Fate::Deliver
-    });
-    world.run_for(ms(5000)).unwrap();
-    assert_eq!(millis_late(&mut world, |it| write(it, Z)), 0);
-    finish(world);
+    for told in [&[A][..], &[A, B, C]] {
+        let mut world = busy_stage(A);
+        world.intercept(|it| {
+            if it.from == Z {
+                let lies = told.contains(&it.to);
+                it.edit(|frame| frame.header.prompt = lies);
+            }
+            Fate::Deliver
+        });
+        write(&mut world, A);
+        world.run_for(ms(5000)).unwrap();
+        assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+        finish(world);
+    }
 }
 
 #[test]

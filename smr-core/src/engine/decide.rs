@@ -151,6 +151,7 @@ impl<S: StateMachine> Engine<S> {
         );
         if !served && !self.memory.head.is_banned(me, self.quorum()) {
             self.check_head();
+            self.memory.early.start_over();
         }
 
         let effects = self.apply(&entry, batches);

@@ -10,12 +10,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Offer, memory::Since, peer::Peer};
-use crate::{StateMachine, replicated::Value};
+use crate::{StateMachine, replicated::{MISS, Value}};
 
 /// A batch is prompt if it is offered this soon after its owner's last proposals.
 const PROMPT: Duration = Duration::from_millis(10);
 /// A replica believes that of a peer's batch for this long after its own last proposals.
 const CREDIBLE: Duration = Duration::from_millis(100);
+/// A lane passes early after this many idle rounds. A liar can time its claim so that the pass
+/// is contested, and by then the lane's score has recovered from the last such miss.
+const IDLE_ROUNDS: u64 = MISS as u64;
 
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
 pub(super) struct Early {
@@ -29,6 +32,13 @@ pub(super) struct Early {
     idle: u64,
 }
 
+impl Early {
+    /// After a round that did not serve this replica's lane.
+    pub fn start_over(&mut self) {
+        (self.pass, self.idle) = (None, 0);
+    }
+}
+
 impl<S: StateMachine> Engine<S> {
     fn follows_within(&self, period: Duration) -> bool {
         let previous = self.memory.early.previous;
@@ -38,7 +48,6 @@ impl<S: StateMachine> Engine<S> {
     /// As it proposes, with `own` in its own lane. A batch that comes after an early pass waits
     /// a round longer, so the lane must have been idle for a while.
     pub(super) fn pass_early(&mut self, own: Value) {
-        let least = self.width().saturating_mul(2);
         let busy = own.batch().is_some() || self.has_own_work();
         let (early, round) = (&mut self.memory.early, self.memory.head.round.plus(1));
         early.idle = if busy {
@@ -47,14 +56,17 @@ impl<S: StateMachine> Engine<S> {
             early.idle.saturating_add(1)
         };
         let value = Value::Pass(self.now.wall);
-        early.pass = (early.idle >= least).then_some(Offer { round, value });
+        early.pass = (early.idle >= IDLE_ROUNDS).then_some(Offer { round, value });
     }
 
     /// Notes whether a prompt batch has opened the present round.
     pub(super) fn notice_prompt(&mut self) {
         let (memory, round) = (&self.memory, self.memory.head.round);
         let opens = |peer: &Peer| peer.header.prompt && peer.header.applied == round;
-        self.memory.early.prompt |= memory.peers.iter().any(opens) && self.follows_within(CREDIBLE);
+        // A belief that it has not acted on expires, or it could meet a batch of much later.
+        let acted = memory.early.prompt && memory.lane.offer.is_some();
+        let believed = memory.peers.iter().any(opens) && self.follows_within(CREDIBLE);
+        self.memory.early.prompt = acted || believed;
     }
 
     /// As it opens a round for work of its own.

@@ -14,6 +14,7 @@ use std::io::{self, Read, Write};
 pub(crate) use apply::{Applier, Effects, Reply};
 pub use batch::*;
 pub use clients::ClientTable;
+pub(crate) use head::MISS;
 pub use head::{Head, Lane, Trace};
 
 use crate::{StateMachine, codec};
