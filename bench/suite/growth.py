@@ -17,7 +17,7 @@ VALUES = {
     "values-64k": ("64 KiB", Trial(value_size=64 << 10, keys=1 / 1024, in_flight=64)),
 }
 # A larger state has rarer checkpoints, so its run is longer.
-KEYS = {f"keys-x{keys}": Trial(keys=keys, length=length, rejoin=True) for keys, length in [(1, 2), (10, 6), (100, 12)]}
+KEYS = {f"keys-x{keys}": Trial(keys=keys, length=length, rejoin=True) for keys, length in [(1, 2), (10, 6), (100, 48)]}
 # With ten times the keys, each may be worse by this factor.
 KEY_COLUMNS = {
     "Writes/s": (RATE, 2),

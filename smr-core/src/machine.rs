@@ -53,7 +53,7 @@ pub struct Context {
     pub slot: Slot,
     /// The key that signed the command.
     pub client: PublicKey,
-    /// The agreed clock. Liars cannot push it ahead, but it may step back.
+    /// The agreed clock. Liars cannot push it ahead, but it may lag or step back.
     pub time: Timestamp,
     /// The epoch that decided the slot.
     pub epoch: Epoch,

@@ -64,7 +64,7 @@ fn a_replica_is_down() {
     write(&mut world, A);
     let story = "\
 Replica 3 is down, so the others propose to skip it, and four equal proposals cannot come. They
-broadcast their proposals reliably instead, by echoes and readies. Three equal ones decide a slot.";
+echo each other's proposals instead. Three equal ones, with three echoes each, decide a slot.";
     compare("2-a-replica-is-down", story, world);
 }
 
