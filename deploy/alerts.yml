@@ -1,6 +1,6 @@
 # Prometheus rules for one cluster whose replicas are scraped under the job "smr".
-# A liar can report anything, so a rule that accuses a peer wants more than a third
-# of the replicas to agree.
+# A liar can report anything, so a rule that accuses a peer wants at least a third
+# of the replicas to agree, which is more than may lie.
 groups:
   - name: smr
     rules:

@@ -1,5 +1,7 @@
 //! The `smr` command. Each subcommand that is not shared with
 //! [`smr_core::App`] has a file here.
+//!
+//! This library only lets the project's tests build the command. It has no stable interface.
 
 mod app;
 mod bench;
@@ -62,6 +64,7 @@ enum Command {
 }
 
 /// Does what the process's arguments say.
+#[doc(hidden)]
 pub fn main() -> ExitCode {
     let Arguments { command, logs } = Arguments::parse();
     command::main(&logs, async {

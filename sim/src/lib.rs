@@ -66,7 +66,7 @@ pub use crate::{
     sweep::{Summary, Sweep},
     trace::Trace,
     witness::{CallId, Sighting, Witness},
-    world::{CallRecord, Crash, Ending, Envelope, Fate, Node, Report, Role, Traffic, World},
+    world::{CallRecord, Crash, Ending, Envelope, Fate, Node, Report, Role, World},
 };
 pub use crate::{
     dice::Dice,

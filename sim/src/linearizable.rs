@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// What a client asks of one numbered cell. Every cell starts at 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Access {
     /// Returns the value.
     Read,

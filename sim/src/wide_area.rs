@@ -79,9 +79,9 @@ fn sample(world: &mut World<Cells>, lanes: usize, commands: usize) -> Result<Cos
     };
     // Clients learn the latency, and replicas who is down.
     (0..SAMPLES).try_for_each(|_| round(world))?;
-    let (start, sent) = (world.now(), world.traffic.bytes);
+    let (start, sent) = (world.now(), world.bytes_sent);
     (0..SAMPLES).try_for_each(|_| round(world))?;
-    let bytes = (world.traffic.bytes - sent) as f64 / f64::from(SAMPLES);
+    let bytes = (world.bytes_sent - sent) as f64 / f64::from(SAMPLES);
     Ok(Cost {
         delays: (world.now() - start).div_duration_f64(DELAY * SAMPLES),
         bytes: bytes / (lanes * commands) as f64,

@@ -12,7 +12,7 @@ use serde_json::Value;
 use smr_core::{Client, ClientKey, ClusterConfig, StateMachine};
 use tempfile::TempDir;
 
-use crate::{DEADLINE, Ports, Process, Redis, Signal, eventually, http_get, smr};
+use crate::{DEADLINE, Ports, Process, Redis, Signal, command, eventually, http_get, smr};
 
 /// A cluster's folder and ports, and those of its replicas that have been started.
 pub struct Cluster {
@@ -150,6 +150,12 @@ impl Cluster {
         serde_json::from_str(&http_get(self.http_port(index), "/status").ok()?.1).ok()
     }
 
+    /// A number in a replica's `/status`, once it answers.
+    #[track_caller]
+    pub fn number(&self, index: usize, field: &str) -> u64 {
+        eventually(field, || self.status(index)?[field].as_u64())
+    }
+
     /// Waits until every live replica is healthy.
     #[track_caller]
     pub fn wait_healthy(&self) {
@@ -196,6 +202,16 @@ impl Cluster {
         eventually("the Redis port", || {
             Redis::connect(self.redis_port(index)).ok()
         })
+    }
+
+    /// Starts `smr proxy` with further `flags`, and connects to it.
+    #[track_caller]
+    pub fn proxy(&self, flags: &str) -> (Process, Redis) {
+        let port = self.ports.spare(0);
+        let line = format!("proxy --dir . --port {port} {flags}");
+        let process = Process::spawn(command(self.dir(), &line));
+        let redis = eventually("the proxy listens", || Redis::connect(port).ok());
+        (process, redis)
     }
 
     /// A native client with the key that `init` wrote, and the harness's deadline.

@@ -11,8 +11,10 @@ mod http;
 mod ports;
 mod process;
 mod redis;
+mod shell;
 
 use std::{
+    sync::atomic::{AtomicBool, Ordering},
     thread::sleep,
     time::{Duration, Instant},
 };
@@ -23,6 +25,7 @@ pub use ports::Ports;
 pub use process::{PARENT, Process, smr};
 pub use redis::{Redis, Reply};
 pub use rustix::process::Signal;
+pub use shell::{command, fails, replace, succeeds};
 
 /// The longest that a test waits for any one thing.
 pub const DEADLINE: Duration = Duration::from_secs(90);
@@ -38,5 +41,14 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         assert!(started.elapsed() < DEADLINE, "gave up waiting: {what}");
         sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}
+
+/// Sets a flag when it goes, so that a failing test's threads end too.
+pub struct StopOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::SeqCst);
     }
 }

@@ -15,8 +15,8 @@ use smr_core::{
 };
 
 use super::{
-    Book, ExportWriter, Genesis,
-    export::{PREAMBLE_BYTES, frame, read_frame, read_preamble},
+    Book, Genesis,
+    export::{ExportWriter, PREAMBLE_BYTES, frame, read_frame, read_preamble},
 };
 
 /// How many bytes of blocks one reply takes, if more than one block fits.

@@ -15,6 +15,7 @@ const JOURNAL: usize = 1 << 17;
 
 /// The state of one account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Balance {
     /// What it has.
     pub funds: u64,

@@ -21,8 +21,7 @@ pub(super) const PREAMBLE_BYTES: u64 = MAGIC.len() as u64 + 16;
 const MAX_FRAME_BYTES: u32 = 5 << 20;
 
 /// Writes an export.
-#[derive(Debug)]
-pub struct ExportWriter<W>(W);
+pub(super) struct ExportWriter<W>(W);
 
 impl<W: Write> ExportWriter<W> {
     /// Starts an export of the blocks from `first` to `last`.

@@ -20,7 +20,7 @@ mod wallet;
 pub use self::{
     account::{Account, AccountKey},
     book::{Balance, Book, Refusal},
-    export::{Export, ExportWriter},
+    export::Export,
     genesis::Genesis,
     keeper::app,
     transfer::{Signed, Transfer},

@@ -6,7 +6,7 @@ use smr_core::{
 };
 use tempfile::TempDir;
 
-use super::{archive::Archive, *};
+use super::{archive::Archive, export::ExportWriter, *};
 
 fn key(number: u8) -> AccountKey {
     AccountKey::from_secret([number; 32])

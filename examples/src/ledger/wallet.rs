@@ -11,7 +11,8 @@ use smr_core::{
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Account, AccountKey, Balance, ExportWriter, Genesis, Refusal, Signed, Transfer,
+    Account, AccountKey, Balance, Genesis, Refusal, Signed, Transfer,
+    export::ExportWriter,
     query::{Answer, Archives, Query, Tip, ask},
 };
 

@@ -52,15 +52,6 @@ pub enum Fate {
 
 pub(super) type Script = Box<dyn FnMut(&mut Envelope) -> Fate>;
 
-/// Totals of what honest replicas sent to their peers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traffic {
-    /// Frames.
-    pub frames: u64,
-    /// Their bytes.
-    pub bytes: u64,
-}
-
 impl<S: StateMachine> World<S> {
     /// Shows `script` every frame from now on, as it is sent. It replaces any earlier script.
     pub fn intercept(&mut self, script: impl FnMut(&mut Envelope) -> Fate + 'static) {
@@ -127,8 +118,7 @@ impl<S: StateMachine> World<S> {
         }
         let byzantine = self.nodes[from].role == Role::Byzantine;
         if !byzantine {
-            self.traffic.frames += 1;
-            self.traffic.bytes += bytes.len() as u64;
+            self.bytes_sent += bytes.len() as u64;
         }
         for node in 0..self.nodes.len() {
             if self.nodes[node].id() == to {

@@ -17,7 +17,7 @@ use self::{
 };
 pub use self::{
     clients::{CallRecord, Ending},
-    links::{Envelope, Fate, Traffic},
+    links::{Envelope, Fate},
     node::{Crash, Node, Role},
     phases::Report,
 };
@@ -54,16 +54,14 @@ pub struct World<S: StateMachine> {
     pub marks: Marks,
     /// What happened.
     pub trace: Trace,
-    /// What the replicas sent each other.
-    pub traffic: Traffic,
     /// Every command so far, by its [`CallId`](crate::CallId).
     pub calls: Vec<CallRecord>,
     /// Every event that a node reported, and when.
     pub events: Vec<(Duration, usize, smr_core::Event)>,
-    /// Times in a hundred that a node is told of a link coming up or breaking.
-    pub link_hints: u64,
     /// What the checkers remember.
     pub checks: Checks,
+    /// The bytes that honest replicas have sent to their peers.
+    pub(crate) bytes_sent: u64,
     pub(crate) adversary: Adversary,
     app: App<S>,
     now: Duration,
@@ -97,11 +95,10 @@ impl<S: StateMachine> World<S> {
             keys: Keys::deal(quorum, scenario.real_crypto, &mut dice),
             marks: Marks::default(),
             trace: Trace::default(),
-            traffic: Traffic::default(),
             calls: Vec::new(),
             events: Vec::new(),
-            link_hints: scenario.link_hints,
             checks: Checks::default(),
+            bytes_sent: 0,
             adversary: Adversary::new(&scenario),
             app,
             now: Duration::ZERO,

@@ -216,7 +216,7 @@ impl<S: StateMachine> World<S> {
     fn hint_links(&mut self, node: usize, up: bool) {
         let id = self.nodes[node].id();
         for peer in 0..self.nodes.len() {
-            if self.nodes[peer].id() != id && self.dice.percent(self.link_hints) {
+            if self.nodes[peer].id() != id && self.dice.percent(self.scenario.link_hints) {
                 self.schedule_for(peer, self.network.latency, Task::Link(id, up));
             }
         }

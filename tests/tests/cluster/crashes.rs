@@ -10,20 +10,16 @@ use std::{
 };
 
 use smr_examples::counter::Counter;
-use smr_tests::{Cluster, Redis, Reply, eventually};
+use smr_tests::{Cluster, Redis, Reply, StopOnDrop, eventually};
 
 use crate::ordering::increment;
-
-fn number(cluster: &Cluster, index: usize, field: &str) -> u64 {
-    eventually(field, || cluster.status(index)?[field].as_u64())
-}
 
 /// No crash is corruption, so none may be taken for it.
 fn assert_no_alarm(cluster: &Cluster) {
     for index in 0..4 {
         for field in ["epoch", "repairs", "recoveries"] {
             assert_eq!(
-                number(cluster, index, field),
+                cluster.number(index, field),
                 0,
                 "{field} of replica {index}"
             );
@@ -44,7 +40,7 @@ fn each_replica_returns(leave: fn(&mut Cluster, usize), come_back: fn(&mut Clust
         assert_eq!(increment(&mut cluster.redis(index), "n", 1), [total]);
     };
     for (absent, long) in (0..4).flat_map(|index| [(index, false), (index, true)]) {
-        let left_at = number(&cluster, absent, "applied_slot");
+        let left_at = cluster.number(absent, "applied_slot");
         leave(&mut cluster, absent);
         let others = || (0..4).filter(|index| *index != absent);
         eventually("the peers' logs to be truncated", || {
@@ -52,7 +48,7 @@ fn each_replica_returns(leave: fn(&mut Cluster, usize), come_back: fn(&mut Clust
                 .cycle()
                 .take(6)
                 .for_each(|index| write(&cluster, index));
-            let truncated = |index| number(&cluster, index, "log_start") > left_at + 64;
+            let truncated = |index| cluster.number(index, "log_start") > left_at + 64;
             (!long || others().all(truncated)).then_some(())
         });
         come_back(&mut cluster, absent);
@@ -91,15 +87,6 @@ fn with_two_down_the_outcome_is_unknown_until_one_returns() {
     cluster.run(2);
     cluster.wait_healthy();
     assert!(matches!(increment(&mut redis, "n", 1)[..], [2 | 3]));
-}
-
-/// Sets a flag when it goes, so that a failing test's writers end too.
-struct StopOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
-    }
 }
 
 /// Kills all four and starts them again, each time once `acknowledged` has grown.

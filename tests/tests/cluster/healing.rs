@@ -53,15 +53,11 @@ fn count(cluster: &Cluster, index: usize, times: usize) -> i64 {
     }
 }
 
-fn counter(cluster: &Cluster, index: usize, name: &str) -> u64 {
-    eventually(name, || cluster.status(index)?[name].as_u64())
-}
-
 /// A cluster with 20 writes in a certified snapshot, and 20 more after it.
 fn used_cluster() -> Cluster {
     let cluster = Cluster::start(4);
     count(&cluster, 0, 20);
-    let slot = counter(&cluster, 0, "applied_slot");
+    let slot = cluster.number(0, "applied_slot");
     for index in 0..4 {
         let certified = || cluster.status(index)?["checkpoint"]["slot"].as_u64();
         eventually("a checkpoint", || certified().filter(|it| *it >= slot));
@@ -116,7 +112,7 @@ fn one_replica_mends_any_damage_to_its_data_from_its_peers() {
         assert_eq!(count(&cluster, 1, 5), total);
         cluster.thaw(3);
     }
-    assert_eq!(counter(&cluster, 0, "repairs"), 0);
+    assert_eq!(cluster.number(0, "repairs"), 0);
 }
 
 #[test]
@@ -154,7 +150,7 @@ fn disks_beyond_repair_serve_again_from_the_best_state_left_and_say_so() {
         cluster
             .process(index)
             .wait_for_log("gave up state: any slots from");
-        assert!(counter(&cluster, index, "states_given_up") > 0);
+        assert!(cluster.number(index, "states_given_up") > 0);
         let files = read_files(&cluster.data(index));
         assert!((files.iter()).any(|(name, bytes)| name.starts_with("aside-") && *bytes == ruin));
     }

@@ -10,7 +10,7 @@ use std::{
 };
 
 use smr_sim::{Access, Call, Dice, linearizable};
-use smr_tests::{Cluster, Redis, Reply, eventually};
+use smr_tests::{Cluster, Redis, Reply, StopOnDrop, eventually};
 
 const CLIENTS: u64 = 8;
 /// Answers that the cluster must give after each fault, and after each repair.
@@ -23,15 +23,6 @@ struct Recorder {
     answers: AtomicU64,
     calls: Mutex<Vec<Call>>,
     over: AtomicBool,
-}
-
-/// Ends the clients when the test ends, by a panic too.
-struct End<'a>(&'a Recorder);
-
-impl Drop for End<'_> {
-    fn drop(&mut self) {
-        self.0.over.store(true, SeqCst);
-    }
 }
 
 impl Recorder {
@@ -51,14 +42,15 @@ impl Recorder {
         // doubles the orders that the checker must try for its cell.
         let cell = (self.answers.load(SeqCst) / 50 + dice.between(0, 1)) as u8;
         let number = dice.between(1, 1 << 40);
-        let access = dice.pick([Access::Read, Access::Swap(number), Access::Add(number)]);
-        let (key, number) = (format!("cell{cell}"), number.to_string());
+        let (key, digits) = (format!("cell{cell}"), number.to_string());
+        let choices: [(Access, &[&str]); 3] = [
+            (Access::Read, &["GET", &key]),
+            (Access::Swap(number), &["SET", &key, &digits, "GET"]),
+            (Access::Add(number), &["INCRBY", &key, &digits]),
+        ];
+        let (access, words) = dice.pick(choices);
         let started = self.clock.fetch_add(1, SeqCst);
-        let result = match match access {
-            Access::Read => redis.call(&["GET", &key]),
-            Access::Swap(_) => redis.call(&["SET", &key, &number, "GET"]),
-            Access::Add(_) => redis.call(&["INCRBY", &key, &number]),
-        } {
+        let result = match redis.call(words) {
             Ok(Reply::Nil) => Some(0),
             Ok(Reply::Integer(sum)) => Some(sum as u64),
             Ok(Reply::Bulk(text)) => Some(String::from_utf8(text).unwrap().parse().unwrap()),
@@ -89,7 +81,7 @@ fn the_history_under_kills_and_pauses_is_linearizable() {
     cluster.wait_healthy();
     let recorder = &Recorder::default();
     thread::scope(|scope| {
-        let _end = End(recorder);
+        let _stop = StopOnDrop(&recorder.over);
         for seed in 0..CLIENTS {
             let port = cluster.redis_port(seed as usize % 4);
             scope.spawn(move || recorder.client(seed, port));

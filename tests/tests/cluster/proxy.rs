@@ -1,27 +1,16 @@
 //! `smr proxy` trusts no single replica.
 
-use std::{fs, sync::mpsc, thread};
+use std::{sync::mpsc, thread};
 
 use smr_core::{
     Outcome, Replica, ReplicaConfig, codec,
     internal::{Answer, Output, Packed, Refusal, Verdict, outputs_digest, tag},
 };
 use smr_examples::kv::{self, Store};
-use smr_tests::{Cluster, Process, Redis, Reply, eventually, smr};
+use smr_tests::{Cluster, Redis, Reply, replace};
 use tokio::runtime::Runtime;
 
 const FORGED: i64 = -13;
-
-fn proxy(cluster: &Cluster) -> (Process, Redis) {
-    let (mut command, port) = (smr(), cluster.ports().spare(0));
-    command.args(["proxy", "--port", &port.to_string(), "--dir"]);
-    command.arg(cluster.dir());
-    let process = Process::spawn(command);
-    (
-        process,
-        eventually("the proxy", || Redis::connect(port).ok()),
-    )
-}
 
 /// Counts on in pipelines, and checks every reply.
 fn count(redis: &mut Redis, sum: &mut i64, pipelines: usize) {
@@ -37,7 +26,7 @@ fn count(redis: &mut Redis, sum: &mut i64, pipelines: usize) {
 #[test]
 fn the_death_of_any_replica_shows_no_error_and_repeats_nothing() {
     let mut cluster = Cluster::start(4);
-    let (_proxy, mut redis) = proxy(&cluster);
+    let (_proxy, mut redis) = cluster.proxy("");
     let (progress, reports) = mpsc::sync_channel(16);
     let load = thread::spawn(move || {
         let mut sum = 0;
@@ -92,7 +81,7 @@ fn one_lying_replica_is_not_believed() {
             }
         }));
     };
-    let ((_proxy, mut redis), mut sum) = (proxy(&cluster), 0);
+    let ((_proxy, mut redis), mut sum) = (cluster.proxy(""), 0);
     for replica in &replicas {
         for lie in [
             forge,
@@ -113,18 +102,13 @@ fn one_lying_replica_is_not_believed() {
 #[test]
 fn a_cluster_for_proxies_refuses_a_replica_as_a_client() {
     let mut cluster = Cluster::init(4);
-    let edit = |path, from, to| {
-        let text = fs::read_to_string(&path).unwrap();
-        assert!(text.contains(from), "{text}");
-        fs::write(&path, text.replace(from, to)).unwrap();
-    };
     let shared = cluster.dir().join("cluster.toml");
-    edit(
-        shared,
+    replace(
+        &shared,
         "replicas_as_clients = true",
         "replicas_as_clients = false",
     );
-    (0..4).for_each(|index| edit(cluster.config(index), "listen.app", "# listen.app"));
+    (0..4).for_each(|index| replace(&cluster.config(index), "listen.app", "# listen.app"));
     (1..4).for_each(|index| cluster.run(index));
 
     let runtime = Runtime::new().unwrap();
@@ -132,7 +116,7 @@ fn a_cluster_for_proxies_refuses_a_replica_as_a_client() {
     let replica = runtime
         .block_on(Replica::start(config, Store::default))
         .unwrap();
-    let ((_proxy, mut redis), mut sum) = (proxy(&cluster), 0);
+    let ((_proxy, mut redis), mut sum) = (cluster.proxy(""), 0);
     count(&mut redis, &mut sum, 1);
     let overwrite = runtime.block_on(replica.client().submit(kv::Command::set("n", "0")));
     assert_eq!(overwrite.unwrap_err().outcome(), Outcome::NotApplied);

@@ -1,6 +1,6 @@
 //! `smr ledger`, as the guide shows it and as people get it wrong.
 
-use smr_tests::Process;
+use smr_tests::{Process, command, smr};
 
 use super::*;
 
@@ -31,7 +31,7 @@ fn the_guides_session_runs_and_a_changed_export_names_its_block() {
 
     let mut transfer = String::new();
     for (line, shown) in steps {
-        let output = run(dir, line);
+        let output = command(dir, line).output().unwrap();
         assert_eq!(
             output.status.success(),
             !shown.starts_with("error"),

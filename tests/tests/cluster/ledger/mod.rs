@@ -5,10 +5,10 @@ mod history;
 mod simulated;
 mod spending;
 
-use std::{fs, path::Path, process::Output};
+use std::{fs, path::Path};
 
 use smr_examples::ledger::{AccountKey, Genesis, Wallet};
-use smr_tests::{Cluster, eventually, smr};
+use smr_tests::{Cluster, eventually, fails, succeeds};
 
 const SUPPLY: u64 = 4000;
 
@@ -49,31 +49,6 @@ async fn wallet(cluster: &Cluster) -> Wallet {
         &cluster.cluster_config(),
         &genesis(cluster),
     )
-}
-
-fn run(dir: &Path, line: &str) -> Output {
-    smr()
-        .current_dir(dir)
-        .args(line.split_whitespace())
-        .output()
-        .unwrap()
-}
-
-#[track_caller]
-fn succeeds(dir: &Path, line: &str) -> String {
-    let output = run(dir, line);
-    assert!(output.status.success(), "smr {line}: {output:?}");
-    String::from_utf8(output.stdout).unwrap()
-}
-
-#[track_caller]
-fn fails(dir: &Path, line: &str, cause: &str) {
-    let output = run(dir, line);
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert!(
-        output.status.code() == Some(1) && said.contains(cause),
-        "smr {line}: {output:?}"
-    );
 }
 
 /// Waits until this replica's own archive has the block with this hash.

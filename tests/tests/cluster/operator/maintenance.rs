@@ -4,12 +4,12 @@ use std::{fs, sync::mpsc, thread};
 
 use smr_tests::{Cluster, eventually};
 
-use super::{command, increment, proxy, replace};
+use super::{command, increment, replace};
 
 #[test]
 fn a_rolling_restart_fails_no_request() {
     let mut cluster = Cluster::start(4);
-    let (_proxy, mut redis) = proxy(&cluster, "");
+    let (_proxy, mut redis) = cluster.proxy("");
     let (acknowledge, acknowledged) = mpsc::channel();
     let load = thread::spawn(move || {
         for count in 1.. {

@@ -113,7 +113,7 @@ fn only_admitted_keys_get_in() {
         "not the `authority`",
     );
     for (count, key) in [(1, "listed.key"), (2, "issued.key")] {
-        let (_proxy, mut redis) = super::proxy(&cluster, &format!("--key {key}"));
+        let (_proxy, mut redis) = cluster.proxy(&format!("--key {key}"));
         assert_eq!(increment(&mut redis), count);
     }
     fails(dir, "status --dir . --key stranger.key", "admit");
