@@ -31,7 +31,7 @@ impl Keypair {
     }
 
     /// The secret, for TLS and for key files.
-    pub fn secret(&self) -> [u8; 32] {
+    pub(crate) fn secret(&self) -> [u8; 32] {
         self.secret.to_bytes()
     }
 }

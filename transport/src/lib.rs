@@ -20,7 +20,7 @@ mod transport;
 
 pub use endpoint::{Admit, Channel, Config, Endpoint, Event, Guest, Limits, Link, Member, Role};
 pub use error::{LinkError, describe, printable};
-pub use hello::{Cluster, WIRE_VERSION};
+pub use hello::Cluster;
 pub use memory::{Memory, Network};
 pub use tls::Tls;
 pub use transport::{Incoming, Key, Listener, Secured, Stream, Transport};

@@ -64,6 +64,7 @@ pub struct Extent {
 
 /// What an [`Orderer`](super::Orderer) asks of the chain.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Command {
     /// Put this transaction in a block.
     Submit(Bytes),
@@ -75,6 +76,7 @@ pub enum Command {
 
 /// What the chain answers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Output {
     Placed(Place),
     Rejected(String),

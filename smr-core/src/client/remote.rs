@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{
     Error, QueryError,
-    core::{Completion, DEFAULT_TIMEOUT},
+    core::Completion,
     desk::{Call, Links, Query, Ticket},
     task,
 };
@@ -21,6 +21,8 @@ use crate::{
     request::Packed,
 };
 
+/// How long a submission or a query waits, unless it is told otherwise.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The bytes of commands that one client has under way. Further callers wait.
 const BUDGET: usize = 32 << 20;
 /// What a submission costs besides its commands.
@@ -54,8 +56,7 @@ impl Remote {
     }
 
     /// Like [`new`](Self::new), over a transport that speaks as `key`.
-    #[doc(hidden)]
-    pub fn over(
+    pub(crate) fn over(
         cluster: &ClusterConfig,
         key: &ClientKey,
         transport: Arc<dyn Transport>,

@@ -42,8 +42,7 @@ impl<S: StateMachine> Client<S> {
     }
 
     /// The client that shares `remote`'s key and connections.
-    #[doc(hidden)]
-    pub fn on(remote: Remote) -> Client<S> {
+    pub(crate) fn on(remote: Remote) -> Client<S> {
         Client {
             remote,
             machine: PhantomData,

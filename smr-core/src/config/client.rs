@@ -71,7 +71,7 @@ impl ClientKey {
         self.permit
     }
 
-    /// The secret, for TLS.
+    /// The secret, for TLS and for key files.
     pub(crate) fn secret(&self) -> [u8; 32] {
         self.pair.secret()
     }

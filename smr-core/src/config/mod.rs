@@ -15,7 +15,7 @@ pub use client::ClientKey;
 pub use cluster::{ClusterConfig, Member};
 pub use file::{Error, read_text, read_toml};
 pub use replica::{Listen, ReplicaConfig};
-pub use value::{duration, size};
+pub use value::size;
 
 /// The format of all configuration files.
 const VERSION: u32 = 1;

@@ -19,7 +19,7 @@ use toml::Spanned;
 use super::{
     ClientKey, ClusterConfig, Error,
     file::{Source, unknown_key},
-    value::{Bind, Hex, Secret, Setting, Time},
+    value::{Bind, Hex, Secret, Setting, Time, duration},
 };
 use crate::{OnDivergence, Tuning};
 
@@ -185,8 +185,7 @@ impl ReplicaConfig {
     }
 
     /// Refuses tables that are neither the replica's nor among `sections`.
-    #[doc(hidden)]
-    pub fn expect_sections(&self, sections: &[&str]) -> Result<(), Error> {
+    pub(crate) fn expect_sections(&self, sections: &[&str]) -> Result<(), Error> {
         let known = || KEYS.iter().chain(sections).copied();
         let table = self.source.table()?;
         let mut keys = table.get_ref().keys();
@@ -205,8 +204,7 @@ impl ReplicaConfig {
     }
 
     /// The replica's share of the coin.
-    #[doc(hidden)]
-    pub fn coin(&self) -> Result<Arc<dyn Coin>, Error> {
+    pub(crate) fn coin(&self) -> Result<Arc<dyn Coin>, Error> {
         let wrong = |cause| Error::new(format!("wrong key: `coin_share`: {cause}"));
         let public = CoinPublic::from_bytes(&self.cluster.coin.0).map_err(wrong)?;
         let secret = CoinSecret::from_bytes(&self.coin_share.0).map_err(wrong)?;
@@ -256,7 +254,7 @@ fn tuning(source: &Source, file: TuningFile, recovery: RecoveryFile) -> Result<T
     source.set(&mut tuning.stall_after, recovery.stall_after, "recovery.stall_after", ms(10)..=hours(1))?;
     if let Some(value) = recovery.quorum_after.filter(|value| value.get_ref().as_str() != Some("never")) {
         let span = value.span();
-        let time = super::duration(value.into_inner().into_deserializer())
+        let time = duration(value.into_inner().into_deserializer())
             .map_err(|cause| source.error(span.clone(), format!("{} (or \"never\")", cause.message())))?;
         let after = tuning.quorum_after.insert(time);
         source.set(after, Some(Spanned::new(span, time)), "recovery.quorum_after", ms(100)..=hours(24 * 365))?;

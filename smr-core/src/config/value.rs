@@ -12,8 +12,8 @@ use toml::{Spanned, Value};
 
 use super::{Error, file::Source};
 
-/// Reads a duration such as `"30s"` or `"1h 30m"`; for `#[serde(deserialize_with)]`.
-pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+/// Reads a duration such as `"30s"` or `"1h 30m"`.
+pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let hint = "expected a duration with its unit, such as \"30s\" or \"15ms\"";
     match Value::deserialize(deserializer)? {
         Value::String(text) => humantime::parse_duration(text.trim())

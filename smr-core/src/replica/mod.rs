@@ -79,8 +79,7 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Like [`start`](Self::start), with another network or another disk.
-    #[doc(hidden)]
-    pub async fn start_with(
+    pub(crate) async fn start_with(
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
         transport: Arc<dyn Transport>,
@@ -175,8 +174,7 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Its data folder.
-    #[doc(hidden)]
-    pub fn disk(&self) -> Arc<dyn Disk> {
+    pub(crate) fn disk(&self) -> Arc<dyn Disk> {
         self.disk.clone()
     }
 
@@ -222,7 +220,7 @@ impl<S: StateMachine> Inspector<S> {
         self.engine(|engine| read(engine.state())).await
     }
 
-    /// Runs `work` on the engine between two steps, to inject a fault.
+    /// Runs `work` on the engine between two steps.
     #[doc(hidden)]
     pub async fn engine<R>(
         &self,

@@ -44,7 +44,7 @@ const GUESTS_TURN: usize = 2 * READ_TURN;
 type Call = (usize, Result<Box<dyn Stream>, LinkError>);
 
 /// Keeps a connection to every member, and takes guests if it is a member itself. It
-/// makes progress only while [`receive`](Endpoint::receive) is awaited.
+/// makes progress only in [`receive`](Endpoint::receive) or [`poll_receive`](Endpoint::poll_receive).
 pub struct Endpoint {
     cluster: Cluster,
     hello: Bytes,

@@ -12,9 +12,6 @@ use crate::{
     request::{Answer, Packed, Request},
 };
 
-/// How long a submission waits, unless it is told otherwise.
-pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-
 /// Who a client is.
 #[derive(Clone)]
 pub struct ClientSetup {

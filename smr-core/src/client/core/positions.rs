@@ -68,8 +68,7 @@ impl Positions {
             .filter(|(at, _)| now < *at + FRESH)
             .map(|(_, position)| position)
             .collect();
-        let t = self.quorum.t();
         fresh.sort_unstable_by(|a, b| b.cmp(a));
-        (fresh.len() > 2 * t).then(|| fresh[t].1)
+        (fresh.len() >= self.quorum.strong()).then(|| fresh[self.quorum.t()].1)
     }
 }

@@ -59,7 +59,7 @@ pub struct Survey {
 struct Row {
     replica: ReplicaId,
     address: String,
-    /// `down`, `unreachable`, `lying`, or a word of [`Health`].
+    /// `down`, `unreachable`, `cut_off`, `lying`, or a word of [`Health`].
     state: String,
     note: Option<String>,
     status: Option<crate::Status>,
@@ -94,7 +94,7 @@ impl Survey {
             })
             .collect();
         let healthy = replicas.iter().filter(|row| row.state == "ok").count();
-        let needed = quorum.n() - quorum.t();
+        let needed = quorum.live();
         Survey {
             can_commit: healthy >= needed,
             healthy,
@@ -216,7 +216,7 @@ impl Row {
 }
 
 /// A replica's text, which must not steer the terminal or forge a line.
-pub(super) fn plain(text: &str) -> String {
+fn plain(text: &str) -> String {
     let printable = |c: char| if c.is_control() { ' ' } else { c };
     text.chars().take(400).map(printable).collect()
 }
