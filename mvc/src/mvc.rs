@@ -18,8 +18,9 @@ use crate::{Coin, CoinName, Outcome, Progress, Quorum, Reason, ReplicaId};
 
 /// Whether an [`Mvc`] may decide early. The outcome is the same either way, so replicas may differ.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Shortcuts {
-    /// Decide on n equal proposals or n-t broadcasts of one value, and start the broadcasts only on need.
+    /// Take [`Path::Unanimous`] and [`Path::Pinned`], and start the broadcasts only on need.
     #[default]
     On,
     /// Always run VBB and binary consensus.
@@ -28,6 +29,7 @@ pub enum Shortcuts {
 
 /// How a replica reached its outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Path {
     /// All n replicas proposed the value: one message delay.
     Unanimous,
@@ -378,14 +380,9 @@ impl<V: Clone + Eq> Mvc<V> {
         self.table.own.decided.as_ref().and(self.path)
     }
 
-    /// The latest row of `replica`, which may be this one.
-    pub fn row_of(&self, replica: ReplicaId) -> Option<&Row<V>> {
-        self.table.rows().nth(replica.index())
-    }
-
     /// What `replica` proposes, by its own word.
     pub fn proposal_of(&self, replica: ReplicaId) -> Option<&V> {
-        self.row_of(replica)?.proposal()
+        self.table.rows().nth(replica.index())?.proposal()
     }
 
     /// Checks the invariants that hold at all times.

@@ -119,15 +119,13 @@ impl<R: Votes> Table<R> {
         Ok(())
     }
 
-    /// Adds `votes` to the own row, and tells whether any was new.
-    pub fn write(&mut self, votes: R) -> bool {
+    /// Adds `votes` to the own row.
+    pub fn write(&mut self, votes: R) {
         let progress = votes.progress();
-        let wrote = self.own.merge(votes);
-        if wrote {
+        if self.own.merge(votes) {
             self.news = self.news.max(progress);
             self.changed = true;
         }
-        wrote
     }
 
     pub fn restore(&mut self, row: R) {

@@ -146,10 +146,9 @@ impl<S: StateMachine> Engine<S> {
         if entries.get(first).is_none() {
             return;
         }
-        self.peer_mut(from)
-            .into_iter()
-            .zip([entries])
-            .for_each(|(peer, entries)| peer.entries = entries);
+        if let Some(peer) = self.peer_mut(from) {
+            peer.entries = entries;
+        }
         let mut agreed = Entries {
             first,
             entries: Vec::new(),

@@ -109,14 +109,7 @@ impl<S: StateMachine> Engine<S> {
             self.first_slot(round)
         );
         self.report(Event::Damage(what.clone()));
-        self.start_over(
-            None,
-            Standing {
-                promise: Epoch(0),
-                votes_from: None,
-                forgot: false,
-            },
-        )?;
+        self.start_over(None, Standing::without_votes(Epoch(0)))?;
         self.load()?;
         self.gave_up(what);
         self.repaired("starts over from its peers' state".into());

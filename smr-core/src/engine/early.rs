@@ -10,7 +10,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Offer, memory::Since, peer::Peer};
-use crate::{StateMachine, replicated::{MISS, Value}};
+use crate::{
+    StateMachine,
+    replicated::{MISS, Value},
+};
 
 /// A batch is prompt if it is offered this soon after its owner's last proposals.
 const PROMPT: Duration = Duration::from_millis(10);

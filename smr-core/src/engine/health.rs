@@ -2,7 +2,7 @@
 
 use smr_mvc::ReplicaId;
 
-use super::{Engine, peer::Peer, repair::HALTED};
+use super::{Engine, divergence::HALTED, peer::Peer};
 use crate::{Health, PeerState, PeerStatus, Round, Slot, StateMachine, Status};
 
 impl<S: StateMachine> Engine<S> {

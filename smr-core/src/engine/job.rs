@@ -147,12 +147,7 @@ impl<S: StateMachine> Workshop<S> {
             .map(|certificate| certificate.checkpoint.digest);
         let expected = match base {
             Some(base) if self.store.is_whole(&base)? => base,
-            Some(base) => {
-                return Err(Fault::Damage(format!(
-                    "{} is missing or damaged",
-                    snapshot_name(&base)
-                )));
-            }
+            Some(base) => return Err(not_whole(&base)),
             None => self.digest(&self.first_state(), None)?,
         };
         if self.digest(state, None).ok() != Some(expected) {
@@ -192,12 +187,7 @@ impl<S: StateMachine> Workshop<S> {
                     state
                 }
                 _ if self.store.is_whole(&digest)? => return Ok(None),
-                _ => {
-                    return Err(Fault::Damage(format!(
-                        "{} is missing or damaged",
-                        snapshot_name(&digest)
-                    )));
-                }
+                _ => return Err(not_whole(&digest)),
             },
         };
         for (entry, _) in &plan.entries {
@@ -254,6 +244,10 @@ pub(super) fn audit_certificates<S: StateMachine>(
         }
     }
     Ok(stored)
+}
+
+fn not_whole(snapshot: &Digest) -> Fault {
+    Fault::Damage(format!("{} is missing or damaged", snapshot_name(snapshot)))
 }
 
 fn not_canonical() -> Fault {

@@ -40,11 +40,7 @@ impl<S: StateMachine> Engine<S> {
                 votes_from: None,
                 ..standing
             },
-            None => Standing {
-                promise: epoch,
-                votes_from: None,
-                forgot: false,
-            },
+            None => Standing::without_votes(epoch),
         };
         if self.memory.is_ordering() {
             let other_epochs = certificates

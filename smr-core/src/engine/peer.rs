@@ -24,8 +24,9 @@ pub(super) struct Peer {
     pub unanswered: bool,
     /// What it was last asked for.
     pub asked: Wants,
-    /// Bytes sent on request, and offered batches checked, since the last tick.
+    /// Bytes sent on request since the last tick.
     pub served: u64,
+    /// Offered batches checked since the last tick or round.
     pub checked: u8,
     /// Its census nonce, and its header in answer to this replica's.
     pub nonce: Nonce,

@@ -63,7 +63,7 @@ impl<S: StateMachine> Engine<S> {
         let offers = |peer: &&Peer| {
             peer.id == from && self.offered_batches(peer).any(|offered| offered == digest)
         };
-        // Checking signatures is dear, so a peer gets only so many batches checked for each round.
+        // Checking signatures is dear, so a peer gets only so many checked in a round or tick.
         let allowed = self
             .memory
             .peers

@@ -12,11 +12,11 @@ use crate::{
 };
 
 /// The first byte of every frame.
-pub const FRAME_VERSION: u8 = 1;
+const FRAME_VERSION: u8 = 1;
 /// The most entries in one frame.
 pub const MAX_ENTRIES: usize = 128;
 /// The most batches that one frame asks for, or answers with.
-pub const MAX_WANTED: usize = 256;
+pub(super) const MAX_WANTED: usize = 256;
 /// The most certificates that a replica keeps, each with the log that follows it.
 pub const MAX_GENERATIONS: usize = 8;
 /// The most checkpoints that await their certificates.

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// The most bytes in an encoded batch: room for the largest bundle.
-pub const MAX_BATCH_BYTES: usize = MAX_BUNDLE_BYTES + (64 << 10);
+pub(crate) const MAX_BATCH_BYTES: usize = MAX_BUNDLE_BYTES + (64 << 10);
 /// The most bundles in a batch. Each costs every replica a signature check.
 pub const MAX_BATCH_BUNDLES: usize = 128;
 
@@ -95,7 +95,7 @@ impl Batch {
     }
 
     /// Whether admitted clients signed all of it.
-    pub fn is_signed(&self, members: &Membership, signer: &dyn Signer) -> bool {
+    pub(crate) fn is_signed(&self, members: &Membership, signer: &dyn Signer) -> bool {
         (self.bundles.iter()).all(|bundle| bundle.check(members, signer).is_ok())
     }
 }

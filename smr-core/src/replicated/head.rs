@@ -9,7 +9,7 @@ use super::BatchLabel;
 use crate::{Digest, Round, Rules, Timestamp, codec};
 
 /// What one miss adds to a lane's score. One success takes 1 off.
-pub const MISS: u8 = 8;
+pub(crate) const MISS: u8 = 8;
 const MAX_SCORE: u8 = 8 * MISS;
 /// The most rounds that a lane is left out at a stretch.
 const MAX_BAN: u8 = 64;

@@ -11,7 +11,7 @@ use super::{
     record::{Header, segment_name},
     scan::Key,
 };
-use crate::{Digest, Epoch, Round, replicated::EncodedBatch};
+use crate::{Digest, Round, replicated::EncodedBatch};
 
 const TEMPORARY: &str = "segment.tmp";
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -201,7 +201,7 @@ impl Log {
     }
 
     /// Whether a record at `place` lasts as long as one written now.
-    pub fn is_current(&self, place: &Place) -> bool {
+    pub(crate) fn is_current(&self, place: &Place) -> bool {
         self.segments
             .last()
             .is_some_and(|last| last.number == place.segment)
@@ -215,7 +215,7 @@ impl Log {
     }
 
     /// Starts a new segment, and drops those that are only about rounds before `keep_from`.
-    pub fn rotate(
+    pub(crate) fn rotate(
         &mut self,
         store: &Store,
         index: &mut Index,
@@ -311,32 +311,9 @@ impl Store {
     }
 
     /// Removes the files that [`Log::rotate`] dropped.
-    pub fn prune_segments(&self) -> io::Result<()> {
+    pub(crate) fn prune_segments(&self) -> io::Result<()> {
         self.expired_segments()?
             .iter()
             .try_for_each(|name| self.disk.remove(name))
-    }
-}
-
-impl Contents {
-    /// Whether it has a vote or an entry of `epoch`.
-    pub(crate) fn mentions(&self, epoch: Epoch) -> bool {
-        self.votes
-            .keys()
-            .chain(self.index.entries.keys())
-            .any(|(it, _)| *it == epoch)
-    }
-
-    /// Where its batches, entries and votes are, in the order they were written.
-    pub fn places(&self) -> Vec<Place> {
-        let Index { entries, batches } = &self.index;
-        let mut places: Vec<Place> = batches
-            .values()
-            .chain(entries.values())
-            .chain(self.votes.values())
-            .copied()
-            .collect();
-        places.sort_by_key(|place| (place.segment, place.offset));
-        places
     }
 }

@@ -26,7 +26,8 @@ pub use log::{Log, Receipt, Segment};
 pub use record::{Place, Record, Standing};
 pub use scan::{Contents, Index};
 use smr_mvc::ReplicaId;
-pub use snapshot::{Manifest, SnapshotWriter, snapshot_name};
+pub(crate) use snapshot::snapshot_name;
+pub use snapshot::{Manifest, SnapshotWriter};
 
 use crate::{Digest, crypto::Signer};
 

@@ -43,6 +43,17 @@ pub struct Standing {
     pub forgot: bool,
 }
 
+impl Standing {
+    /// That of a replica which keeps to `promise`, and may not vote until it has rejoined.
+    pub(crate) fn without_votes(promise: Epoch) -> Standing {
+        Standing {
+            promise,
+            votes_from: None,
+            forgot: false,
+        }
+    }
+}
+
 /// Where a record is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Place {

@@ -84,6 +84,27 @@ pub struct Contents {
 }
 
 impl Contents {
+    /// Whether it has a vote or an entry of `epoch`.
+    pub(crate) fn mentions(&self, epoch: Epoch) -> bool {
+        self.votes
+            .keys()
+            .chain(self.index.entries.keys())
+            .any(|(it, _)| *it == epoch)
+    }
+
+    /// Where its batches, entries and votes are, in the order they were written.
+    pub fn places(&self) -> Vec<Place> {
+        let Index { entries, batches } = &self.index;
+        let mut places: Vec<Place> = batches
+            .values()
+            .chain(entries.values())
+            .chain(self.votes.values())
+            .copied()
+            .collect();
+        places.sort_by_key(|place| (place.segment, place.offset));
+        places
+    }
+
     fn take(&mut self, mut segment: Segment, records: &[(Place, Key)]) {
         for (place, key) in records.iter().copied() {
             self.index.note(key, place, &mut segment);

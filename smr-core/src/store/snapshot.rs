@@ -14,13 +14,13 @@ use crate::{Digest, Rules, StateMachine, codec, replicated::State};
 const PREFIX: &str = "snap-";
 const TEMPORARY: &str = "snapshot.tmp";
 const MAX_CHUNK_BYTES: u32 = 1 << 20;
-/// Enough for a state of 120 GiB.
+/// Enough for a state of 120 GiB in chunks of the largest size.
 const MAX_MANIFEST_BYTES: usize = 4 << 20;
 /// Syncing as it is written keeps a snapshot from holding up the log's next sync.
 const SYNC_EVERY: u64 = 4 << 20;
 
 /// The name of the snapshot with this digest.
-pub fn snapshot_name(digest: &Digest) -> String {
+pub(crate) fn snapshot_name(digest: &Digest) -> String {
     format!("{PREFIX}{digest}")
 }
 
@@ -107,7 +107,7 @@ impl<'a> SnapshotWriter<'a> {
     }
 
     /// The disk's error, if that is why a write failed.
-    pub fn take_disk_error(&mut self) -> Option<io::Error> {
+    pub(crate) fn take_disk_error(&mut self) -> Option<io::Error> {
         self.disk_error.take()
     }
 
@@ -248,7 +248,7 @@ impl Store {
     }
 
     /// Stores a chunk that the manifest verifies. It is durable after [`Store::finish_snapshot`].
-    pub fn save_chunk(
+    pub(crate) fn save_chunk(
         &self,
         digest: &Digest,
         manifest: &Manifest,
@@ -260,7 +260,7 @@ impl Store {
     }
 
     /// Completes a snapshot whose chunks were all saved.
-    pub fn finish_snapshot(&self, manifest: &Manifest) -> io::Result<()> {
+    pub(crate) fn finish_snapshot(&self, manifest: &Manifest) -> io::Result<()> {
         let name = snapshot_name(&manifest.digest());
         self.write_manifest(&name, manifest)?;
         self.disk.sync(&name)?;

@@ -237,9 +237,8 @@ impl<S: StateMachine> Engine<S> {
                 .filter(is_legal)
         };
         self.memory.due.everything |= roster.is_some();
-        self.attempt_mut()
-            .into_iter()
-            .zip([roster])
-            .for_each(|(attempt, roster)| attempt.roster = roster);
+        if let Some(attempt) = self.attempt_mut() {
+            attempt.roster = roster;
+        }
     }
 }

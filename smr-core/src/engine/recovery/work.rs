@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Digest, Event, OnDivergence, Signature, StateMachine,
-    engine::{Bulk, Engine, MAX_WANTED, job::Task, peer::Peer, repair::HALTED},
+    engine::{Bulk, Engine, MAX_WANTED, divergence::HALTED, job::Task, peer::Peer},
     replicated::EncodedBatch,
     store::{Certificate, Checkpoint, Fault},
 };
