@@ -156,7 +156,8 @@ impl Scenario {
     fn draw_settings(&mut self, dice: &mut Dice) {
         let (rules, tuning) = (&mut self.rules, &mut self.tuning);
         rules.checkpoint_slots = dice.pick([1, 2, 4, 8, 1000]) * self.n as u64;
-        rules.checkpoint_bytes = dice.pick([300, 1 << 20, 1 << 20]);
+        (rules.checkpoint_bytes, rules.chunk_bytes) =
+            dice.pick([(300, 256), (1 << 20, 1 << 16), (1 << 20, 1 << 16)]);
         rules.audit_interval = ms(dice.pick([300, 4000, 4000]));
         rules.sessions = dice.pick([2, 4096, 4096, 4096]);
         tuning.window = dice.pick([1, 1, 2, 4]);

@@ -18,6 +18,9 @@ pub struct Rules {
     /// The length of one attempt at a new epoch. Clocks must agree more closely
     /// than this during a recovery.
     pub pulse: Duration,
+    /// The size of a snapshot's chunks. Tests lower it, to get many from a small state.
+    #[doc(hidden)]
+    pub chunk_bytes: u32,
 }
 
 impl Rules {
@@ -33,6 +36,7 @@ impl Default for Rules {
             audit_interval: Duration::from_secs(4),
             sessions: 4096,
             pulse: Duration::from_secs(2),
+            chunk_bytes: 1 << 20,
         }
     }
 }

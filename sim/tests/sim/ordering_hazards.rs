@@ -82,7 +82,7 @@ fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
                     frame.offer.take_if(|_| to == C);
                     for row in frame.rows.iter_mut().flat_map(|(_, rows)| rows) {
                         row.decided = None;
-                        (row.vbb.init.relays.iter_mut()).for_each(|it| it.ready = None);
+                        row.vbb.init.relays.clear();
                     }
                 });
             }
@@ -206,6 +206,7 @@ fn a_slow_download_outlives_newer_checkpoints() {
     });
     let mut world = stage_with(app, |it| {
         (it.rules.checkpoint_slots, it.rules.checkpoint_bytes) = (8, 4096);
+        it.rules.chunk_bytes = 256;
     });
     world.crash(C, Crash::Process);
     (0..40).for_each(|_| _ = write(&mut world, A));

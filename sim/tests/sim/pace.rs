@@ -59,8 +59,8 @@ fn a_batch_after_an_early_pass_contests_no_slot() {
 }
 
 #[test]
-fn a_liar_cannot_make_old_passes_stand() {
-    for told in [&[A][..], &[A, B, C]] {
+fn a_liar_cannot_make_old_passes_stand_or_have_a_lane_skipped() {
+    for told in [&[A][..], &[B, C], &[A, B, C]] {
         let mut world = busy_stage(A);
         world.intercept(|it| {
             if it.from == Z {
@@ -72,6 +72,7 @@ fn a_liar_cannot_make_old_passes_stand() {
         write(&mut world, A);
         world.run_for(ms(5000)).unwrap();
         assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+        assert_eq!(world.marks.count("slot skipped"), 0);
         finish(world);
     }
 }

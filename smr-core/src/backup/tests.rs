@@ -24,6 +24,7 @@ impl StateMachine for Notes {
 async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
     let rules = Rules {
         checkpoint_bytes: 4096,
+        chunk_bytes: 256,
         ..Rules::default()
     };
     let cluster = LocalCluster::start_with(4, Notes::default, rules, Tuning::default())

@@ -150,6 +150,7 @@ impl ClusterConfig {
             audit_interval,
             sessions,
             pulse,
+            chunk_bytes: _,
         } = self.rules;
         let rules = [
             checkpoint_slots.into(),

@@ -140,6 +140,8 @@ impl<S: StateMachine> Engine<S> {
         let early = self.memory.early.pass;
         if let Some(pass) = self.standing_pass(early) {
             self.memory.lane.offer = Some(pass);
+            // A liar may have opened the round for some only, and the rest would be skipped.
+            self.memory.due.offer |= self.awaits_an_offer();
             return;
         }
         if self.has_own_work() && self.is_bound_to_pass() {

@@ -6,6 +6,9 @@ use smr_mvc::ReplicaId;
 use super::{Checkpoints, Engine, Entries, Header, Offer, Probe, Progress, Wants, memory::Since};
 use crate::{Event, Round, StateMachine, replicated::Nonce};
 
+/// The most bytes that one peer gets on request between two ticks.
+const MAX_SERVED_BYTES: u64 = 64 << 20;
+
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
 pub(super) struct Peer {
     pub id: ReplicaId,
@@ -46,9 +49,14 @@ impl Peer {
         }
     }
 
+    /// Whether it has asked for something, and may have it before the next tick.
+    pub fn is_owed(&self) -> bool {
+        self.unanswered && self.served < MAX_SERVED_BYTES
+    }
+
     /// Whether a stalled replica answers it now. Peers that are stalled too wait for the tick.
     pub fn awaits_probe(&self) -> bool {
-        self.unanswered && self.probe.is_none()
+        self.is_owed() && self.probe.is_none()
     }
 }
 

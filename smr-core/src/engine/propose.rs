@@ -125,6 +125,12 @@ impl<S: StateMachine> Engine<S> {
             && peer.header.applied.plus(2) >= round
     }
 
+    /// Whether a peer that can be counted on has offered nothing for the present round.
+    pub(super) fn awaits_an_offer(&self) -> bool {
+        let awaited = |peer: &Peer| self.expects(peer) && self.choice(peer).is_none();
+        self.memory.peers.iter().any(awaited)
+    }
+
     /// How long a round waits for its last replicas. A slow one should cost about as much as
     /// going on without it does, so this follows the pace of the last rounds.
     pub(super) fn grace(&self) -> Duration {

@@ -12,9 +12,6 @@ use super::{
 };
 use crate::{Round, StateMachine, replicated::MAX_BATCH_BYTES, store::Fault};
 
-/// The most bytes that one peer gets on request between two ticks.
-const MAX_SERVED_BYTES: u64 = 64 << 20;
-
 impl<S: StateMachine> Engine<S> {
     fn header(&self) -> Header {
         let memory = &self.memory;
@@ -50,7 +47,7 @@ impl<S: StateMachine> Engine<S> {
                 continue;
             }
             let (id, wants) = (peer.id, self.wants_from(peer, &lacks));
-            let answer = stalled || (peer.unanswered && peer.served < MAX_SERVED_BYTES);
+            let answer = stalled || peer.is_owed();
             let ask = full || wants != peer.asked;
             if !(ask || answer) {
                 if speak {

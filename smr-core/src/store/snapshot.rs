@@ -15,6 +15,7 @@ const PREFIX: &str = "snap-";
 const TEMPORARY: &str = "snapshot.tmp";
 const MAX_CHUNK_BYTES: u32 = 1 << 20;
 /// Enough for a state of 120 GiB in chunks of the largest size.
+const MAX_CHUNKS: usize = 120 << 10;
 const MAX_MANIFEST_BYTES: usize = 4 << 20;
 /// Syncing as it is written keeps a snapshot from holding up the log's next sync.
 const SYNC_EVERY: u64 = 4 << 20;
@@ -93,7 +94,7 @@ impl<'a> SnapshotWriter<'a> {
         if let Some(store) = store {
             store.disk.remove(TEMPORARY)?;
         }
-        let chunk_bytes = (rules.checkpoint_bytes / 16).clamp(256, MAX_CHUNK_BYTES.into()) as u32;
+        let chunk_bytes = rules.chunk_bytes.clamp(1, MAX_CHUNK_BYTES);
         Ok(SnapshotWriter {
             store,
             manifest: Manifest {
@@ -147,6 +148,9 @@ impl Write for SnapshotWriter<'_> {
         }
         if let Some(error) = &self.disk_error {
             return Err(error.kind().into());
+        }
+        if self.manifest.chunks.len() >= MAX_CHUNKS {
+            return Err(io::Error::other("the state is too large for a snapshot"));
         }
         let taken = bytes.len().min(size - self.chunk.len());
         self.chunk.extend_from_slice(&bytes[..taken]);

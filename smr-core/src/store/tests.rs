@@ -214,10 +214,35 @@ fn other_clusters_and_newer_formats_are_refused() {
 }
 
 #[test]
+fn no_snapshot_is_written_that_could_not_be_read() {
+    let rig = Rig::new();
+    let write = |rules: Rules, bytes: usize| {
+        let mut writer = SnapshotWriter::new(Some(&rig.store), &rules).unwrap();
+        std::io::Write::write_all(&mut writer, &vec![7; bytes])?;
+        std::io::Result::Ok(rig.store.manifest(&writer.finish()?)?.unwrap())
+    };
+    let tiny = Rules {
+        chunk_bytes: 1,
+        ..Rules::default()
+    };
+    assert_eq!(
+        write(tiny.clone(), 120 << 10).unwrap().chunks.len(),
+        120 << 10
+    );
+    let refusal = write(tiny, (120 << 10) + 1).unwrap_err();
+    assert!(refusal.to_string().contains("too large"));
+    let frequent = Rules {
+        checkpoint_bytes: 1 << 10,
+        ..Rules::default()
+    };
+    assert_eq!(write(frequent, 1).unwrap().chunk_bytes, 1 << 20);
+}
+
+#[test]
 fn a_snapshot_is_mended_in_place_chunk_by_chunk() {
     let rig = Rig::new();
     let rules = Rules {
-        checkpoint_bytes: 0,
+        chunk_bytes: 256,
         ..Rules::default()
     };
     let state: Vec<u8> = (0..1000u32).map(|i| (i % 251) as u8).collect();

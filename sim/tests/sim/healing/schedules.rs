@@ -42,6 +42,8 @@ fn forge(world: &mut Stage, nodes: &[usize], epoch: Epoch, change: Change) {
 #[test]
 fn a_certified_state_that_lies_unused_on_disk_is_found_before_a_restart_takes_it() {
     let mut world = stage(|_| {});
+    // They may follow the other two into that state.
+    corrupt(&mut world, &[A, B], |_| {});
     for node in [C, D] {
         plant(&mut world, node, Epoch(0), |it| {
             it.head.round = Round(1 << 40)
