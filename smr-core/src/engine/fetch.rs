@@ -11,6 +11,7 @@ use super::{
     Bulk, Engine, PieceName,
     memory::Since,
     peer::{Peer, nth_highest},
+    stall::Stall,
 };
 use crate::{
     Digest, Event, Round, StateMachine,
@@ -174,6 +175,7 @@ impl<S: StateMachine> Engine<S> {
                 self.store
                     .save_chunk(&fetch.snapshot, manifest, index, bytes)?;
                 fetch.next = fetch.next.saturating_add(1);
+                self.memory.stall = Stall::new(now);
                 true
             }
             Some(_) => false,

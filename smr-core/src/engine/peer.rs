@@ -132,3 +132,17 @@ pub(super) fn nth_highest(rounds: impl Iterator<Item = Round> + Clone, count: us
     let reached = |round: &Round| rounds.clone().filter(|other| other >= round).count() >= count;
     rounds.clone().filter(reached).max().unwrap_or_default()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_that_has_had_its_share_waits_for_the_tick_in_a_stall_too() {
+        let mut peer = Peer::new(ReplicaId::new(1));
+        (peer.unanswered, peer.served) = (true, MAX_SERVED_BYTES - 1);
+        assert!(peer.is_owed() && peer.awaits_probe());
+        peer.served += 1;
+        assert!(!peer.is_owed() && !peer.awaits_probe());
+    }
+}

@@ -9,7 +9,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Engine, Probe,
+    Engine, PieceName, Probe,
+    fetch::Fetch,
     memory::{Since, fingerprint},
     peer::Peer,
 };
@@ -22,6 +23,9 @@ const EXCHANGES: u8 = 3;
 pub(super) struct Stall {
     view: u64,
     /// Since when that view has stood, with work pending.
+    grew: Since,
+    /// What it is downloading, and since when that has stood too.
+    wanted: Option<PieceName>,
     pub since: Since,
     nonce: Option<Nonce>,
     /// The replicas have confirmed a deadlock.
@@ -32,6 +36,8 @@ impl Stall {
     pub fn new(since: Since) -> Stall {
         Stall {
             view: 0,
+            grew: since,
+            wanted: None,
             since,
             nonce: None,
             confirmed: false,
@@ -68,7 +74,6 @@ impl<S: StateMachine> Engine<S> {
             .map(|object| object.row())
             .filter(|row| !row.is_empty())
             .collect();
-        let fetch = memory.fetch.as_ref().map(|fetch| fetch.wanted());
         let log = (
             memory.epoch,
             &memory.head,
@@ -82,7 +87,7 @@ impl<S: StateMachine> Engine<S> {
             &memory.agreed.entries,
             self.missing_batches(),
         );
-        fingerprint((log, round, memory.base(), &memory.pending, fetch))
+        fingerprint((log, round, memory.base(), &memory.pending))
     }
 
     pub(super) fn watch_for_stall(&mut self) {
@@ -94,11 +99,21 @@ impl<S: StateMachine> Engine<S> {
                 .iter()
                 .any(|pending| pending.signed.is_none());
         let still = view == self.memory.stall.view && self.has_work() && !writing;
+        let (grew, wanted) = (
+            self.memory.stall.grew,
+            self.memory.fetch.as_ref().map(Fetch::wanted),
+        );
+        // After a fault, a liar can have a download start and end for ever, with no chunk saved.
+        let futile = (self.setup.tuning.quorum_after).is_some_and(|it| self.is_over(grew, it));
+        let fresh = Stall {
+            view,
+            wanted,
+            ..Stall::new(self.since())
+        };
         if !still || self.is_in_attempt() || self.is_halted() {
-            self.memory.stall = Stall {
-                view,
-                ..Stall::new(self.since())
-            };
+            self.memory.stall = fresh;
+        } else if wanted != self.memory.stall.wanted && !futile {
+            self.memory.stall = Stall { grew, ..fresh };
         } else if self.is_stalled() {
             let confirmed = self.do_all_confirm() || self.does_quorum_confirm();
             let changed =

@@ -3,7 +3,7 @@
 use smr_core::{Epoch, Round, codec, internal::*};
 use smr_mvc::Row;
 use smr_sim::{
-    Witness,
+    Fate, Witness,
     healing::{Trick, certify, sabotage, store_of},
 };
 
@@ -115,6 +115,71 @@ fn a_liar_that_reports_what_it_never_gives_is_left_out() {
         heals_without_loss(&mut world);
     }
     assert_eq!(recoveries(&world), 4);
+}
+
+/// Leaves one byte of each snapshot that the node has.
+fn spoil_snapshots(world: &mut Stage, node: usize) {
+    let mut files = world.nodes[node].disk.files();
+    let snapshots = files.iter_mut().filter(|it| it.0.starts_with("snap-"));
+    snapshots.for_each(|(_, bytes)| bytes.truncate(1));
+    world.nodes[node].disk.set_files(files);
+}
+
+#[test]
+fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_place() {
+    let mut world = stage(|it| {
+        third_tier(it);
+        it.byzantine = vec![A];
+    });
+    let far: Change = |it| it.head.round = Round(1 << 40);
+    forge(&mut world, &[A, B, C, D], Epoch(0), far);
+    world.nodes[A].role = Role::Byzantine;
+    for node in [B, C, D] {
+        world.crash(node, Crash::Process);
+        spoil_snapshots(&mut world, node);
+        world.restart(node);
+    }
+    world.intercept(|it| {
+        if it.from == A {
+            it.edit(|frame| frame.piece = None);
+        }
+        Fate::Deliver
+    });
+    derail(&mut world, &[A, B, C, D]);
+    world.nodes[A].role = Role::Byzantine;
+    let recovered = |it: &Stage| {
+        let mut events = it.events.iter();
+        events.any(|it| it.1 == B && matches!(it.2, Event::Recovered(_)))
+    };
+    world.demand("a new epoch", PATIENCE, recovered).unwrap();
+    world.await_healing().unwrap();
+}
+
+#[test]
+fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
+    let mut world = stage(third_tier);
+    forge(&mut world, &[C], Epoch(7), |it| it.head.round = Round(1));
+    world.crash(C, Crash::Process);
+    spoil_snapshots(&mut world, C);
+    plant(&mut world, C, Epoch(7), |it| it.head.round = Round(1 << 40));
+    world.restart(C);
+    let mut frames = 0;
+    world.intercept(move |it| {
+        if it.from == Z {
+            frames += 1;
+            it.edit(|frame| {
+                let epoch = Epoch(7 + frames / 20 % 2);
+                (frame.header.epoch, frame.header.promise) = (epoch, epoch);
+                frame.header.asking = false;
+            });
+        }
+        Fate::Deliver
+    });
+    corrupt(&mut world, &[A, B], |it| it.standing.votes_from = None);
+    let recovered = |it: &Stage| recoveries(it) > 0;
+    world.demand("a new epoch", PATIENCE, recovered).unwrap();
+    world.stop_intercepting();
+    world.await_healing().unwrap();
 }
 
 /// Restarts the node with its log changed, under valid checksums.

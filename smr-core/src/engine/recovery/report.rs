@@ -85,6 +85,14 @@ pub struct Holding {
     pub head: Option<(Round, Digest)>,
 }
 
+impl Holding {
+    /// Whether it promises that chunk, or with none the manifest. Too short a list is no excuse.
+    pub(super) fn claims(&self, chunk: Option<u32>) -> bool {
+        let listed = chunk.and_then(|index| self.chunks.get(index as usize));
+        !self.chunks.is_empty() && listed != Some(&false)
+    }
+}
+
 impl<S: StateMachine> Engine<S> {
     /// Reads the report from the disk, which must have nothing waiting to be written.
     pub(super) fn read_report(&mut self, rejects: Vec<Digest>) -> Result<Report, Fault> {

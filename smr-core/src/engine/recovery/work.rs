@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Digest, Event, OnDivergence, Signature, StateMachine,
-    engine::{Bulk, Engine, MAX_WANTED, divergence::HALTED, job::Task, peer::Peer},
+    engine::{Bulk, Engine, MAX_WANTED, divergence::HALTED, fetch::Fetch, job::Task, peer::Peer},
     replicated::EncodedBatch,
     store::{Certificate, Checkpoint, Fault},
 };
@@ -359,6 +359,8 @@ impl<S: StateMachine> Engine<S> {
             .work()
             .filter(|work| work.result.is_none() && !work.has_base)
             .and_then(|work| work.plan.snapshot);
+        let wanted = self.memory.fetch.as_ref().map(Fetch::wanted);
+        let chunk = wanted.and_then(|it| it.chunk.filter(|_| Some(it.snapshot) == base));
         let (me, t) = (self.setup.me, self.quorum().t());
         let Some(recovery) = &mut self.memory.recovery else {
             return;
@@ -372,7 +374,7 @@ impl<S: StateMachine> Engine<S> {
         };
         for (author, report) in attempt.chosen().unwrap_or_default() {
             let claims = batch.is_some_and(|batch| report.batches.contains(&batch))
-                || report.snapshots.iter().any(|it| Some(it.digest) == base);
+                || (report.snapshots.iter()).any(|it| Some(it.digest) == base && it.claims(chunk));
             if claims && author != me {
                 recovery.shunned.retain(|id| *id != author);
                 recovery.shunned.push(author);
