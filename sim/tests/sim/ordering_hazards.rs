@@ -196,18 +196,47 @@ fn a_replica_that_skipped_a_slot_by_snapshot_still_vouches_for_its_outputs() {
     }
 }
 
-/// The servers keep C's snapshot, and the log after it, while they certify newer ones.
-#[test]
-fn a_slow_download_outlives_newer_checkpoints() {
+/// A cluster with frequent checkpoints of many chunks.
+fn stage_for_downloads(quorum_after: Option<Duration>) -> Stage {
     let mut app = App::cells();
     app.genesis = Arc::new(|| Cells {
         ballast: (0..5000u32).map(|i| (i % 251) as u8).collect(),
         ..Cells::default()
     });
-    let mut world = stage_with(app, |it| {
+    stage_with(app, |it| {
         (it.rules.checkpoint_slots, it.rules.checkpoint_bytes) = (8, 4096);
-        it.rules.chunk_bytes = 256;
+        (it.rules.chunk_bytes, it.tuning.quorum_after) = (256, quorum_after);
+    })
+}
+
+/// C has stood still for longer than the third tier's timer when its download starts.
+#[test]
+fn a_download_after_a_long_stall_outlives_newer_checkpoints() {
+    let mut world = stage_for_downloads(Some(ms(3000)));
+    world.intercept(|it| {
+        if it.to == C {
+            Fate::Drop
+        } else {
+            Fate::Deliver
+        }
     });
+    world.trickle(C);
+    (0..40).for_each(|_| _ = write(&mut world, A));
+    world.run_for(ms(4000)).unwrap();
+    world.stop_intercepting();
+    world.network.starved.insert(C, ms(30));
+    let position = world.position(A);
+    while world.position(C) <= position {
+        write(&mut world, A);
+        assert!(world.position(A) < 1000, "C starts over for ever");
+    }
+    finish(world);
+}
+
+/// The servers keep C's snapshot, and the log after it, while they certify newer ones.
+#[test]
+fn a_slow_download_outlives_newer_checkpoints() {
+    let mut world = stage_for_downloads(None);
     world.crash(C, Crash::Process);
     (0..40).for_each(|_| _ = write(&mut world, A));
     world.network.starved.insert(C, ms(5));

@@ -167,7 +167,8 @@ impl<S: StateMachine> Engine<S> {
             };
             agreed.entries.push(entry);
         }
-        if !self.memory.agreed.entries.starts_with(&agreed.entries) {
+        // After a fault, a liar could side with two peers in turn, and so hide a stall.
+        if agreed.entries.starts_with(&self.memory.agreed.entries) {
             self.memory.agreed = agreed;
         }
     }

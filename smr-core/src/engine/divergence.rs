@@ -89,8 +89,11 @@ impl<S: StateMachine> Engine<S> {
         if dissent.len() < self.quorum().weak() {
             // A reload empties the caches, so peers need the time to say it all again.
             let patience = patience.max(self.setup.tuning.heartbeat.saturating_mul(3));
+            // A liar that joins a true dissenter now and then would have it reload for ever.
+            let lingers =
+                !dissent.is_empty() && self.memory.reloaded_at == Some(self.memory.head.round);
             let settled = self.memory.doubt.is_some_and(|doubt| {
-                self.is_over(doubt.seen, patience) || self.is_dispelled(doubt)
+                !lingers && (self.is_over(doubt.seen, patience) || self.is_dispelled(doubt))
             });
             self.memory.doubt.take_if(|_| settled);
             return Ok(());

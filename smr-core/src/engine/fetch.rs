@@ -57,7 +57,8 @@ impl<S: StateMachine> Engine<S> {
         let (mut current, mut stale) = (None, true);
         if let Some(fetch) = &self.memory.fetch {
             current = fetch.checkpoint().copied();
-            stale = self.is_stalled() || self.is_over(fetch.moved, patience);
+            // A stall that is older than the download says nothing of it.
+            stale = (self.is_stalled() && !self.is_futile()) || self.is_over(fetch.moved, patience);
             let known = |target: &Checkpoint| self.advertised().any(|it| it == target);
             let keep = match &current {
                 Some(target) => {

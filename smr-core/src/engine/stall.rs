@@ -5,6 +5,7 @@
 //! its timers counted as run out, and no snapshot being written. If probes pass back and
 //! forth between every two replicas and no nonce changes, then the correct ones have told
 //! each other everything and none can move. In a legal run, that would have decided a round.
+//! The third tier relaxes this, as `docs/stabilization.md` lists.
 
 use serde::{Deserialize, Serialize};
 
@@ -48,6 +49,13 @@ impl Stall {
 impl<S: StateMachine> Engine<S> {
     pub(super) fn is_stalled(&self) -> bool {
         self.memory.stall.nonce.is_some()
+    }
+
+    /// Whether a download that starts or ends no longer counts as progress. After a fault,
+    /// a liar can have that happen for ever, with no chunk saved.
+    pub(super) fn is_futile(&self) -> bool {
+        let timer = self.setup.tuning.quorum_after;
+        timer.is_some_and(|it| self.is_over(self.memory.stall.grew, it))
     }
 
     /// Whether anything should be happening.
@@ -103,8 +111,6 @@ impl<S: StateMachine> Engine<S> {
             self.memory.stall.grew,
             self.memory.fetch.as_ref().map(Fetch::wanted),
         );
-        // After a fault, a liar can have a download start and end for ever, with no chunk saved.
-        let futile = (self.setup.tuning.quorum_after).is_some_and(|it| self.is_over(grew, it));
         let fresh = Stall {
             view,
             wanted,
@@ -112,7 +118,7 @@ impl<S: StateMachine> Engine<S> {
         };
         if !still || self.is_in_attempt() || self.is_halted() {
             self.memory.stall = fresh;
-        } else if wanted != self.memory.stall.wanted && !futile {
+        } else if wanted != self.memory.stall.wanted && !self.is_futile() {
             self.memory.stall = Stall { grew, ..fresh };
         } else if self.is_stalled() {
             let confirmed = self.do_all_confirm() || self.does_quorum_confirm();

@@ -1,6 +1,6 @@
 //! Single states that are hard to heal from.
 
-use smr_core::{Epoch, Round, codec, internal::*};
+use smr_core::{Digest, Epoch, Round, codec, internal::*};
 use smr_mvc::Row;
 use smr_sim::{
     Fate, Witness,
@@ -180,6 +180,87 @@ fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
     world.stop_intercepting();
     world.await_healing().unwrap();
+}
+
+#[test]
+fn a_liar_that_joins_a_dissenter_now_and_then_does_not_hide_a_deadlock() {
+    outlast_a_liar_that_joins_a_dissenter(0);
+}
+
+#[test]
+fn a_liar_that_vouches_for_each_reload_does_not_hide_a_deadlock() {
+    outlast_a_liar_that_joins_a_dissenter(1);
+}
+
+fn outlast_a_liar_that_joins_a_dissenter(writes: usize) {
+    let mut world = stage(third_tier);
+    forge(&mut world, &[A, B, Z], Epoch(0), |_| {});
+    forge(&mut world, &[C], Epoch(0), |it| it.head.trace = Trace(2));
+    (0..writes).for_each(|_| _ = write(&mut world, A));
+    world.nodes[Z].role = Role::Byzantine;
+    let tuning = world.scenario.tuning.clone();
+    let lull = tuning.stall_after.max(tuning.heartbeat * 3) + tuning.heartbeat;
+    let mut lies = [true, false].into_iter().cycle();
+    while recoveries(&world) == 0 {
+        let lies = lies.next().unwrap();
+        world.intercept(move |it| {
+            if it.from == Z {
+                it.edit(|frame| {
+                    (frame.rows, frame.probe) = (Vec::new(), None);
+                    frame.header.trace.0 ^= u64::from(lies);
+                });
+            }
+            Fate::Deliver
+        });
+        world.submit_any(A + 1);
+        let turn = if lies { tuning.heartbeat } else { lull };
+        world.run_for(turn).unwrap();
+        assert!(world.now() < PATIENCE, "A and B reload for ever");
+    }
+    world.stop_intercepting();
+    world.await_healing().unwrap();
+}
+
+#[test]
+fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
+    let mut world = stage(third_tier);
+    let mut frames = 0;
+    world.intercept(move |it| {
+        frames += usize::from((it.from, it.to) == (Z, A));
+        let version = if it.from == Z {
+            B + frames % 2
+        } else {
+            it.from
+        };
+        let unheard_of = Value::Batch(Digest([version as u8; 32]));
+        if it.to == A {
+            it.edit(|frame| {
+                frame.entries = Some(Entries {
+                    first: frame.header.applied,
+                    entries: vec![Entry(vec![Some(unheard_of); 4])],
+                });
+            });
+        }
+        Fate::Deliver
+    });
+    corrupt(&mut world, &[A, B], |it| it.standing.votes_from = None);
+    let recovered = |it: &Stage| recoveries(it) > 0;
+    world.demand("a new epoch", PATIENCE, recovered).unwrap();
+    world.stop_intercepting();
+    world.await_healing().unwrap();
+}
+
+#[test]
+fn a_client_table_from_another_future_answers_for_no_new_command() {
+    let (mut world, mut other) = (stage(|_| {}), stage(|_| {}));
+    write(&mut other, 1);
+    other.run_for(ms(700)).unwrap();
+    for node in [A, B, C, D] {
+        replace_disk(&mut world, node, other.nodes[node].disk.files());
+    }
+    let first = world.await_healing().unwrap().first_call;
+    write(&mut world, 1);
+    world.demand_kept(first).unwrap();
 }
 
 /// Restarts the node with its log changed, under valid checksums.

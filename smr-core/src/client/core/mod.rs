@@ -292,7 +292,9 @@ impl<T> ClientCore<T> {
             self.queued -= submission.left;
             parts.push((self.queue.pop_front(), taken));
         }
-        self.sequence.0 += 1;
+        // A corrupted client table could well hold the next number, and answer for this bundle.
+        let clock = u64::try_from(now.as_nanos()).unwrap_or_default();
+        self.sequence = Sequence(clock.max(self.sequence.0.saturating_add(1)));
         let mut bundle = Bundle {
             session: Session {
                 client: self.setup.signer.public(),

@@ -52,6 +52,15 @@ impl Plan {
     }
 }
 
+/// Who answers for a base state.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Backing {
+    /// At most `t` replicas, who may have made it up.
+    Few,
+    Correct,
+    Certificate,
+}
+
 /// The reports of one attempt, and what they add up to.
 pub(super) struct Evidence<'a> {
     quorum: Quorum,
@@ -109,21 +118,22 @@ impl<'a> Evidence<'a> {
     }
 
     /// Prefers the newest epoch that `t + 1` replicas were in; then the history that passes through
-    /// the newest certificate, which no liar can make up; then the longest; then a certified base.
+    /// the newest certificate, from a base that no liar made up; then the longest; then the best
+    /// backed base.
     pub fn plan(&self) -> Plan {
         let certified = self
             .certified
             .iter()
             .filter(|it| self.is_usable(&it.digest));
-        let mut bases: BTreeMap<_, _> = certified.map(|base| (Some(*base), true)).collect();
-        bases.insert(None, true);
-        for base in self.uncertified() {
-            bases.entry(Some(base)).or_insert(false);
+        let backed = certified.map(|base| Some(*base)).chain([None]);
+        let mut bases: BTreeMap<_, _> = backed.map(|base| (base, Backing::Certificate)).collect();
+        for (base, backing) in self.uncertified() {
+            bases.entry(Some(base)).or_insert(backing);
         }
         let plans = bases
             .into_iter()
-            .map(|(base, certified)| (self.extend(base), certified));
-        let best = plans.max_by_key(|(plan, certified)| {
+            .map(|(base, backing)| (self.extend(base), backing));
+        let best = plans.max_by_key(|(plan, backing)| {
             let supported = self.count(|report| report.epoch == plan.epoch) >= self.quorum.weak();
             let keeps = |it: &&Checkpoint| {
                 it.epoch == plan.epoch && !plan.departs_from(it.round, &it.chain)
@@ -131,9 +141,9 @@ impl<'a> Evidence<'a> {
             let kept = self.certified.iter().rev().find(keeps).map(|it| it.round);
             (
                 supported.then_some(plan.epoch),
-                kept,
+                kept.filter(|_| *backing > Backing::Few),
                 plan.end(),
-                *certified,
+                *backing,
                 plan.round,
             )
         });
@@ -175,7 +185,7 @@ impl<'a> Evidence<'a> {
 
     /// Snapshots that a correct replica vouches for; or any, once too many disks are damaged
     /// for that to be asked.
-    fn uncertified(&self) -> Vec<Checkpoint> {
+    fn uncertified(&self) -> Vec<(Checkpoint, Backing)> {
         let mut holders: BTreeMap<Checkpoint, usize> = BTreeMap::new();
         for report in self.reports {
             let holdings = report.snapshots.iter();
@@ -193,15 +203,14 @@ impl<'a> Evidence<'a> {
                     .or_default() += 1;
             }
         }
-        let needed = if self.is_damaged() {
-            1
-        } else {
-            self.quorum.weak()
+        let backing = |count: usize| match count >= self.quorum.weak() {
+            true => Some(Backing::Correct),
+            false => self.is_damaged().then_some(Backing::Few),
         };
         holders
             .into_iter()
-            .filter(|(base, count)| *count >= needed && self.is_usable(&base.digest))
-            .map(|(base, _)| base)
+            .filter_map(|(base, count)| Some((base, backing(count)?)))
+            .filter(|(base, _)| self.is_usable(&base.digest))
             .collect()
     }
 

@@ -65,6 +65,11 @@ impl<S: StateMachine> Engine<S> {
             .filter(on_disk);
         let displaces =
             (self.work()).is_some_and(|old| old.digest != digest && old.result.is_none());
+        if self.work().is_some_and(|old| old.digest != digest) {
+            // A liar could feed the old plan's download for ever, and so block this plan.
+            (self.memory.fetch)
+                .take_if(|it| it.certificate.is_none() && Some(it.snapshot) != plan.snapshot);
+        }
         if let Some(recovery) = &mut self.memory.recovery {
             recovery.work = Some(Work {
                 displaces,
@@ -87,7 +92,7 @@ impl<S: StateMachine> Engine<S> {
         let (kept, head) = (self.first_slot(plan.end()), &self.memory.head);
         if evidence.horizon() > plan.end() {
             Some(format!(
-                "slots {kept} to {}, which no replica can rebuild",
+                "slots {kept} to {}, which cannot be rebuilt from a state that enough replicas vouch for",
                 self.first_slot(evidence.horizon())
             ))
         } else if plan.departs_from(head.round, &head.chain) {

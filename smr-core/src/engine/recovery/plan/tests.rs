@@ -53,6 +53,24 @@ fn a_longer_log_that_one_liar_makes_up_does_not_replace_a_certified_state() {
 }
 
 #[test]
+fn a_snapshot_on_one_replica_s_word_is_taken_only_if_no_certified_one_is_left() {
+    let alone = Report {
+        damaged: true,
+        snapshots: vec![Holding {
+            digest: Digest([6; 32]),
+            chunks: vec![true],
+            head: Some((Round(50), Digest([7; 32]))),
+        }],
+        ..Report::default()
+    };
+    let mut reports = [honest(12), honest(12), honest(11), alone];
+    reports[2].damaged = true;
+    assert_eq!(plan(&reports).snapshot, Some(Digest([5; 32])));
+    reports[..3].iter_mut().for_each(|it| it.snapshots.clear());
+    assert_eq!(plan(&reports).snapshot, Some(Digest([6; 32])));
+}
+
+#[test]
 fn what_survives_anywhere_is_kept() {
     let mut reports = [honest(14), honest(14), honest(11), honest(11)];
     reports[0].entries.remove(1);
