@@ -223,13 +223,20 @@ fn a_download_after_a_long_stall_outlives_newer_checkpoints() {
     world.trickle(C);
     (0..40).for_each(|_| _ = write(&mut world, A));
     world.run_for(ms(4000)).unwrap();
-    world.stop_intercepting();
-    world.network.starved.insert(C, ms(30));
-    let position = world.position(A);
-    while world.position(C) <= position {
+    let (served, pieces) = std::sync::mpsc::channel();
+    world.intercept(move |it| {
+        it.edit(|frame| _ = (frame.piece.take()).map(|(name, _)| served.send(name.snapshot)));
+        Fate::Deliver
+    });
+    world.run_for(ms(500)).unwrap();
+    let checkpoints = count(&world, A, certified);
+    while count(&world, A, certified) < checkpoints + 3 {
         write(&mut world, A);
-        assert!(world.position(A) < 1000, "C starts over for ever");
     }
+    let mut snapshots: Vec<_> = pieces.try_iter().collect();
+    snapshots.dedup();
+    assert_eq!(snapshots.len(), 1, "C keeps to one download");
+    world.stop_intercepting();
     finish(world);
 }
 

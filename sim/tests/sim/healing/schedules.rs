@@ -244,6 +244,8 @@ fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
         Fate::Deliver
     });
     corrupt(&mut world, &[A, B], |it| it.standing.votes_from = None);
+    // Its false entry stands for a forged log.
+    corrupt(&mut world, &[C], |_| {});
     let recovered = |it: &Stage| recoveries(it) > 0;
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
     world.stop_intercepting();
