@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, rc::Rc};
 
-use smr_core::internal::Frame;
+use smr_core::{Round, internal::Frame};
 use smr_sim::{CallId, Crash, Fate, START, ms};
 
 use crate::stage::*;
@@ -73,6 +73,35 @@ fn a_liar_cannot_make_old_passes_stand_or_have_a_lane_skipped() {
         world.run_for(ms(5000)).unwrap();
         assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
         assert_eq!(world.marks.count("slot skipped"), 0);
+        finish(world);
+    }
+}
+
+#[test]
+fn a_liar_s_single_claim_does_not_make_old_passes_stand() {
+    let idle = ms(5000);
+    for lies_after in [ms(20), ms(50), ms(80), ms(95), idle] {
+        let mut world = busy_stage(A);
+        let latest = Rc::new(Cell::new(None));
+        let kept = latest.clone();
+        world.intercept(move |it| {
+            if (it.from, it.to) == (Z, A) {
+                kept.set(Some(it.clone()));
+            }
+            Fate::Deliver
+        });
+        write(&mut world, A);
+        world.run_for(lies_after).unwrap();
+        let (mut claim, applied) = (latest.take().unwrap(), Round(world.position(Z)));
+        claim.edit(|frame| (frame.header.prompt, frame.header.applied) = (true, applied));
+        world.deliver(claim);
+        world.run_for(idle - lies_after).unwrap();
+        let detours = |it: &Stage| {
+            ["slot contested", "slot decided by n - t proposals"].map(|mark| it.marks.count(mark))
+        };
+        let before = detours(&world);
+        assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+        assert_eq!(detours(&world), before);
         finish(world);
     }
 }

@@ -228,10 +228,13 @@ fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
     world.intercept(move |it| {
         frames += usize::from((it.from, it.to) == (Z, A));
         let version = if it.from == Z {
-            B + frames % 2
+            B + frames / 3 % 2
         } else {
             it.from
         };
+        if it.from == Z {
+            it.edit(|frame| frame.probe = None);
+        }
         let unheard_of = Value::Batch(Digest([version as u8; 32]));
         if it.to == A {
             it.edit(|frame| {
@@ -281,8 +284,13 @@ fn rewrite_log(world: &mut Stage, node: usize, change: impl FnOnce(&mut Vec<Reco
 
 #[test]
 fn a_recovery_takes_the_reports_of_those_it_shuns_if_the_rest_are_down() {
+    // Only an attempt that starts early in its pulse waits long enough to shun anyone.
+    (0..16).for_each(|step| recover_from_junk_batches(ms(700 + 500 * step)));
+}
+
+fn recover_from_junk_batches(after: Duration) {
     let mut world = stage(third_tier);
-    world.run_for(ms(700)).unwrap();
+    world.run_for(after).unwrap();
     world.crash(Z, Crash::Power);
     for node in [A, B] {
         let junk = EncodedBatch(vec![0xff, node as u8].into());
