@@ -6,7 +6,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_core::{Context, Outcome, StateMachine, codec};
 
-use crate::{Access, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable};
+use crate::{
+    Access, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable_in_order,
+};
 
 /// Numbered cells that hold numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +44,8 @@ impl World<Cells> {
         self.check_linearizable().map(|()| report)
     }
 
-    /// Checks the history so far by what the clients saw alone.
+    /// Checks that the log's order explains what the clients saw, and when.
+    /// A search of all orders can fill any memory after a long outage.
     pub fn check_linearizable(&mut self) -> Result<(), Failure> {
         let calls = self.calls.iter().zip(0..).filter_map(|(record, id)| {
             let (cell, access) = codec::decode(&record.command).ok()?;
@@ -53,15 +56,20 @@ impl World<Cells> {
                 Some((at, _)) => self.output(CallId(id)).map(|output| (*at, output)),
                 None => None,
             };
-            Some(Call {
+            let call = Call {
                 cell,
                 access,
                 started: record.started,
                 returned,
-            })
+            };
+            let place = self.checks.history.of(CallId(id)).map(|it| it.index);
+            Some((place.unwrap_or(u64::MAX), call))
         });
-        let checked = linearizable(&calls.collect::<Vec<_>>()).map_err(|cell| {
-            let message = format!("no order of the calls on cell {cell} explains their answers");
+        let mut calls: Vec<_> = calls.collect();
+        calls.sort_by_key(|(place, _)| *place);
+        let calls: Vec<_> = calls.into_iter().map(|(_, call)| call).collect();
+        let checked = linearizable_in_order(&calls).map_err(|cell| {
+            let message = format!("the log does not explain the answers on cell {cell}");
             (Promise::Linearizability, message)
         });
         self.judge(checked);

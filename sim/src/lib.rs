@@ -60,6 +60,7 @@ pub use crate::{
     disk::SimDisk,
     faults::Fault,
     keys::Keys,
+    linearizable::linearizable_in_order,
     marks::Marks,
     network::Network,
     scenario::{App, Scenario},

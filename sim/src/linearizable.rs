@@ -47,32 +47,52 @@ pub struct Call {
 #[derive(Clone)]
 struct Cell;
 
+/// A call, and how many others must take effect on its cell before it, if that is fixed.
+#[derive(Clone, Debug)]
+struct Turn(Call, Option<usize>);
+
 impl Model for Cell {
-    type State = u64;
-    type Op = Call;
+    /// The value, and the number of calls that have taken effect.
+    type State = (u64, usize);
+    type Op = Turn;
     type Metadata = ();
 
-    fn init() -> u64 {
-        0
+    fn init() -> (u64, usize) {
+        (0, 0)
     }
 
-    fn step(cell: &u64, call: &Call) -> (bool, u64) {
-        let mut cell = *cell;
+    fn step(&(mut cell, taken): &(u64, usize), Turn(call, turn): &Turn) -> (bool, (u64, usize)) {
         let result = call.access.apply(&mut cell);
-        (call.returned.is_none_or(|(_, seen)| seen == result), cell)
+        let explained = call.returned.is_none_or(|(_, seen)| seen == result);
+        let in_turn = turn.is_none_or(|turn| turn == taken);
+        (explained && in_turn, (cell, taken + 1))
     }
 }
 
 /// Checks a history with Porcupine. The error is a cell that no order of the calls explains.
+///
+/// Time and memory can double with each call that overlaps the others on its cell, as one
+/// without an answer does. So spread a long history over many cells.
 pub fn linearizable(history: &[Call]) -> Result<(), u8> {
+    check(history, false)
+}
+
+/// Like [`linearizable`], but the calls must take effect in the order given.
+/// That is stricter, and leaves nothing to search.
+pub fn linearizable_in_order(history: &[Call]) -> Result<(), u8> {
+    check(history, true)
+}
+
+fn check(history: &[Call], in_order: bool) -> Result<(), u8> {
     let mut cells: BTreeMap<u8, Vec<Operation<Cell>>> = BTreeMap::new();
     for call in history {
         if call.returned.is_some() || call.access != Access::Read {
-            cells.entry(call.cell).or_default().push(Operation {
+            let calls = cells.entry(call.cell).or_default();
+            calls.push(Operation {
                 client_id: None,
                 call_time: call.started as i64,
                 return_time: call.returned.map_or(i64::MAX, |(at, _)| at as i64),
-                op: *call,
+                op: Turn(*call, in_order.then_some(calls.len())),
                 metadata: None,
             });
         }

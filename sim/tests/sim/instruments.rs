@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use smr_core::internal::Disk;
-use smr_sim::{Access, Call, Dice, SimDisk, linearizable};
+use smr_sim::{Access, Call, Dice, SimDisk, linearizable, linearizable_in_order};
 
 fn call(access: Access, started: u64, returned: Option<(u64, u64)>) -> Call {
     Call {
@@ -27,6 +27,27 @@ fn a_call_without_an_answer_applies_once_or_never() {
     let lost = call(Access::Add(5), 1, None);
     let read = |value| linearizable(&[lost, call(Access::Read, 2, Some((3, value)))]);
     assert_eq!([read(0), read(5), read(10)], [Ok(()), Ok(()), Err(3)]);
+}
+
+#[test]
+fn a_given_order_must_fit_both_the_answers_and_their_times() {
+    let write = call(Access::Swap(5), 1, Some((4, 0)));
+    let read = |at| call(Access::Read, at, Some((9, 0)));
+    assert_eq!(linearizable_in_order(&[read(2), write]), Ok(()));
+    assert_eq!(linearizable_in_order(&[write, read(2)]), Err(3));
+    assert_eq!(linearizable_in_order(&[read(5), write]), Err(3));
+}
+
+#[test]
+fn a_given_order_is_checked_however_many_calls_have_no_answer() {
+    let read = |value| {
+        let mut calls: Vec<_> = (0..60)
+            .map(|i| call(Access::Add(1 << i), i, None))
+            .collect();
+        calls.insert(30, call(Access::Read, 60, Some((61, value))));
+        linearizable_in_order(&calls)
+    };
+    assert_eq!([read((1 << 30) - 1), read(1 << 61)], [Ok(()), Err(3)]);
 }
 
 /// What a file can hold after `act` and a power loss.

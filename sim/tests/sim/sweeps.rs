@@ -31,6 +31,11 @@ fn the_first_seeds_keep_every_promise_and_reach_the_rare_branches() {
 }
 
 #[test]
+fn a_history_too_tangled_for_a_free_search_is_checked() {
+    assert!(run(Scenario::draw(78_726)).unwrap().commands > 0);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let digest = |seed| run(Scenario::draw(seed)).unwrap().digest;
     let digests: Vec<_> = (0..12).map(digest).collect();
