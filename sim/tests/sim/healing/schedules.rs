@@ -196,7 +196,7 @@ fn outlast_a_liar_that_joins_a_dissenter(writes: usize) {
     let mut world = stage(third_tier);
     forge(&mut world, &[A, B, Z], Epoch(0), |_| {});
     forge(&mut world, &[C], Epoch(0), |it| it.head.trace = Trace(2));
-    (0..writes).for_each(|_| _ = write(&mut world, A));
+    (0..writes).for_each(|_| write(&mut world, A));
     world.nodes[Z].role = Role::Byzantine;
     let tuning = world.scenario.tuning.clone();
     let lull = tuning.stall_after.max(tuning.heartbeat * 3) + tuning.heartbeat;
