@@ -8,6 +8,8 @@
 
 mod cluster;
 mod http;
+#[cfg(doctest)]
+mod manual;
 mod ports;
 mod process;
 mod redis;

@@ -29,7 +29,7 @@ fn say(redis: &mut Redis, line: &str) -> Reply {
 }
 
 #[test]
-fn the_guide_runs_and_a_lock_expires() {
+fn the_guide_runs_and_lists_every_command_and_a_lock_expires() {
     let cluster = Cluster::start(4);
     let (mut a, mut b) = (cluster.redis(0), cluster.redis(1));
     let manual = include_str!("../../../docs/redis.md");
@@ -43,6 +43,15 @@ fn the_guide_runs_and_a_lock_expires() {
             seen += &format!("{who}> {line}\n{}", show(&reply));
         }
         assert_eq!(seen, wanted);
+    }
+
+    let Reply::Array(names) = say(&mut a, "COMMAND LIST") else {
+        panic!("no list of commands");
+    };
+    assert!(names.contains(&Reply::bulk("get")));
+    for name in names {
+        let name = show(&name).trim_end().replace('"', "`").to_uppercase();
+        assert!(manual.contains(&name), "the guide does not list {name}");
     }
 
     assert_eq!(say(&mut a, "SET brief a NX PX 200"), Reply::ok());

@@ -7,7 +7,7 @@ mod spending;
 
 use std::{fs, path::Path};
 
-use smr_examples::ledger::{AccountKey, Genesis, Wallet};
+use smr_ledger::{AccountKey, Genesis, Wallet};
 use smr_tests::{Cluster, eventually, fails, succeeds};
 
 const SUPPLY: u64 = 4000;
@@ -57,7 +57,7 @@ fn wait_archived(cluster: &Cluster, index: usize, hash: smr_core::Digest) {
     let path = cluster.data(index).join("ledger/blocks");
     eventually("a bookkeeper to catch up", || {
         let verifier = smr_core::blocks::Verifier::new(&cluster.cluster_config());
-        let mut archive = smr_examples::ledger::Export::open(&path, verifier).ok()?;
+        let mut archive = smr_ledger::Export::open(&path, verifier).ok()?;
         std::iter::from_fn(|| archive.read().ok()?).find(|block| block.header.hash() == hash)
     });
 }

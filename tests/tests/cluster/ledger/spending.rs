@@ -9,7 +9,7 @@ use smr_core::{
     Health, Replica, ReplicaConfig,
     blocks::{self, Chain, Orderer},
 };
-use smr_examples::ledger::{Refusal, Signed};
+use smr_ledger::{Refusal, Signed};
 use smr_tests::DEADLINE;
 
 use super::*;

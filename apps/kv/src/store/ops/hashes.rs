@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::kv::{
+use crate::store::{
     call::{Answer, Budget, Call, VISIT, integer},
     command::Args,
     keyspace::Hash,
@@ -10,7 +10,7 @@ use crate::kv::{
     reply::{self, Refusal, Reply},
 };
 
-pub(in crate::kv) fn hset(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hset(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     if args.len() % 2 == 1 {
         return Err(Refusal::arity(call.name));
@@ -22,7 +22,7 @@ pub(in crate::kv) fn hset(call: &mut Call, mut args: Args) -> Answer {
     })))
 }
 
-pub(in crate::kv) fn hmset(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hmset(call: &mut Call, args: Args) -> Answer {
     hset(call, args).map(|_| Reply::Ok)
 }
 
@@ -32,40 +32,40 @@ fn named<'a>(call: &'a mut Call, mut args: Args) -> Result<Option<&'a [u8]>, Ref
     call.store.keyspace.field(key, args.word())
 }
 
-pub(in crate::kv) fn hsetnx(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hsetnx(call: &mut Call, args: Args) -> Answer {
     match named(call, args)? {
         Some(_) => Ok(Reply::Integer(0)),
         None => hset(call, args),
     }
 }
 
-pub(in crate::kv) fn hexists(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hexists(call: &mut Call, args: Args) -> Answer {
     Ok(Reply::count(named(call, args)?.is_some()))
 }
 
-pub(in crate::kv) fn hstrlen(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hstrlen(call: &mut Call, args: Args) -> Answer {
     Ok(Reply::count(named(call, args)?.unwrap_or_default().len()))
 }
 
-pub(in crate::kv) fn hget(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hget(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     (call.budget).optional(call.store.keyspace.field(key, args.word())?)
 }
 
-pub(in crate::kv) fn hmget(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hmget(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let hash = call.store.keyspace.hash(key)?;
     let values = args.map(|field| call.budget.optional(hash.and_then(|hash| hash.get(field))));
     values.collect::<Result<_, _>>().map(Reply::Array)
 }
 
-pub(in crate::kv) fn hlen(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hlen(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let hash = call.store.keyspace.hash(key)?;
     Ok(Reply::count(hash.map_or(0, |hash| hash.fields.len())))
 }
 
-pub(in crate::kv) fn hdel(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let keyspace = &mut call.store.keyspace;
     let any = |hash: &Hash| args.clone().any(|field| hash.get(field).is_some());
@@ -78,7 +78,7 @@ pub(in crate::kv) fn hdel(call: &mut Call, mut args: Args) -> Answer {
 }
 
 /// All fields, oldest first.
-pub(in crate::kv) fn in_order<'a>(
+pub(in crate::store) fn in_order<'a>(
     hash: &'a Hash,
     budget: &mut Budget,
 ) -> Result<Vec<&'a Item<u64>>, Refusal> {
@@ -127,20 +127,20 @@ fn list(call: &mut Call, mut args: Args, show: Show) -> Result<Vec<Reply>, Refus
     Ok(out)
 }
 
-pub(in crate::kv) fn hgetall(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hgetall(call: &mut Call, args: Args) -> Answer {
     list(call, args, Show::Both).map(Reply::Map)
 }
 
-pub(in crate::kv) fn hkeys(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hkeys(call: &mut Call, args: Args) -> Answer {
     list(call, args, Show::Names).map(Reply::Array)
 }
 
-pub(in crate::kv) fn hvals(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn hvals(call: &mut Call, args: Args) -> Answer {
     list(call, args, Show::Values).map(Reply::Array)
 }
 
 /// The draw comes from the slot and the time, as every replica must make the same.
-pub(in crate::kv) fn hrandfield(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hrandfield(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let count = args.next().map(integer).transpose()?;
     let show = match (args.next(), args.len()) {

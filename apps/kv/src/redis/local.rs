@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use super::{Server, encode::Protocol, info};
-use crate::kv::{
+use crate::store::{
     Command, Refusal, Reply,
     command::{Args, Keyword},
     integer,

@@ -1,6 +1,6 @@
 //! Replies on the wire.
 
-use crate::kv::Reply;
+use crate::store::Reply;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Protocol {

@@ -1,15 +1,4 @@
-//! A key-value store with Redis's strings, hashes, expiry and transactions.
-//!
-//! ```
-//! use smr_core::{Context, StateMachine};
-//! use smr_examples::kv::{Command, Reply, Store};
-//!
-//! let context = Context::new(Default::default(), Default::default(), Default::default());
-//! let mut store = Store::default();
-//! assert_eq!(store.apply(Command::set("hits", "41"), &context), Reply::Ok);
-//! assert_eq!(store.apply(Command::new(["INCR", "hits"])?, &context), Reply::Integer(42));
-//! # Ok::<(), smr_examples::kv::Refusal>(())
-//! ```
+//! The replicated state machine: it parses a command, runs it on the keys, and replies.
 
 mod call;
 pub(crate) mod command;

@@ -4,7 +4,7 @@
 use std::ops::ControlFlow;
 
 use super::hashes::{Show, in_order};
-use crate::kv::{
+use crate::store::{
     call::{Answer, Budget, Call, VISIT, integer},
     command::{Args, Keyword},
     glob,
@@ -86,7 +86,7 @@ impl Found {
     }
 }
 
-pub(in crate::kv) fn keys(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn keys(call: &mut Call, mut args: Args) -> Answer {
     let filter = Filter {
         pattern: args.next(),
         ..Filter::default()
@@ -134,7 +134,7 @@ fn paged(next: Place, items: Vec<Reply>) -> Reply {
     Reply::Array(vec![Reply::bulk(next.0.to_string()), Reply::Array(items)])
 }
 
-pub(in crate::kv) fn scan(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn scan(call: &mut Call, mut args: Args) -> Answer {
     let from = cursor(args.word())?;
     let (filter, count) = Filter::parse(args, true)?;
     let (keys, mut found) = (call.store.keyspace.keys(), Found::default());
@@ -144,7 +144,7 @@ pub(in crate::kv) fn scan(call: &mut Call, mut args: Args) -> Answer {
     Ok(paged(next, found.finish(call)))
 }
 
-pub(in crate::kv) fn hscan(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hscan(call: &mut Call, mut args: Args) -> Answer {
     let (key, from) = (call.key(args.word()), cursor(args.word())?);
     let mut out = Vec::new();
     let Some(hash) = call.store.keyspace.hash(key)? else {

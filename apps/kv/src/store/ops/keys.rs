@@ -1,13 +1,13 @@
 //! Keys of any type.
 
-use crate::kv::{
+use crate::store::{
     call::{Answer, Call},
     command::{Args, Keyword},
     keyspace::Expiry,
     reply::{self, Refusal, Reply},
 };
 
-pub(in crate::kv) fn del(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn del(call: &mut Call, args: Args) -> Answer {
     let removed = args.filter(|key| {
         let key = call.key(key);
         call.store.keyspace.remove(key)
@@ -15,7 +15,7 @@ pub(in crate::kv) fn del(call: &mut Call, args: Args) -> Answer {
     Ok(Reply::count(removed.count()))
 }
 
-pub(in crate::kv) fn exists(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn exists(call: &mut Call, args: Args) -> Answer {
     let found = args.filter(|key| {
         let key = call.key(key);
         call.store.keyspace.get(key).is_some()
@@ -23,7 +23,7 @@ pub(in crate::kv) fn exists(call: &mut Call, args: Args) -> Answer {
     Ok(Reply::count(found.count()))
 }
 
-pub(in crate::kv) fn kind(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn kind(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let entry = call.store.keyspace.get(key);
     Ok(Reply::status(entry.map_or("none", |e| e.extra.kind())))
@@ -48,20 +48,20 @@ fn shift(call: &mut Call, mut args: Args, replace: bool) -> Result<bool, Refusal
     Ok(true)
 }
 
-pub(in crate::kv) fn rename(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn rename(call: &mut Call, args: Args) -> Answer {
     shift(call, args, true).map(|_| Reply::Ok)
 }
 
-pub(in crate::kv) fn renamenx(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn renamenx(call: &mut Call, args: Args) -> Answer {
     shift(call, args, false).map(Reply::count)
 }
 
-pub(in crate::kv) fn dbsize(call: &mut Call, _: Args) -> Answer {
+pub(in crate::store) fn dbsize(call: &mut Call, _: Args) -> Answer {
     call.catch_up();
     Ok(Reply::count(call.store.keyspace.keys().len()))
 }
 
-pub(in crate::kv) fn flush(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn flush(call: &mut Call, mut args: Args) -> Answer {
     let mode = Keyword::new(args.next().unwrap_or(b"sync"));
     if args.len() > 0 || !matches!(mode.as_str(), "sync" | "async") {
         return Err(reply::SYNTAX);

@@ -1,6 +1,6 @@
 //! Deadlines, on the agreed clock.
 
-use crate::kv::{
+use crate::store::{
     call::{Answer, Call, integer},
     command::{Args, Keyword},
     keyspace::Deadline,
@@ -48,7 +48,7 @@ pub(super) fn positive(call: &Call, unit: Unit, amount: &[u8]) -> Result<Deadlin
 }
 
 /// For a key that exists. It goes at once unless `moment` is ahead.
-pub(in crate::kv) fn schedule(call: &mut Call, key: Key, moment: i64) {
+pub(in crate::store) fn schedule(call: &mut Call, key: Key, moment: i64) {
     if moment > call.now {
         call.store.keyspace.set_deadline(key, Deadline::new(moment));
     } else {
@@ -57,7 +57,7 @@ pub(in crate::kv) fn schedule(call: &mut Call, key: Key, moment: i64) {
 }
 
 /// Returns whether the key had a deadline.
-pub(in crate::kv) fn clear(call: &mut Call, key: Key) -> bool {
+pub(in crate::store) fn clear(call: &mut Call, key: Key) -> bool {
     let keyspace = &mut call.store.keyspace;
     let had = (keyspace.get(key)).is_some_and(|entry| entry.extra.deadline.is_some());
     if had {
@@ -116,7 +116,7 @@ fn remaining(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
 
 macro_rules! by_unit {
     ($($name:ident = $run:ident($unit:ident),)*) => {$(
-        pub(in crate::kv) fn $name(call: &mut Call, args: Args) -> Answer {
+        pub(in crate::store) fn $name(call: &mut Call, args: Args) -> Answer {
             $run(call, args, Unit::$unit)
         }
     )*};
@@ -133,7 +133,7 @@ by_unit! {
     pexpiretime = remaining(UnixMillis),
 }
 
-pub(in crate::kv) fn persist(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn persist(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     Ok(Reply::count(clear(call, key)))
 }

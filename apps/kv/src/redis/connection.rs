@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{parser::Parser, session::Session};
-use crate::kv::Store;
+use crate::store::Store;
 
 pub(super) const TOO_MANY: &[u8] = b"-ERR max number of clients reached\r\n";
 

@@ -9,7 +9,7 @@ use proptest::{collection, prelude::*, test_runner::RngSeed};
 use smr_core::{Context, StateMachine, Timestamp};
 
 use super::{Options, Server, info, parser::Parser, session::Session};
-use crate::kv::{Command, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store};
+use crate::store::{Command, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store};
 
 type Outcome = Result<Reply, smr_core::Error>;
 
@@ -231,14 +231,6 @@ fn a_port_beyond_loopback_needs_a_password() {
     std::fs::write(&file, "\u{feff}two words\r\n").unwrap();
     let password = options.password("0.0.0.0:1".parse().unwrap()).unwrap();
     assert_eq!(password, Some(blake3::hash(b"two words")));
-}
-
-#[test]
-fn the_manual_lists_every_command() {
-    let manual = include_str!("../../../docs/redis.md");
-    for name in info::names().map(str::to_uppercase) {
-        assert!(manual.contains(&format!("`{name}`")), "{name}");
-    }
 }
 
 proptest! {

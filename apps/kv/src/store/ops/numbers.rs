@@ -1,6 +1,6 @@
 //! Strings and fields as counters.
 
-use crate::kv::{
+use crate::store::{
     call::{Answer, Budget, Call, integer},
     command::Args,
     float::Float,
@@ -18,25 +18,25 @@ fn add(call: &mut Call, key: &[u8], delta: i64) -> Answer {
     Ok(Reply::Integer(new))
 }
 
-pub(in crate::kv) fn incr(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn incr(call: &mut Call, mut args: Args) -> Answer {
     add(call, args.word(), 1)
 }
 
-pub(in crate::kv) fn decr(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn decr(call: &mut Call, mut args: Args) -> Answer {
     add(call, args.word(), -1)
 }
 
-pub(in crate::kv) fn incrby(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn incrby(call: &mut Call, mut args: Args) -> Answer {
     add(call, args.word(), integer(args.word())?)
 }
 
-pub(in crate::kv) fn decrby(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn decrby(call: &mut Call, mut args: Args) -> Answer {
     let (key, delta) = (args.word(), integer(args.word())?.checked_neg());
     let delta = delta.ok_or(Refusal::fixed("ERR decrement would overflow"))?;
     add(call, key, delta)
 }
 
-pub(in crate::kv) fn hincrby(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hincrby(call: &mut Call, mut args: Args) -> Answer {
     let (key, field, delta) = (call.key(args.word()), args.word(), integer(args.word())?);
     let keyspace = &mut call.store.keyspace;
     let old = keyspace.field(key, field)?.map_or(Ok(0), integer);
@@ -54,7 +54,7 @@ fn float(budget: &mut Budget, text: &[u8], invalid: Refusal) -> Result<Float, Re
     Float::parse(text).ok_or(invalid)
 }
 
-pub(in crate::kv) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let (keyspace, budget) = (&mut call.store.keyspace, &mut call.budget);
     let old = keyspace.string(key)?.unwrap_or(b"0");
@@ -65,7 +65,7 @@ pub(in crate::kv) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     Ok(reply)
 }
 
-pub(in crate::kv) fn hincrbyfloat(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn hincrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     let (key, field) = (call.key(args.word()), args.word());
     let (keyspace, budget) = (&mut call.store.keyspace, &mut call.budget);
     let delta = float(budget, args.word(), reply::NOT_FLOAT)?;

@@ -9,7 +9,7 @@ use super::{
     local::{self, Caller, Local},
     parser::{Parsed, Parser},
 };
-use crate::kv::{
+use crate::store::{
     Command, MAX_COMMAND_BYTES, MAX_TRANSACTION_COMMANDS, MAX_VALUE_BYTES, Refusal, Reply,
     command::{ArgList, Args},
     reply,
@@ -256,7 +256,7 @@ impl Session {
             guards.push(&token.to_le_bytes());
         }
         (self.commands).push(Command::guarded(&guards, transaction.commands));
-        self.reply_bytes += crate::kv::MAX_REPLY_BYTES;
+        self.reply_bytes += crate::store::MAX_REPLY_BYTES;
         Ok(match transaction.locals.is_empty() {
             true => Step::Forward,
             false => Step::Exec(transaction.locals),

@@ -1,7 +1,7 @@
 //! Strings.
 
 use super::expiry::{self, Unit};
-use crate::kv::{
+use crate::store::{
     MAX_VALUE_BYTES,
     call::{Answer, Call, integer},
     command::{Args, Keyword},
@@ -104,12 +104,12 @@ fn write(call: &mut Call, key: &[u8], value: &[u8], options: &Options) -> Answer
     Ok(old.unwrap_or(Reply::Ok))
 }
 
-pub(in crate::kv) fn set(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn set(call: &mut Call, mut args: Args) -> Answer {
     let (key, value) = (args.word(), args.word());
     write(call, key, value, &Options::parse(args, true)?)
 }
 
-pub(in crate::kv) fn setnx(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn setnx(call: &mut Call, mut args: Args) -> Answer {
     let options = Options {
         condition: Some((Condition::Missing, &[])),
         ..Options::default()
@@ -127,15 +127,15 @@ fn set_for(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
     write(call, key, args.word(), &options)
 }
 
-pub(in crate::kv) fn setex(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn setex(call: &mut Call, args: Args) -> Answer {
     set_for(call, args, Unit::Seconds)
 }
 
-pub(in crate::kv) fn psetex(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn psetex(call: &mut Call, args: Args) -> Answer {
     set_for(call, args, Unit::Millis)
 }
 
-pub(in crate::kv) fn getset(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn getset(call: &mut Call, mut args: Args) -> Answer {
     let options = Options {
         get: true,
         ..Options::default()
@@ -147,19 +147,19 @@ fn read(call: &mut Call, key: Key) -> Answer {
     call.budget.optional(call.store.keyspace.string(key)?)
 }
 
-pub(in crate::kv) fn get(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn get(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     read(call, key)
 }
 
-pub(in crate::kv) fn getdel(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn getdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let value = read(call, key)?;
     call.store.keyspace.remove(key);
     Ok(value)
 }
 
-pub(in crate::kv) fn getex(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn getex(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let options = Options::parse(args, false)?;
     let value = read(call, key)?;
@@ -173,7 +173,7 @@ pub(in crate::kv) fn getex(call: &mut Call, mut args: Args) -> Answer {
     Ok(value)
 }
 
-pub(in crate::kv) fn delex(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn delex(call: &mut Call, mut args: Args) -> Answer {
     if !matches!(args.len(), 1 | 3) {
         return Err(Refusal::arity(call.name));
     }
@@ -194,7 +194,7 @@ pub(in crate::kv) fn delex(call: &mut Call, mut args: Args) -> Answer {
     Ok(Reply::count(keyspace.remove(key)))
 }
 
-pub(in crate::kv) fn mget(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn mget(call: &mut Call, args: Args) -> Answer {
     let values = args.map(|key| {
         let key = call.key(key);
         (call.budget).optional(call.store.keyspace.string(key).unwrap_or_default())
@@ -202,7 +202,7 @@ pub(in crate::kv) fn mget(call: &mut Call, args: Args) -> Answer {
     values.collect::<Result<_, _>>().map(Reply::Array)
 }
 
-pub(in crate::kv) fn mset(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn mset(call: &mut Call, args: Args) -> Answer {
     if args.len() % 2 == 1 {
         return Err(Refusal::arity(call.name));
     }
@@ -213,7 +213,7 @@ pub(in crate::kv) fn mset(call: &mut Call, args: Args) -> Answer {
     Ok(Reply::Ok)
 }
 
-pub(in crate::kv) fn msetnx(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn msetnx(call: &mut Call, args: Args) -> Answer {
     let exists = |(key, _)| {
         let key = call.key(key);
         call.store.keyspace.get(key).is_some()
@@ -224,13 +224,13 @@ pub(in crate::kv) fn msetnx(call: &mut Call, args: Args) -> Answer {
     mset(call, args).map(|_| Reply::Integer(1))
 }
 
-pub(in crate::kv) fn strlen(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn strlen(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let value = call.store.keyspace.string(key)?;
     Ok(Reply::count(value.unwrap_or_default().len()))
 }
 
-pub(in crate::kv) fn getrange(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn getrange(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let (start, end) = (integer(args.word())?, integer(args.word())?);
     let value = call.store.keyspace.string(key)?.unwrap_or_default();
@@ -260,12 +260,12 @@ fn splice(call: &mut Call, key: Key, offset: Option<usize>, patch: &[u8]) -> Ans
     Ok(Reply::count(len))
 }
 
-pub(in crate::kv) fn append(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn append(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     splice(call, key, None, args.word())
 }
 
-pub(in crate::kv) fn setrange(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn setrange(call: &mut Call, mut args: Args) -> Answer {
     let whole = args;
     let key = call.key(args.word());
     let offset = usize::try_from(integer(args.word())?);

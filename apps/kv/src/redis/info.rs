@@ -6,7 +6,7 @@ use super::{
     Server,
     local::{self, Answer},
 };
-use crate::kv::{
+use crate::store::{
     Command, MAX_VALUE_BYTES, Refusal, Reply,
     command::{Args, Keyword},
     glob, integer,
@@ -156,7 +156,7 @@ fn size(text: &[u8]) -> Option<i64> {
 
 fn resize(args: Args) -> Result<Command, Refusal> {
     if args.len() % 2 == 1 {
-        return Err(crate::kv::reply::SYNTAX);
+        return Err(crate::store::reply::SYNTAX);
     }
     let mut capacity = 0;
     for (name, value) in args.pairs() {

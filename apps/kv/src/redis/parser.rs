@@ -4,7 +4,7 @@
 //! then passed over. So it costs no memory, and the client can finish writing and read why.
 
 use super::inline;
-use crate::kv::{
+use crate::store::{
     MAX_ARGUMENTS, MAX_COMMAND_BYTES, MAX_VALUE_BYTES, Refusal,
     command::{ArgList, Args},
     integer, reply,

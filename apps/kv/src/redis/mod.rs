@@ -4,7 +4,7 @@
 //! replica; on the client's own machine, with a key of its own, it is none.
 //!
 //! ```no_run
-//! use smr_examples::{kv::Store, redis};
+//! use smr_kv::{Store, redis};
 //!
 //! fn main() -> std::process::ExitCode {
 //!     let app = smr_core::App::new("kv", Store::default);
@@ -46,7 +46,7 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::kv::Store;
+use crate::store::Store;
 use connection::Connection;
 pub use options::{Error, Options};
 use session::Session;

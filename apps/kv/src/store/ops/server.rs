@@ -1,6 +1,6 @@
 //! Transactions, and commands about the store as a whole.
 
-use crate::kv::{
+use crate::store::{
     MAX_TRANSACTION_COMMANDS,
     call::{Answer, Call, integer},
     command::{self, Args},
@@ -10,7 +10,7 @@ use crate::kv::{
 };
 
 /// Gives each key's token.
-pub(in crate::kv) fn watch(call: &mut Call, args: Args) -> Answer {
+pub(in crate::store) fn watch(call: &mut Call, args: Args) -> Answer {
     call.budget.work(args.len() * 256)?;
     let tokens = args.map(|key| {
         let place = call.key(key).place;
@@ -24,7 +24,7 @@ fn number(bytes: &[u8]) -> Result<i64, Refusal> {
 }
 
 /// Takes the number of arguments that watches take, then keys and tokens in turn, then commands.
-pub(in crate::kv) fn exec(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn exec(call: &mut Call, mut args: Args) -> Answer {
     let watched = usize::try_from(number(args.word())?).or(Err(reply::MALFORMED))?;
     let commands = args.skip(watched);
     if commands.len() > MAX_TRANSACTION_COMMANDS {
@@ -47,14 +47,14 @@ pub(in crate::kv) fn exec(call: &mut Call, mut args: Args) -> Answer {
     Ok(Reply::Array(commands.into_iter().map(run).collect()))
 }
 
-pub(in crate::kv) fn time(call: &mut Call, _: Args) -> Answer {
+pub(in crate::store) fn time(call: &mut Call, _: Args) -> Answer {
     let parts = [call.now / 1000, call.now % 1000 * 1000];
     let parts = parts.map(|part| Reply::bulk(part.to_string()));
     Ok(Reply::Array(parts.into()))
 }
 
 /// Gives the keys, those of them that expire, the memory in use and the capacity.
-pub(in crate::kv) fn usage(call: &mut Call, _: Args) -> Answer {
+pub(in crate::store) fn usage(call: &mut Call, _: Args) -> Answer {
     call.catch_up();
     let keyspace = &call.store.keyspace;
     let figures = [
@@ -66,7 +66,7 @@ pub(in crate::kv) fn usage(call: &mut Call, _: Args) -> Answer {
     Ok(Reply::Array(figures.map(Reply::count).into()))
 }
 
-pub(in crate::kv) fn resize(call: &mut Call, mut args: Args) -> Answer {
+pub(in crate::store) fn resize(call: &mut Call, mut args: Args) -> Answer {
     let capacity = integer(args.word())?.try_into();
     call.store.capacity = capacity.or(Err(reply::NOT_INTEGER))?;
     Ok(Reply::Ok)

@@ -1,0 +1,11 @@
+//! Compiles and runs the Rust code in the README and the docs. It is here because this crate
+//! is never published, and a published one could not reach those files.
+
+#[doc = include_str!("../../README.md")]
+mod readme {}
+#[doc = include_str!("../../docs/ledger.md")]
+mod ledger {}
+#[doc = include_str!("../../docs/redis.md")]
+mod redis {}
+#[doc = include_str!("../../docs/state-machines.md")]
+mod state_machines {}
