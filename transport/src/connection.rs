@@ -10,7 +10,7 @@ use std::{
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use crate::{Channel, Stream};
+use crate::Stream;
 
 const HEADER: usize = 5;
 /// What a queued frame costs besides its payload.
@@ -26,6 +26,10 @@ const WRITE_FRAMES: usize = 32;
 /// A connection that is silent for more ticks than this is dead. Ticks are counted, not
 /// time, so that a pause of this process is not held against its peers.
 const SILENT_TICKS: u8 = 5;
+
+/// Tells kinds of frames on one link apart. Its meaning is the user's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Channel(pub u8);
 
 pub(crate) struct Connection {
     stream: Box<dyn Stream>,

@@ -18,7 +18,8 @@ mod tests;
 mod tls;
 mod transport;
 
-pub use endpoint::{Admit, Channel, Config, Endpoint, Event, Guest, Limits, Link, Member, Role};
+pub use connection::Channel;
+pub use endpoint::{Admit, Config, Endpoint, Event, Guest, Limits, Link, Member, Role};
 pub use error::{LinkError, describe, printable};
 pub use hello::Cluster;
 pub use memory::{Memory, Network};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Cluster, Key, LinkError, Listener, Transport};
+use crate::{Channel, Cluster, Key, LinkError, Listener, Transport};
 
 /// Says whether a key with these credentials may be a guest, or why not.
 pub type Admit = Box<dyn Fn(&Key, &[u8]) -> Result<(), String> + Send>;
@@ -114,10 +114,6 @@ pub enum Link {
     /// A guest.
     Guest(Guest),
 }
-
-/// Tells kinds of frames on one link apart. Its meaning is the user's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Channel(pub u8);
 
 /// Something that happened at an endpoint.
 #[derive(Clone, Debug, PartialEq, Eq)]

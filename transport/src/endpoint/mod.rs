@@ -29,7 +29,7 @@ use tokio::{
 pub use self::config::*;
 use self::{dial::Dialer, ready::Ready};
 use crate::{
-    Cluster, Key, LinkError, Stream,
+    Channel, Cluster, Key, LinkError, Stream,
     connection::{Connection, READ_TURN},
     door::{self, Caller},
     error::Warnings,

@@ -1,17 +1,14 @@
-//! `INFO`, `CONFIG` and `COMMAND`: what clients ask to learn what they are talking to.
+//! `INFO` and `CONFIG`: what clients ask to learn what they are talking to.
 
 use std::sync::atomic::Ordering;
 
-use super::{
-    Server,
-    local::{self, Answer},
-};
+use super::server::{Server, VERSION};
 use crate::store::{
     Command, MAX_VALUE_BYTES, Refusal, Reply,
-    command::{Args, Keyword},
+    args::{Args, Keyword},
     glob, integer,
-    reply::quote,
-    table::{self, Effect, Op},
+    reply::{Answer, quote},
+    table::Op,
 };
 
 /// The store's own figures, which come through the log.
@@ -62,7 +59,7 @@ pub(super) fn info(server: &Server, wanted: Args, answer: Option<Reply>) -> Answ
     let about = format!(
         "redis_version:{}\nredis_mode:standalone\nsmr_version:{}\nprocess_id:{}\n\
          tcp_port:{}\nuptime_in_seconds:{}\n",
-        local::VERSION,
+        VERSION,
         env!("CARGO_PKG_VERSION"),
         std::process::id(),
         server.address.port(),
@@ -181,48 +178,4 @@ pub(super) fn ask_set(args: Args) -> Option<Command> {
 
 pub(super) fn set(_: &Server, args: Args, answer: Option<Reply>) -> Answer {
     resize(args).map(|_| answer.unwrap_or(Reply::Ok))
-}
-
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
-    let stored = table::TABLE.iter().filter(|spec| spec.is_public());
-    let local = local::TABLE.iter().map(|local| local.name);
-    (stored.map(|spec| spec.name)).chain(local.filter(|name| !name.contains('|')))
-}
-
-/// The commands that are named, or all.
-pub(super) fn commands(wanted: Args) -> Reply {
-    let describe = |name: &[u8]| describe(name).unwrap_or(Reply::Nil);
-    Reply::Array(match wanted.len() {
-        0 => names().map(str::as_bytes).map(describe).collect(),
-        _ => wanted.map(describe).collect(),
-    })
-}
-
-fn describe(name: &[u8]) -> Option<Reply> {
-    let (name, arity, flags, keys) = match table::find(name) {
-        Some(spec) => {
-            let flags: &[_] = match spec.effect {
-                Effect::Reads => &["readonly"],
-                Effect::Writes => &["write"],
-                Effect::Grows => &["write", "denyoom"],
-            };
-            (spec.name, spec.arity, flags, spec.keys)
-        }
-        None => {
-            let mut all = local::TABLE.iter();
-            let local = all.find(|local| name.eq_ignore_ascii_case(local.name.as_bytes()))?;
-            let keys = if local.name == "watch" {
-                [1, -1, 1]
-            } else {
-                [0; 3]
-            };
-            (local.name, local.arity, &[][..], keys)
-        }
-    };
-    let flags = Reply::Array(flags.iter().copied().map(Reply::status).collect());
-    let mut entry = vec![Reply::bulk(name), Reply::count(arity), flags];
-    entry.extend(keys.map(Reply::count));
-    // Access categories, tips, key specifications and subcommands.
-    entry.resize(10, Reply::Array(Vec::new()));
-    Some(Reply::Array(entry))
 }

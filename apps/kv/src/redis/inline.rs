@@ -1,6 +1,6 @@
 //! Requests as people type them: words, and strings in quotes.
 
-use crate::store::command::ArgList;
+use crate::store::args::ArgList;
 
 /// Adds the words of `line` to `words`. `None` if a quote is not closed, or not followed by a space.
 pub(super) fn split(mut line: &[u8], words: &mut ArgList) -> Option<()> {

@@ -2,19 +2,19 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
-use super::{Server, encode::Protocol, info};
+use super::{
+    encode::Protocol,
+    info,
+    server::{Server, VERSION},
+};
 use crate::store::{
     Command, Refusal, Reply,
-    command::{Args, Keyword},
+    args::{Args, Keyword},
     integer,
-    reply::{self, quote},
-    table,
+    reply::{self, Answer, quote},
+    table::{self, Effect},
 };
 
-pub(super) type Answer = Result<Reply, Refusal>;
-
-/// The release of Redis whose replies we give.
-pub(super) const VERSION: &str = "7.0.15";
 const MAX_NAME_BYTES: usize = 1 << 10;
 /// The most arguments of a local command other than `WATCH`.
 const MAX_ARGUMENTS: usize = 256;
@@ -87,13 +87,11 @@ pub(super) static TABLE: &[Local] = &[
     here("client|no-evict", 3, switch),
     here("client|no-touch", 3, switch),
     here("client|help", 2, |_, _| Ok(help("client|"))),
-    here("command", -1, |_, args| Ok(info::commands(args))),
-    here("command|info", -2, |_, args| Ok(info::commands(args))),
-    here("command|count", 2, |_, _| {
-        Ok(Reply::count(info::names().count()))
-    }),
+    here("command", -1, |_, args| Ok(commands(args))),
+    here("command|info", -2, |_, args| Ok(commands(args))),
+    here("command|count", 2, |_, _| Ok(Reply::count(names().count()))),
     here("command|list", 2, |_, _| {
-        Ok(Reply::Array(info::names().map(Reply::bulk).collect()))
+        Ok(Reply::Array(names().map(Reply::bulk).collect()))
     }),
     here("command|docs", -2, |_, _| Ok(Reply::Map(Vec::new()))),
     here("command|help", 2, |_, _| Ok(help("command|"))),
@@ -321,4 +319,49 @@ fn help(prefix: &str) -> Reply {
     let lines = names.map(|name| Reply::Status(name.to_uppercase().into()));
     let title = Reply::status("Subcommands are:");
     Reply::Array([title].into_iter().chain(lines).collect())
+}
+
+/// Every command that a client can name.
+pub(super) fn names() -> impl Iterator<Item = &'static str> {
+    let stored = table::TABLE.iter().filter(|spec| spec.is_public());
+    let local = TABLE.iter().map(|local| local.name);
+    (stored.map(|spec| spec.name)).chain(local.filter(|name| !name.contains('|')))
+}
+
+/// The commands that are named, or all.
+fn commands(wanted: Args) -> Reply {
+    let describe = |name: &[u8]| specification(name).unwrap_or(Reply::Nil);
+    Reply::Array(match wanted.len() {
+        0 => names().map(str::as_bytes).map(describe).collect(),
+        _ => wanted.map(describe).collect(),
+    })
+}
+
+fn specification(name: &[u8]) -> Option<Reply> {
+    let (name, arity, flags, keys) = match table::find(name) {
+        Some(spec) => {
+            let flags: &[_] = match spec.effect {
+                Effect::Reads => &["readonly"],
+                Effect::Writes => &["write"],
+                Effect::Grows => &["write", "denyoom"],
+            };
+            (spec.name, spec.arity, flags, spec.keys)
+        }
+        None => {
+            let mut all = TABLE.iter();
+            let local = all.find(|local| name.eq_ignore_ascii_case(local.name.as_bytes()))?;
+            let keys = if local.name == "watch" {
+                [1, -1, 1]
+            } else {
+                [0; 3]
+            };
+            (local.name, local.arity, &[][..], keys)
+        }
+    };
+    let flags = Reply::Array(flags.iter().copied().map(Reply::status).collect());
+    let mut entry = vec![Reply::bulk(name), Reply::count(arity), flags];
+    entry.extend(keys.map(Reply::count));
+    // Access categories, tips, key specifications and subcommands.
+    entry.resize(10, Reply::Array(Vec::new()));
+    Some(Reply::Array(entry))
 }

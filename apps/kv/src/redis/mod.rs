@@ -21,6 +21,7 @@ mod inline;
 mod local;
 mod options;
 mod parser;
+mod server;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -28,14 +29,10 @@ mod tests;
 use std::{
     io,
     net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::{Duration, Instant},
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
 };
 
-use rustix::process::{Resource, getrlimit};
 use smr_core::{Client, ReplicaConfig};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -49,49 +46,12 @@ use tokio_rustls::TlsAcceptor;
 use crate::store::Store;
 use connection::Connection;
 pub use options::{Error, Options};
+use server::{Server, files};
 use session::Session;
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Connections over the limit that may linger at once, to read why they are refused.
 const MAX_REFUSED: usize = 64;
-
-/// What all connections of one port share.
-struct Server {
-    address: SocketAddr,
-    /// A hash compares in constant time.
-    password: Option<blake3::Hash>,
-    max_connections: usize,
-    vacancies: Arc<Semaphore>,
-    connections: AtomicU64,
-    started: Instant,
-}
-
-impl Server {
-    fn new(address: SocketAddr, options: &Options) -> Result<Server, Error> {
-        // A replica that cannot open its own files stops voting, so clients get a quarter.
-        let max_connections = options.max_connections.min(files() / 4);
-        if max_connections < options.max_connections {
-            tracing::warn!(
-                "the Redis port takes only {max_connections} connections, a quarter of the limit \
-                 on open files; raise that with `ulimit -n`, or LimitNOFILE under systemd"
-            );
-        }
-        Ok(Server {
-            address,
-            password: options.password(address)?,
-            max_connections,
-            vacancies: Semaphore::new(max_connections).into(),
-            connections: AtomicU64::new(0),
-            started: Instant::now(),
-        })
-    }
-}
-
-/// The process's limit on open files.
-fn files() -> usize {
-    let limit = getrlimit(Resource::Nofile).current;
-    limit.unwrap_or(u64::MAX).min(1 << 24) as usize
-}
 
 struct Port {
     server: Arc<Server>,

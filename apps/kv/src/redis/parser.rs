@@ -6,7 +6,7 @@
 use super::inline;
 use crate::store::{
     MAX_ARGUMENTS, MAX_COMMAND_BYTES, MAX_VALUE_BYTES, Refusal,
-    command::{ArgList, Args},
+    args::{ArgList, Args},
     integer, reply,
 };
 

@@ -4,14 +4,14 @@
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
 use super::{
-    Server,
     encode::Protocol,
     local::{self, Caller, Local},
     parser::{Parsed, Parser},
+    server::Server,
 };
 use crate::store::{
     Command, MAX_COMMAND_BYTES, MAX_TRANSACTION_COMMANDS, MAX_VALUE_BYTES, Refusal, Reply,
-    command::{ArgList, Args},
+    args::{ArgList, Args},
     reply,
     table::{self, Op, Spec},
 };

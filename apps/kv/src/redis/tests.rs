@@ -8,7 +8,7 @@ use std::sync::Arc;
 use proptest::{collection, prelude::*, test_runner::RngSeed};
 use smr_core::{Context, StateMachine, Timestamp};
 
-use super::{Options, Server, info, parser::Parser, session::Session};
+use super::{Options, Server, local, parser::Parser, session::Session};
 use crate::store::{Command, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store};
 
 type Outcome = Result<Reply, smr_core::Error>;
@@ -184,7 +184,7 @@ fn nonsense_ends_the_connection_after_earlier_replies() {
 #[test]
 fn nothing_reaches_the_cluster_without_the_password() {
     let (mut caller, mut store) = (Caller::new(Some("secret")), Store::default());
-    for name in info::names().filter(|name| *name != "quit") {
+    for name in local::names().filter(|name| *name != "quit") {
         for args in 0..4 {
             let reply = caller.send(&mut store, format!("{name}{}\n", " get".repeat(args)));
             assert!(

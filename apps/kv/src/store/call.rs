@@ -3,15 +3,12 @@
 use smr_core::Context;
 
 use super::{
-    MAX_REPLY_BYTES, Store,
-    command::Args,
     keyspace::{Hash, Keyspace},
+    limits::MAX_REPLY_BYTES,
     map::Key,
-    reply::{self, Refusal, Reply},
-    table::Spec,
+    reply::{self, Answer, Refusal, Reply},
+    state::Store,
 };
-
-pub(super) type Answer = Result<Reply, Refusal>;
 
 /// A step is one comparison of a pattern, or a few nanoseconds of other work.
 const MAX_STEPS: usize = 1 << 25;
@@ -83,11 +80,6 @@ impl<'a> Call<'a> {
             backlog: true,
             known: None,
         }
-    }
-
-    pub fn run(&mut self, spec: &Spec, args: Args) -> Answer {
-        self.name = spec.name;
-        (spec.run)(self, args)
     }
 
     pub fn sweep(&mut self, most: usize) {

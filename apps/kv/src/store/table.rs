@@ -1,11 +1,9 @@
 //! The store's commands. A command's place in the table is its number in the log,
-//! so new ones go at the end.
+//! so new ones go at the end. `dispatch` names the function that runs each.
 
 use super::{
-    MAX_REPLY_BYTES, MAX_VALUE_BYTES,
-    call::{Answer, Call},
-    command::{Args, Keyword},
-    ops::{expiry, hashes, keys, numbers, scan, server, strings},
+    args::Keyword,
+    limits::{MAX_REPLY_BYTES, MAX_VALUE_BYTES},
     reply::Refusal,
 };
 
@@ -39,7 +37,6 @@ pub(crate) struct Spec {
     pub keys: KeyRange,
     /// About the most that its reply can take.
     pub reply_bytes: usize,
-    pub(super) run: fn(&mut Call, Args) -> Answer,
 }
 
 impl Spec {
@@ -67,7 +64,7 @@ pub(crate) fn check_arity(name: &str, arity: i8, args: usize) -> Result<(), Refu
 }
 
 macro_rules! commands {
-    ($($op:ident $name:literal $arity:literal $effect:ident $keys:ident $reply:ident $run:path;)*) => {
+    ($($op:ident $name:literal $arity:literal $effect:ident $keys:ident $reply:ident;)*) => {
         #[derive(Clone, Copy, PartialEq, Eq)]
         pub(crate) enum Op { $($op,)* }
 
@@ -78,7 +75,6 @@ macro_rules! commands {
             effect: Effect::$effect,
             keys: $keys,
             reply_bytes: $reply,
-            run: $run,
         },)*];
 
         pub(crate) fn find(name: &[u8]) -> Option<&'static Spec> {
@@ -92,68 +88,68 @@ macro_rules! commands {
 }
 
 commands! {
-    Get          "get"           2 Reads  KEY      VALUE strings::get;
-    Set          "set"          -3 Grows  KEY      SHORT strings::set;
-    SetNx        "setnx"         3 Grows  KEY      SHORT strings::setnx;
-    SetEx        "setex"         4 Grows  KEY      SHORT strings::setex;
-    PSetEx       "psetex"        4 Grows  KEY      SHORT strings::psetex;
-    GetSet       "getset"        3 Grows  KEY      VALUE strings::getset;
-    GetDel       "getdel"        2 Writes KEY      VALUE strings::getdel;
-    GetEx        "getex"        -2 Writes KEY      VALUE strings::getex;
-    MGet         "mget"         -2 Reads  KEYS     MANY  strings::mget;
-    MSet         "mset"         -3 Grows  PAIRS    SHORT strings::mset;
-    MSetNx       "msetnx"       -3 Grows  PAIRS    SHORT strings::msetnx;
-    Append       "append"        3 Grows  KEY      SHORT strings::append;
-    StrLen       "strlen"        2 Reads  KEY      SHORT strings::strlen;
-    GetRange     "getrange"      4 Reads  KEY      VALUE strings::getrange;
-    SubStr       "substr"        4 Reads  KEY      VALUE strings::getrange;
-    SetRange     "setrange"      4 Grows  KEY      SHORT strings::setrange;
-    DelEx        "delex"        -2 Writes KEY      SHORT strings::delex;
-    Incr         "incr"          2 Grows  KEY      SHORT numbers::incr;
-    Decr         "decr"          2 Grows  KEY      SHORT numbers::decr;
-    IncrBy       "incrby"        3 Grows  KEY      SHORT numbers::incrby;
-    DecrBy       "decrby"        3 Grows  KEY      SHORT numbers::decrby;
-    IncrByFloat  "incrbyfloat"   3 Grows  KEY      SHORT numbers::incrbyfloat;
-    Del          "del"          -2 Writes KEYS     SHORT keys::del;
-    Unlink       "unlink"       -2 Writes KEYS     SHORT keys::del;
-    Exists       "exists"       -2 Reads  KEYS     SHORT keys::exists;
-    Touch        "touch"        -2 Reads  KEYS     SHORT keys::exists;
-    Type         "type"          2 Reads  KEY      SHORT keys::kind;
-    Rename       "rename"        3 Writes TWO_KEYS SHORT keys::rename;
-    RenameNx     "renamenx"      3 Writes TWO_KEYS SHORT keys::renamenx;
-    DbSize       "dbsize"        1 Reads  NO_KEY   SHORT keys::dbsize;
-    FlushDb      "flushdb"      -1 Writes NO_KEY   SHORT keys::flush;
-    FlushAll     "flushall"     -1 Writes NO_KEY   SHORT keys::flush;
-    Keys         "keys"          2 Reads  NO_KEY   MANY  scan::keys;
-    Scan         "scan"         -2 Reads  NO_KEY   MANY  scan::scan;
-    Expire       "expire"       -3 Writes KEY      SHORT expiry::expire;
-    PExpire      "pexpire"      -3 Writes KEY      SHORT expiry::pexpire;
-    ExpireAt     "expireat"     -3 Writes KEY      SHORT expiry::expireat;
-    PExpireAt    "pexpireat"    -3 Writes KEY      SHORT expiry::pexpireat;
-    Ttl          "ttl"           2 Reads  KEY      SHORT expiry::ttl;
-    PTtl         "pttl"          2 Reads  KEY      SHORT expiry::pttl;
-    ExpireTime   "expiretime"    2 Reads  KEY      SHORT expiry::expiretime;
-    PExpireTime  "pexpiretime"   2 Reads  KEY      SHORT expiry::pexpiretime;
-    Persist      "persist"       2 Writes KEY      SHORT expiry::persist;
-    HSet         "hset"         -4 Grows  KEY      SHORT hashes::hset;
-    HMSet        "hmset"        -4 Grows  KEY      SHORT hashes::hmset;
-    HSetNx       "hsetnx"        4 Grows  KEY      SHORT hashes::hsetnx;
-    HGet         "hget"          3 Reads  KEY      VALUE hashes::hget;
-    HMGet        "hmget"        -3 Reads  KEY      MANY  hashes::hmget;
-    HGetAll      "hgetall"       2 Reads  KEY      MANY  hashes::hgetall;
-    HKeys        "hkeys"         2 Reads  KEY      MANY  hashes::hkeys;
-    HVals        "hvals"         2 Reads  KEY      MANY  hashes::hvals;
-    HDel         "hdel"         -3 Writes KEY      SHORT hashes::hdel;
-    HExists      "hexists"       3 Reads  KEY      SHORT hashes::hexists;
-    HLen         "hlen"          2 Reads  KEY      SHORT hashes::hlen;
-    HStrLen      "hstrlen"       3 Reads  KEY      SHORT hashes::hstrlen;
-    HRandField   "hrandfield"   -2 Reads  KEY      MANY  hashes::hrandfield;
-    HIncrBy      "hincrby"       4 Grows  KEY      SHORT numbers::hincrby;
-    HIncrByFloat "hincrbyfloat"  4 Grows  KEY      SHORT numbers::hincrbyfloat;
-    HScan        "hscan"        -3 Reads  KEY      MANY  scan::hscan;
-    Time         "time"          1 Reads  NO_KEY   SHORT server::time;
-    Watch        "watch"        -2 Reads  KEYS     VALUE server::watch;
-    Exec         "exec"         -2 Writes NO_KEY   MANY  server::exec;
-    Usage        "usage"         1 Reads  NO_KEY   SHORT server::usage;
-    Resize       "resize"        2 Writes NO_KEY   SHORT server::resize;
+    Get          "get"           2 Reads  KEY      VALUE;
+    Set          "set"          -3 Grows  KEY      SHORT;
+    SetNx        "setnx"         3 Grows  KEY      SHORT;
+    SetEx        "setex"         4 Grows  KEY      SHORT;
+    PSetEx       "psetex"        4 Grows  KEY      SHORT;
+    GetSet       "getset"        3 Grows  KEY      VALUE;
+    GetDel       "getdel"        2 Writes KEY      VALUE;
+    GetEx        "getex"        -2 Writes KEY      VALUE;
+    MGet         "mget"         -2 Reads  KEYS     MANY;
+    MSet         "mset"         -3 Grows  PAIRS    SHORT;
+    MSetNx       "msetnx"       -3 Grows  PAIRS    SHORT;
+    Append       "append"        3 Grows  KEY      SHORT;
+    StrLen       "strlen"        2 Reads  KEY      SHORT;
+    GetRange     "getrange"      4 Reads  KEY      VALUE;
+    SubStr       "substr"        4 Reads  KEY      VALUE;
+    SetRange     "setrange"      4 Grows  KEY      SHORT;
+    DelEx        "delex"        -2 Writes KEY      SHORT;
+    Incr         "incr"          2 Grows  KEY      SHORT;
+    Decr         "decr"          2 Grows  KEY      SHORT;
+    IncrBy       "incrby"        3 Grows  KEY      SHORT;
+    DecrBy       "decrby"        3 Grows  KEY      SHORT;
+    IncrByFloat  "incrbyfloat"   3 Grows  KEY      SHORT;
+    Del          "del"          -2 Writes KEYS     SHORT;
+    Unlink       "unlink"       -2 Writes KEYS     SHORT;
+    Exists       "exists"       -2 Reads  KEYS     SHORT;
+    Touch        "touch"        -2 Reads  KEYS     SHORT;
+    Type         "type"          2 Reads  KEY      SHORT;
+    Rename       "rename"        3 Writes TWO_KEYS SHORT;
+    RenameNx     "renamenx"      3 Writes TWO_KEYS SHORT;
+    DbSize       "dbsize"        1 Reads  NO_KEY   SHORT;
+    FlushDb      "flushdb"      -1 Writes NO_KEY   SHORT;
+    FlushAll     "flushall"     -1 Writes NO_KEY   SHORT;
+    Keys         "keys"          2 Reads  NO_KEY   MANY;
+    Scan         "scan"         -2 Reads  NO_KEY   MANY;
+    Expire       "expire"       -3 Writes KEY      SHORT;
+    PExpire      "pexpire"      -3 Writes KEY      SHORT;
+    ExpireAt     "expireat"     -3 Writes KEY      SHORT;
+    PExpireAt    "pexpireat"    -3 Writes KEY      SHORT;
+    Ttl          "ttl"           2 Reads  KEY      SHORT;
+    PTtl         "pttl"          2 Reads  KEY      SHORT;
+    ExpireTime   "expiretime"    2 Reads  KEY      SHORT;
+    PExpireTime  "pexpiretime"   2 Reads  KEY      SHORT;
+    Persist      "persist"       2 Writes KEY      SHORT;
+    HSet         "hset"         -4 Grows  KEY      SHORT;
+    HMSet        "hmset"        -4 Grows  KEY      SHORT;
+    HSetNx       "hsetnx"        4 Grows  KEY      SHORT;
+    HGet         "hget"          3 Reads  KEY      VALUE;
+    HMGet        "hmget"        -3 Reads  KEY      MANY;
+    HGetAll      "hgetall"       2 Reads  KEY      MANY;
+    HKeys        "hkeys"         2 Reads  KEY      MANY;
+    HVals        "hvals"         2 Reads  KEY      MANY;
+    HDel         "hdel"         -3 Writes KEY      SHORT;
+    HExists      "hexists"       3 Reads  KEY      SHORT;
+    HLen         "hlen"          2 Reads  KEY      SHORT;
+    HStrLen      "hstrlen"       3 Reads  KEY      SHORT;
+    HRandField   "hrandfield"   -2 Reads  KEY      MANY;
+    HIncrBy      "hincrby"       4 Grows  KEY      SHORT;
+    HIncrByFloat "hincrbyfloat"  4 Grows  KEY      SHORT;
+    HScan        "hscan"        -3 Reads  KEY      MANY;
+    Time         "time"          1 Reads  NO_KEY   SHORT;
+    Watch        "watch"        -2 Reads  KEYS     VALUE;
+    Exec         "exec"         -2 Writes NO_KEY   MANY;
+    Usage        "usage"         1 Reads  NO_KEY   SHORT;
+    Resize       "resize"        2 Writes NO_KEY   SHORT;
 }

@@ -8,7 +8,7 @@ use smr_core::{Context, StateMachine, Timestamp, codec};
 
 use super::{
     Command, Reply, Store,
-    command::ArgList,
+    args::ArgList,
     map::Key,
     reply,
     table::{Op, TABLE},

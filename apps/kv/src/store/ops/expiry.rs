@@ -1,11 +1,11 @@
 //! Deadlines, on the agreed clock.
 
 use crate::store::{
-    call::{Answer, Call, integer},
-    command::{Args, Keyword},
+    args::{Args, Keyword},
+    call::{Call, integer},
     keyspace::Deadline,
     map::Key,
-    reply::{Refusal, Reply, quote},
+    reply::{Answer, Refusal, Reply, quote},
 };
 
 /// How a command states a time: from now, or from 1970.

@@ -3,11 +3,11 @@
 use std::ops::ControlFlow;
 
 use crate::store::{
-    call::{Answer, Budget, Call, VISIT, integer},
-    command::Args,
+    args::Args,
+    call::{Budget, Call, VISIT, integer},
     keyspace::Hash,
     map::{Item, Key, Place},
-    reply::{self, Refusal, Reply},
+    reply::{self, Answer, Refusal, Reply},
 };
 
 pub(in crate::store) fn hset(call: &mut Call, mut args: Args) -> Answer {

@@ -1,10 +1,10 @@
 //! Keys of any type.
 
 use crate::store::{
-    call::{Answer, Call},
-    command::{Args, Keyword},
+    args::{Args, Keyword},
+    call::Call,
     keyspace::Expiry,
-    reply::{self, Refusal, Reply},
+    reply::{self, Answer, Refusal, Reply},
 };
 
 pub(in crate::store) fn del(call: &mut Call, args: Args) -> Answer {

@@ -1,11 +1,11 @@
 //! Strings and fields as counters.
 
 use crate::store::{
-    call::{Answer, Budget, Call, integer},
-    command::Args,
+    args::Args,
+    call::{Budget, Call, integer},
     float::Float,
     keyspace::Expiry,
-    reply::{self, Refusal, Reply},
+    reply::{self, Answer, Refusal, Reply},
 };
 
 fn add(call: &mut Call, key: &[u8], delta: i64) -> Answer {

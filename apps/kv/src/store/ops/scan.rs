@@ -5,12 +5,12 @@ use std::ops::ControlFlow;
 
 use super::hashes::{Show, in_order};
 use crate::store::{
-    call::{Answer, Budget, Call, VISIT, integer},
-    command::{Args, Keyword},
+    args::{Args, Keyword},
+    call::{Budget, Call, VISIT, integer},
     glob,
     keyspace::Entry,
     map::{Item, Map, Place},
-    reply::{self, Refusal, Reply},
+    reply::{self, Answer, Refusal, Reply},
 };
 
 /// As in Redis, a hash of up to this many fields comes in one page.

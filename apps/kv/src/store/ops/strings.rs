@@ -3,11 +3,11 @@
 use super::expiry::{self, Unit};
 use crate::store::{
     MAX_VALUE_BYTES,
-    call::{Answer, Call, integer},
-    command::{Args, Keyword},
+    args::{Args, Keyword},
+    call::{Call, integer},
     keyspace::Expiry,
     map::Key,
-    reply::{self, Refusal, Reply},
+    reply::{self, Answer, Refusal, Reply},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]

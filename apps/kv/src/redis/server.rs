@@ -1,0 +1,53 @@
+//! What the connections of one port have in common.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicU64},
+    time::Instant,
+};
+
+use rustix::process::{Resource, getrlimit};
+use tokio::sync::Semaphore;
+
+use super::options::{Error, Options};
+
+/// The release of Redis whose replies we give.
+pub(super) const VERSION: &str = "7.0.15";
+
+/// What all connections of one port share.
+pub(super) struct Server {
+    pub address: SocketAddr,
+    /// A hash compares in constant time.
+    pub password: Option<blake3::Hash>,
+    pub max_connections: usize,
+    pub vacancies: Arc<Semaphore>,
+    pub connections: AtomicU64,
+    pub started: Instant,
+}
+
+impl Server {
+    pub fn new(address: SocketAddr, options: &Options) -> Result<Server, Error> {
+        // A replica that cannot open its own files stops voting, so clients get a quarter.
+        let max_connections = options.max_connections.min(files() / 4);
+        if max_connections < options.max_connections {
+            tracing::warn!(
+                "the Redis port takes only {max_connections} connections, a quarter of the limit \
+                 on open files; raise that with `ulimit -n`, or LimitNOFILE under systemd"
+            );
+        }
+        Ok(Server {
+            address,
+            password: options.password(address)?,
+            max_connections,
+            vacancies: Semaphore::new(max_connections).into(),
+            connections: AtomicU64::new(0),
+            started: Instant::now(),
+        })
+    }
+}
+
+/// The process's limit on open files.
+pub(super) fn files() -> usize {
+    let limit = getrlimit(Resource::Nofile).current;
+    limit.unwrap_or(u64::MAX).min(1 << 24) as usize
+}
