@@ -27,7 +27,7 @@ runs_a_cluster git
 mkdir crates .cargo
 # The packages depend on each other by version, as they would in a registry.
 echo '[patch.crates-io]' >.cargo/config.toml
-for name in smr-{mvc,transport,core,examples,sim,cli}; do
+for name in smr-{mvc,transport,engine,core,examples,sim,cli}; do
     mkdir "crates/$name"
     tar -xzf "$(ls -t "$CARGO_TARGET_DIR/package/$name"-[0-9]*.crate | head -n 1)" -C "crates/$name" --strip-components 1
     [[ $name == smr-cli ]] || echo "$name.path = 'crates/$name'" >>.cargo/config.toml

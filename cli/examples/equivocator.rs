@@ -13,9 +13,11 @@ use std::{
     time::Duration,
 };
 
-use smr_core::{
-    Digest, Failure, Replica, ReplicaConfig, ReplicaId, Timestamp,
-    internal::{EncodedBatch, Frame, Output, Value, command::say},
+use smr_core::{Digest, Failure, Replica, ReplicaConfig, ReplicaId, Timestamp, command::say};
+use smr_engine::{
+    Output,
+    replicated::{EncodedBatch, Value},
+    wire::Frame,
 };
 use smr_examples::kv::Store;
 
@@ -82,7 +84,7 @@ async fn main() -> Result<(), Failure> {
         forgeries: VecDeque::new(),
     };
     let (replica, told) = (Replica::start(config, Store::default).await?, lies.clone());
-    let rewrite = move |outputs: &mut Vec<Output<Store>>| {
+    let rewrite = move |outputs: &mut Vec<Output>| {
         for output in outputs {
             if let Output::Frame(to, bytes) = output
                 && let Ok(mut frame) = Frame::decode(bytes, quorum)

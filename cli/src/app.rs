@@ -6,10 +6,8 @@ use clap::ValueEnum;
 use smr_core::{
     App, Failure,
     blocks::{self, Chain},
-    internal::{
-        Deal,
-        command::{self, Layout, Run},
-    },
+    command::{self, Layout, Run},
+    config::dealer::Deal,
 };
 use smr_examples::{counter::Counter, kv::Store, ledger, redis};
 

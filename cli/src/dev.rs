@@ -11,9 +11,7 @@ use futures_util::future::{join_all, select_all};
 use rustix::process::{Pid, Signal, kill_process};
 use smr_core::{
     ClusterConfig, Failure, Remote, ReplicaConfig,
-    internal::command::{
-        DEFAULT_BASE_PORT, DEFAULT_DIR, Layout, LogFormat, READY, Survey, say, stop_signal,
-    },
+    command::{DEFAULT_BASE_PORT, DEFAULT_DIR, Layout, LogFormat, READY, Survey, say, stop_signal},
 };
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use smr_core::{
     Failure,
-    internal::command::{self, Logs, Operate, Run, say},
+    command::{self, Logs, Operate, Run, say},
 };
 
 /// It allocates faster than the system's, and asks for huge pages, which speed up a large store.

@@ -7,7 +7,7 @@ use std::{
 
 use smr_core::{
     Client, Failure,
-    internal::command::{Access, listen, stop_signal},
+    command::{Access, listen, stop_signal},
 };
 use smr_examples::{kv::Store, redis};
 

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Instant};
 
 use clap::{ArgGroup, Args};
 use indicatif::{ProgressBar, ProgressStyle};
-use smr_core::{Failure, StateMachine, internal::command::say};
+use smr_core::{Failure, StateMachine, command::say};
 use smr_sim::{
     App, Report, Scenario, Summary, Sweep, World,
     healing::{Tape, Times, Trial},

@@ -2,7 +2,13 @@
 
 use std::{cell::RefCell, rc::Rc};
 
-use smr_core::{ReplicaId, codec, internal::*};
+use smr_core::{ReplicaId, codec};
+use smr_engine::{
+    Input, Setup,
+    request::{Bundle, Packed, Request, Sequence, Session},
+    store::{Contents, Log, Record, Store},
+    wire::Frame,
+};
 use smr_sim::{App, Cells, Crash, Envelope, Fate, Role, Scenario, World, ms};
 
 /// The node that the bytes come from, or go to.

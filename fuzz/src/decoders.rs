@@ -7,11 +7,21 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smr_core::{Context, Digest, Quorum, ReplicaId, StateMachine, codec, internal::*};
+use smr_core::{Context, Digest, Quorum, ReplicaId, StateMachine, codec};
+use smr_engine::{
+    Application, Report,
+    client::{ClientCore, ClientOutput, ClientSetup, ToClient, ToReplica},
+    crypto::Membership,
+    keys::Keypair,
+    replicated::State,
+    request::{Packed, Request},
+    store::Manifest,
+    wire::Frame,
+};
 use smr_examples::kv::{Command, Reply, Store};
 use smr_mvc::{Coin, CoinName, CoinShare, ThresholdCoin};
 
-pub use smr_core::internal::fuzz_client_link as client_link;
+pub use smr_core::fuzz_client_link as client_link;
 pub use smr_transport::fuzz::link;
 
 fn four() -> Quorum {
@@ -91,7 +101,8 @@ pub fn answer(mut bytes: &[u8]) {
 
 /// The bytes of a snapshot: the engine's part, and the key-value store's.
 pub fn snapshot(bytes: &[u8]) {
-    if let Ok(mut state) = State::<Store>::read(&mut &bytes[..]) {
+    let state = State::read(&Application::new(Store::default), &mut &bytes[..]);
+    if let Some(mut state) = state.ok().and_then(State::downcast::<Store>) {
         play(
             &mut state.app,
             b"KEYS *\r\nSET k v\r\nHSET h f v\r\nDEL a b\r\nFLUSHALL\r\n",
@@ -103,7 +114,7 @@ pub fn snapshots() -> Vec<Vec<u8>> {
     let snapshot = |session: Vec<u8>| {
         let (mut state, mut bytes) = (State::first(4, Store::default()), Vec::new());
         play(&mut state.app, &session);
-        state.write(&mut bytes).unwrap();
+        state.erase().write(&mut bytes).unwrap();
         bytes
     };
     redis_sessions().into_iter().map(snapshot).collect()

@@ -6,7 +6,7 @@
 
 use std::process::ExitCode;
 
-use smr_core::{Digest, StateMachine};
+use smr_engine::{Digest, StateMachine};
 use smr_sim::{
     App, Scenario, World,
     healing::{Tape, Trial},

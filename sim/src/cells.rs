@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use smr_core::{Context, Outcome, StateMachine, codec};
+use smr_engine::{Context, StateMachine, client::Outcome, codec};
 
 use crate::{
     Access, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable_in_order,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_core::{Timestamp, internal::Now};
+use smr_engine::{Now, Timestamp};
 
 /// The wall clock's reading when a run starts.
 pub const START: Timestamp = Timestamp(1_800_000_000_000);

@@ -1,8 +1,9 @@
 //! Frames and rounds in words.
 
-use smr_core::{
-    codec,
-    internal::{Applied, Frame, PieceName, Value, Wants},
+use smr_engine::{
+    Applied, codec,
+    replicated::Value,
+    wire::{Frame, PieceName, Wants},
 };
 use smr_mvc::{BrbRow, Decision, RoundVotes, Row};
 

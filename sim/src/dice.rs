@@ -12,7 +12,7 @@ pub struct Dice(ChaCha8Rng);
 impl Dice {
     /// The generator of `seed` for one purpose. Purposes do not disturb each other.
     pub fn new(seed: u64, purpose: &str) -> Dice {
-        let key = smr_core::Digest::of(purpose, &[&seed.to_le_bytes()]);
+        let key = smr_engine::Digest::of(purpose, &[&seed.to_le_bytes()]);
         Dice(ChaCha8Rng::from_seed(key.0))
     }
 

@@ -10,7 +10,7 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use smr_core::internal::{Disk, FIRST_START};
+use smr_engine::store::{Disk, FIRST_START};
 
 use crate::dice::Dice;
 

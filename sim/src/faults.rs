@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_core::StateMachine;
+use smr_engine::StateMachine;
 
 use crate::{
     adversary::Attack,

@@ -4,9 +4,10 @@
 
 use std::sync::Arc;
 
-use smr_core::{
+use smr_engine::{
     Digest, Epoch, PublicKey, Quorum, ReplicaId, Round, Signature,
-    internal::{Keypair, Membership, Signer},
+    crypto::{Membership, Signer},
+    keys::Keypair,
 };
 use smr_mvc::{Coin, CoinName, CoinShare, ThresholdCoin};
 

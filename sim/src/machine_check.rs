@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use smr_core::{Context, PublicKey, Slot, StateMachine, Timestamp, codec};
+use smr_engine::{Context, PublicKey, Slot, StateMachine, Timestamp, codec};
 
 use crate::{
     clock::START,

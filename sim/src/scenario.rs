@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use smr_core::{Rules, StateMachine, Tuning};
+use smr_engine::{Rules, StateMachine, Tuning};
 
 use crate::{
     adversary::Attack,

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, fmt::Write, time::Duration};
 
 use bytes::Bytes;
-use smr_core::{Digest, internal::Applied};
+use smr_engine::{Applied, Digest};
 
 use crate::describe;
 

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use smr_core::{Context, Digest, StateMachine, codec};
+use smr_engine::{Context, Digest, StateMachine, codec};
 
 /// Names a command within a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -7,12 +7,13 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use smr_engine::Now;
 use tokio::{
     task::yield_now,
     time::{Instant, Sleep, sleep},
 };
 
-use crate::{Timestamp, engine::Now};
+use crate::Timestamp;
 
 /// A loop wakes at least this often, whatever its core asks for.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);

@@ -7,15 +7,14 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use smr_transport::{Channel, Cluster, Config, Endpoint, Key, Link, Member, Role, Transport};
-
-use crate::{
-    ClusterConfig, Signature,
-    client::core::{ToClient, ToReplica},
-    codec,
-    engine::MAX_FRAME_BYTES,
+use smr_engine::{
+    MAX_FRAME_BYTES,
+    client::{ToClient, ToReplica},
     request::MAX_BUNDLE_BYTES,
 };
+use smr_transport::{Channel, Cluster, Config, Endpoint, Key, Link, Member, Role, Transport};
+
+use crate::{ClusterConfig, Signature, codec};
 
 /// The engine's frames.
 pub(crate) const ENGINE: Channel = Channel(0);

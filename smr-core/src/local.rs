@@ -7,6 +7,7 @@ use std::{
     sync::Arc,
 };
 
+use smr_engine::store::{FIRST_START, Folder};
 use smr_mvc::Quorum;
 use smr_transport::{Key, Network, Transport};
 use tempfile::TempDir;
@@ -14,7 +15,6 @@ use tempfile::TempDir;
 use crate::{
     Client, ClientKey, Remote, Replica, ReplicaConfig, Rules, StartError, StateMachine, Tuning,
     config::dealer::{Deal, Place},
-    store::{FIRST_START, Folder},
 };
 
 /// A cluster for trying out and testing a state machine.

@@ -11,7 +11,7 @@ use std::{
 
 use smr_core::{
     ClientKey, ClusterConfig, OnDivergence, ReplicaConfig, Rules, Tuning,
-    internal::{Deal, Place},
+    config::dealer::{Deal, Place},
 };
 use tempfile::TempDir;
 

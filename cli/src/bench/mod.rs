@@ -15,7 +15,7 @@ use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 use smr_core::{
     Client, Failure,
-    internal::command::{Access, say},
+    command::{Access, say},
 };
 use smr_examples::kv::{self, Store};
 use tokio::{runtime, task};

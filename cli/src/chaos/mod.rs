@@ -7,11 +7,12 @@ mod stage;
 use clap::ValueEnum;
 use smr_core::{
     Failure,
-    internal::command::{say, stop_signal},
+    command::{say, stop_signal},
 };
 
-pub use self::replica::Scratch;
 use self::{acts::Act, stage::Stage};
+
+pub use self::replica::Scratch;
 
 /// Corrupt a scratch cluster under load, and print how it heals
 ///

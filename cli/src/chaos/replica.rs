@@ -7,9 +7,9 @@ use std::{collections::BTreeSet, path::PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use smr_core::{
-    Context, Event, Failure, Monitor, Replica, ReplicaConfig, StateMachine,
-    internal::{Engine, Output, command::say},
+    Context, Event, Failure, Monitor, Replica, ReplicaConfig, StateMachine, command::say,
 };
+use smr_engine::{Engine, Output};
 use tokio::io::{AsyncBufReadExt, BufReader, stdin};
 
 /// The name of [`Notebook`] in `cluster.toml`.
@@ -62,15 +62,15 @@ pub enum Order {
 }
 
 impl Order {
-    fn carry_out(self, engine: &mut Engine<Notebook>) -> u64 {
+    fn carry_out(self, engine: &mut Engine) -> Option<u64> {
         if let Order::Poke(value) | Order::Derail(value) = self {
-            engine.state_mut().value = value;
+            engine.state_mut().downcast_mut::<Notebook>()?.value = value;
         }
         if let Order::Derail(value) = self {
             engine.memory_mut().standing.promise.0 = u64::MAX - value;
             engine.reseal();
         }
-        engine.state().value
+        Some(engine.state().downcast_ref::<Notebook>()?.value)
     }
 }
 
@@ -91,7 +91,7 @@ impl Scratch {
         // The log leaves out events that follow each other closely, and the timeline must not.
         let mut monitor = Some(replica.monitor());
         let tell = |event: &Event| eprintln!("{}", json!({ "event": event.to_string() }));
-        let watch = move |outputs: &mut Vec<Output<Notebook>>| {
+        let watch = move |outputs: &mut Vec<Output>| {
             monitor
                 .take()
                 .iter()
@@ -108,7 +108,7 @@ impl Scratch {
         while let Some(line) = lines.next_line().await? {
             let order: Order = serde_json::from_str(&line)?;
             let value = inspector.engine(move |it| order.carry_out(it)).await;
-            say(value.ok_or("the replica has stopped")?)?;
+            say(value.flatten().ok_or("the replica has stopped")?)?;
         }
         Ok(())
     }

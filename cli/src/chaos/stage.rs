@@ -10,7 +10,7 @@ use std::{
 
 use smr_core::{
     Client, Failure, Health, Remote, ReplicaId,
-    internal::command::{Layout, say},
+    command::{Layout, say},
 };
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use smr_core::{
     Client, Failure,
     blocks::{Height, MAX_TRANSACTION_BYTES, Orderer, Validator},
-    internal::command::{Access, say},
+    command::{Access, say},
 };
 use smr_examples::ledger::{AccountKey, Wallet};
 use tokio::task::JoinSet;

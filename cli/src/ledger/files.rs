@@ -9,7 +9,7 @@ use clap::Args;
 use smr_core::{
     ClusterConfig, Failure,
     blocks::{Header, Height, Verifier},
-    internal::command::{Access, say},
+    command::{Access, say},
 };
 use smr_examples::ledger::{self, Book, Genesis};
 

@@ -10,11 +10,12 @@ use clap::{Args, Subcommand};
 use smr_core::{
     Client, ClusterConfig, Digest, Failure,
     blocks::transaction_hash,
-    internal::command::{Access, say},
+    command::{Access, say},
 };
 use smr_examples::ledger::{Account, AccountKey, Genesis, NAME, Transfer, Wallet};
 
 use self::setup::TREASURY;
+
 pub use self::setup::create;
 
 /// Use a cluster that runs the ledger: keys, transfers, balances and exports

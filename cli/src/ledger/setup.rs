@@ -2,7 +2,10 @@
 
 use std::{fs::File, io::Write, path::Path};
 
-use smr_core::{Failure, config::read_text, internal::Deal};
+use smr_core::{
+    Failure,
+    config::{dealer::Deal, read_text},
+};
 use smr_examples::ledger::{AccountKey, Genesis};
 
 /// The key that owns everything in a ledger made without a genesis file.

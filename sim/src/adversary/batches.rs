@@ -1,7 +1,12 @@
 //! Lies about what a liar's own lane holds.
 
 use bytes::Bytes;
-use smr_core::{Round, Signature, Timestamp, codec, internal::*};
+use smr_engine::{
+    Round, Signature, Timestamp, codec,
+    replicated::{Batch, EncodedBatch, Value},
+    request::{Bundle, Packed, Sequence, Session},
+    wire::Frame,
+};
 
 use super::{Adversary, Attack};
 use crate::{keys::Keys, witness::CallId};
@@ -80,7 +85,7 @@ impl Adversary {
                 bundle.signature = stranger.sign(&bundle.digest(&keys.members.cluster));
             }
             5 => batch.label.number = batch.label.number.wrapping_add(dice.pick([1, u64::MAX])),
-            6 => batch.label.lane = smr_core::ReplicaId::new(dice.index(self.n + 1) as u8),
+            6 => batch.label.lane = smr_engine::ReplicaId::new(dice.index(self.n + 1) as u8),
             7 => batch.stamp = Timestamp(u64::MAX),
             _ => {}
         }

@@ -1,7 +1,15 @@
 //! Lies about the log, the state and the liar's own standing, and frames that no engine asked for.
 
 use bytes::Bytes;
-use smr_core::{Digest, Epoch, Quorum, ReplicaId, Round, Timestamp, codec, internal::*};
+use smr_engine::{
+    Digest, Epoch, Quorum, ReplicaId, Round, Timestamp,
+    client::ToClient,
+    codec,
+    replicated::{Batch, BatchLabel, EncodedBatch, Entry, Nonce, Value},
+    request::{Packed, Refusal, Verdict, outputs_digest, tag},
+    store::{Certificate, Checkpoint},
+    wire::{Entries, Frame, Header, Offer, PieceName, Progress, SignedReport, Wants},
+};
 use smr_mvc::{Decision, Row};
 
 use super::{Adversary, Attack, keep, rows};
@@ -204,7 +212,7 @@ impl Adversary {
                 lane: ReplicaId::new(self.liars[0] as u8),
                 number: dice.between(0, 8),
             },
-            stamp: smr_core::Timestamp(dice.any()),
+            stamp: smr_engine::Timestamp(dice.any()),
             audit: true,
             nonce: Some(Nonce(dice.any())),
             bundles: Vec::new(),

@@ -12,7 +12,13 @@ mod rows;
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
-use smr_core::{Digest, Round, StateMachine, internal::*};
+use smr_engine::{
+    Digest, Input, Round, StateMachine,
+    crypto::Signer,
+    replicated::{EncodedBatch, Value},
+    request::{Bundle, Request, Sequence},
+    wire::{Frame, Header},
+};
 use smr_mvc::Row;
 
 use crate::{

@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use smr_core::{Digest, Error, Outcome, StateMachine, Timestamp};
+use smr_engine::{
+    Digest, StateMachine, Timestamp,
+    client::{Error, Outcome},
+};
 
 use crate::{
     failure::{Checked, Promise, require},

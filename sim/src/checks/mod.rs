@@ -6,12 +6,14 @@ mod votes;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use smr_core::{
-    Digest, Epoch, Event, Path, Quorum, ReplicaId, Round, Slot, SlotResult, StateMachine,
-    Timestamp, internal::*,
+use smr_engine::{
+    Applied, Digest, Epoch, Event, MAX_FRAME_BYTES, Path, Quorum, ReplicaId, Round, Slot,
+    SlotResult, StateMachine, Timestamp,
+    replicated::MAX_BATCH_BUNDLES,
+    request::{Answer, Sequence, Session, Verdict, outputs_digest},
+    wire::{MAX_ENTRIES, MAX_GENERATIONS, MAX_PENDING},
 };
 
-pub use self::history::History;
 use self::votes::Votes;
 use crate::{
     failure::{Checked, require},
@@ -19,6 +21,8 @@ use crate::{
     witness::{CallId, Sighting, Witness},
     world::{CallRecord, Ending, Node},
 };
+
+pub use self::history::History;
 
 /// All that the checkers remember of a run.
 #[derive(Debug, Default)]
@@ -159,7 +163,7 @@ impl Checks {
 }
 
 /// Checks the size of a replica's queues, tables and folder, after a commit.
-pub(crate) fn bounds<S: StateMachine>(index: usize, node: &Node<S>) -> Checked {
+pub(crate) fn bounds(index: usize, node: &Node) -> Checked {
     let Some(engine) = &node.engine else {
         return Ok(());
     };

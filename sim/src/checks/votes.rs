@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use smr_core::{
-    Digest, Epoch, Quorum, Round, SlotResult,
-    internal::{Applied, Entry, Frame, Value},
+use smr_engine::{
+    Applied, Digest, Epoch, Quorum, Round, SlotResult,
+    replicated::{Entry, Value},
+    wire::Frame,
 };
 use smr_mvc::{BrbRow, Decision, Row};
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use smr_core::{Event, Health};
+use smr_engine::{Engine, Event, Health};
 
 use super::Tape;
-use crate::{CallId, Crash, Ending, Failure, Promise, World, ms};
+use crate::{CallId, Crash, Ending, Failure, Promise, Witness, World, ms};
 
 /// How often the replicas are looked at.
 const GLANCE: Duration = ms(10);
@@ -32,10 +32,10 @@ impl World<Tape> {
         let honest = self.honest().into_iter();
         let engines = honest.map(|node| self.nodes[node].engine.as_ref());
         let engines: Vec<_> = engines.collect::<Option<_>>()?;
-        let (first, state) = (engines.first()?, engines.first()?.state());
+        let (first, state) = (engines.first()?, tape_of(engines.first()?)?);
         let agree = engines.iter().all(|it| {
-            let theirs = it.state();
-            (&theirs.app, theirs.count, theirs.chain) == (&state.app, state.count, state.chain)
+            tape_of(it).map(|theirs| (&theirs.app, theirs.count, theirs.chain))
+                == Some((&state.app, state.count, state.chain))
                 && it.position().0 == first.position().0
                 && (it.position() != first.position() || it.memory().head == first.memory().head)
         });
@@ -91,7 +91,9 @@ impl World<Tape> {
     pub fn lost(&self, first: usize) -> Vec<usize> {
         let honest = self.honest().into_iter();
         let engines = honest.filter_map(|node| self.nodes[node].engine.as_ref());
-        let lost = engines.map(|it| it.state().app.lost(self, first));
+        let lost = engines
+            .filter_map(tape_of)
+            .map(|it| it.app.lost(self, first));
         lost.max_by_key(Vec::len).unwrap_or_default()
     }
 
@@ -145,4 +147,8 @@ impl World<Tape> {
             engines.any(|it| (it.memory().head.lanes.get(node)).is_some_and(|lane| lane.ban > 0))
         })
     }
+}
+
+fn tape_of(engine: &Engine) -> Option<&Witness<Tape>> {
+    engine.state().downcast_ref()
 }

@@ -8,7 +8,9 @@ mod times;
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use smr_core::Event;
+use smr_engine::Event;
+
+use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
 
 pub use self::{
     corrupt::{Corrupter, Mutator, Plain, Reach, certify, store_of},
@@ -17,7 +19,6 @@ pub use self::{
     tape::Tape,
     times::Times,
 };
-use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
 
 /// What a run does to a cluster, and so what it demands of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

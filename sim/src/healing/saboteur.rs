@@ -4,7 +4,12 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use smr_core::{Digest, Epoch, ReplicaId, Round, codec, internal::*};
+use smr_engine::{
+    Digest, Epoch, ReplicaId, Report, Round, codec,
+    crypto::{Membership, Signer},
+    replicated::{Entry, Nonce, Trace, Value},
+    wire::{Frame, Header, Probe, SignedReport, Survey},
+};
 
 use super::{Mutator, Tape};
 use crate::{Dice, Envelope, Fate, World};

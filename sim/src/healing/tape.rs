@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smr_core::{Context, Digest, StateMachine, codec};
+use smr_engine::{Context, Digest, StateMachine, codec};
 
 use crate::{App, CallId, Dice, Ending, World};
 

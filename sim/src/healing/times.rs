@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Range, time::Duration};
 
-use smr_core::Event;
+use smr_engine::Event;
 
 use super::{Tape, Trial};
 use crate::{Failure, World, ms};

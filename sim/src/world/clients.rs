@@ -3,7 +3,12 @@
 use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
-use smr_core::{Error, PublicKey, ReplicaId, StateMachine, codec, internal::*};
+use smr_engine::{
+    Input, PublicKey, ReplicaId, StateMachine,
+    client::{ClientCore, ClientOutput, ClientSetup, Completion, Error, ToClient, ToReplica},
+    codec,
+    request::{Answer, Packed, Request, tag},
+};
 
 use super::{Action, Role, World};
 use crate::{

@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use smr_core::{
-    ReplicaId, StateMachine, codec,
-    internal::{Frame, Input},
-};
+use smr_engine::{Input, ReplicaId, StateMachine, codec, wire::Frame};
 
 use super::{Action, Role, World};
 

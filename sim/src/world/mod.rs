@@ -8,18 +8,12 @@ mod queue;
 
 use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
 
-use smr_core::{Quorum, ReplicaId, StateMachine, internal::*};
+use smr_engine::{Application, Quorum, ReplicaId, Setup, StateMachine};
 
 use self::{
     clients::Client,
     links::Script,
     queue::{Action, Queue},
-};
-pub use self::{
-    clients::{CallRecord, Ending},
-    links::{Envelope, Fate},
-    node::{Crash, Node, Role},
-    phases::Report,
 };
 use crate::{
     adversary::Adversary,
@@ -35,6 +29,13 @@ use crate::{
     witness::{self, Witness},
 };
 
+pub use self::{
+    clients::{CallRecord, Ending},
+    links::{Envelope, Fate},
+    node::{Crash, Node, Role},
+    phases::Report,
+};
+
 /// One run. Drive it with [`World::run`], or step by step from a test.
 ///
 /// Nodes are named by their index, which for the first `n` is the replica's.
@@ -43,7 +44,7 @@ pub struct World<S: StateMachine> {
     /// What it was built from.
     pub scenario: Scenario,
     /// The machines.
-    pub nodes: Vec<Node<S>>,
+    pub nodes: Vec<Node>,
     /// The links.
     pub network: Network,
     /// Every secret.
@@ -57,7 +58,7 @@ pub struct World<S: StateMachine> {
     /// Every command so far, by its [`CallId`](crate::CallId).
     pub calls: Vec<CallRecord>,
     /// Every event that a node reported, and when.
-    pub events: Vec<(Duration, usize, smr_core::Event)>,
+    pub events: Vec<(Duration, usize, smr_engine::Event)>,
     /// What the checkers remember.
     pub checks: Checks,
     /// The bytes that honest replicas have sent to their peers.
@@ -65,7 +66,7 @@ pub struct World<S: StateMachine> {
     pub(crate) adversary: Adversary,
     app: App<S>,
     now: Duration,
-    queue: Queue<S>,
+    queue: Queue,
     clients: Vec<Client>,
     script: Option<Script>,
     held: Vec<Envelope>,
@@ -139,7 +140,7 @@ impl<S: StateMachine> World<S> {
             signer: self.keys.replicas[me.index()].clone(),
             coin: self.keys.coins[me.index()].clone(),
             disk: disk.clone(),
-            genesis: Arc::new(move || Witness::new(genesis())),
+            app: Application::new(move || Witness::new(genesis())),
             seed: 0,
         };
         let role = match self.scenario.byzantine.contains(&me.index()) {
@@ -264,16 +265,16 @@ impl<S: StateMachine> World<S> {
         })
     }
 
-    fn schedule(&mut self, delay: Duration, action: Action<S>) {
+    fn schedule(&mut self, delay: Duration, action: Action) {
         self.queue.push(self.now + delay, action);
     }
 
     /// Schedules a task that the node's next crash cancels.
-    fn schedule_for(&mut self, node: usize, delay: Duration, task: queue::Task<S>) {
+    fn schedule_for(&mut self, node: usize, delay: Duration, task: queue::Task) {
         self.schedule(delay, Action::Task(node, self.nodes[node].life, task));
     }
 
-    fn act(&mut self, action: Action<S>) {
+    fn act(&mut self, action: Action) {
         match action {
             Action::Task(node, life, task) if self.nodes[node].life == life => {
                 self.perform(node, task);

@@ -6,9 +6,8 @@ use std::{
     time::Duration,
 };
 
-use smr_core::{
-    Event, ReplicaId, SlotResult, StateMachine,
-    internal::{Applied, Engine, Input, Job, Now, Output, Setup},
+use smr_engine::{
+    Applied, Engine, Event, Input, Job, Now, Output, ReplicaId, Setup, SlotResult, StateMachine,
 };
 
 use super::{World, queue::Task};
@@ -43,11 +42,11 @@ pub enum Role {
 }
 
 /// One machine. Twins are two nodes with one identity.
-pub struct Node<S: StateMachine> {
+pub struct Node {
     /// Its identity, keys and settings. A change takes effect at the next start.
-    pub setup: Setup<Witness<S>>,
+    pub setup: Setup,
     /// The production engine, while the process lives.
-    pub engine: Option<Engine<Witness<S>>>,
+    pub engine: Option<Engine>,
     /// Its data folder.
     pub disk: Arc<SimDisk>,
     /// Its clocks.
@@ -62,15 +61,15 @@ pub struct Node<S: StateMachine> {
     pub hold_jobs: bool,
     /// Counts crashes, so that what an earlier process waited for is dropped.
     pub(super) life: u64,
-    jobs: Vec<Job<Witness<S>>>,
-    inbox: Vec<Input<Witness<S>>>,
+    jobs: Vec<Job>,
+    inbox: Vec<Input>,
     committing: bool,
     alarm: Option<Duration>,
     doom: (Crash, Duration),
 }
 
-impl<S: StateMachine> Node<S> {
-    pub(super) fn new(setup: Setup<Witness<S>>, disk: Arc<SimDisk>, role: Role) -> Node<S> {
+impl Node {
+    pub(super) fn new(setup: Setup, disk: Arc<SimDisk>, role: Role) -> Node {
         Node {
             setup,
             engine: None,
@@ -92,6 +91,16 @@ impl<S: StateMachine> Node<S> {
     /// The replica that it claims to be.
     pub fn id(&self) -> ReplicaId {
         self.setup.me
+    }
+
+    /// Its application's state, if the process lives and replicates an `S`.
+    pub fn state<S: StateMachine>(&self) -> Option<&Witness<S>> {
+        self.engine.as_ref()?.state().downcast_ref()
+    }
+
+    /// The same, for injecting a fault.
+    pub fn state_mut<S: StateMachine>(&mut self) -> Option<&mut Witness<S>> {
+        self.engine.as_mut()?.state_mut().downcast_mut()
     }
 
     /// How it stands, in one line.
@@ -191,13 +200,13 @@ impl<S: StateMachine> World<S> {
             return;
         }
         let outputs = self.guard(node, |it, now| {
-            Some(it.engine.as_mut()?.step(now, it.inbox.drain(..)))
+            Some(it.engine.as_mut()?.step(now, std::mem::take(&mut it.inbox)))
         });
         self.carry_out(node, outputs);
     }
 
     /// Hands the node one input.
-    pub fn feed(&mut self, node: usize, input: Input<Witness<S>>) {
+    pub fn feed(&mut self, node: usize, input: Input) {
         if self.is_up(node) {
             self.nodes[node].inbox.push(input);
             self.wake(node);
@@ -205,7 +214,7 @@ impl<S: StateMachine> World<S> {
     }
 
     /// Hands the node an input, together with the others that arrive at this instant.
-    pub(super) fn post(&mut self, node: usize, input: Input<Witness<S>>) {
+    pub(super) fn post(&mut self, node: usize, input: Input) {
         if self.nodes[node].inbox.is_empty() {
             self.schedule_for(node, Duration::ZERO, Task::Read);
         }
@@ -222,7 +231,7 @@ impl<S: StateMachine> World<S> {
         }
     }
 
-    pub(super) fn perform(&mut self, node: usize, task: Task<S>) {
+    pub(super) fn perform(&mut self, node: usize, task: Task) {
         match task {
             Task::Start => self.restart(node),
             Task::Alarm if self.nodes[node].alarm == Some(self.now) => {
@@ -265,7 +274,7 @@ impl<S: StateMachine> World<S> {
     fn guard<T>(
         &mut self,
         node: usize,
-        call: impl FnOnce(&mut Node<S>, Now) -> Option<T>,
+        call: impl FnOnce(&mut Node, Now) -> Option<T>,
     ) -> Option<T> {
         let it = &mut self.nodes[node];
         let now = it.clock.read(self.now);
@@ -329,7 +338,7 @@ impl<S: StateMachine> World<S> {
         self.events.push((self.now, node, event));
     }
 
-    fn carry_out(&mut self, node: usize, outputs: Option<Vec<Output<Witness<S>>>>) {
+    fn carry_out(&mut self, node: usize, outputs: Option<Vec<Output>>) {
         let Some(outputs) = outputs else { return };
         for output in outputs {
             match output {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_core::{Digest, Error, Health, PeerState, StateMachine};
+use smr_engine::{Digest, Health, PeerState, StateMachine, client::Error};
 
 use super::{Ending, Role, World};
 use crate::{
@@ -175,7 +175,8 @@ impl<S: StateMachine> World<S> {
 
     /// The checks that read a replica's state, not its outputs.
     fn inspect(&mut self, node: usize) -> Checked {
-        let Some(engine) = &self.nodes[node].engine else {
+        let (Some(engine), Some(state)) = (&self.nodes[node].engine, self.nodes[node].state::<S>())
+        else {
             return Ok(());
         };
         let status = engine.status();
@@ -188,6 +189,6 @@ impl<S: StateMachine> World<S> {
                 peer.replica
             );
         }
-        self.checks.holds(node, engine.state())
+        self.checks.holds(node, state)
     }
 }

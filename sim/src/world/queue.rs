@@ -2,14 +2,13 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
-use smr_core::{ReplicaId, StateMachine, internal::Done};
+use smr_engine::{Done, ReplicaId};
 
 use super::Envelope;
-use crate::witness::Witness;
 
-pub(super) enum Action<S: StateMachine> {
+pub(super) enum Action {
     /// For one node, in one of its lives.
-    Task(usize, u64, Task<S>),
+    Task(usize, u64, Task),
     Frame(Envelope),
     /// From a client to a node.
     ToReplica(usize, usize, Vec<u8>),
@@ -17,25 +16,25 @@ pub(super) enum Action<S: StateMachine> {
     ClientAlarm(usize),
 }
 
-pub(super) enum Task<S: StateMachine> {
+pub(super) enum Task {
     Start,
     Alarm,
     Read,
     Commit,
     RunJobs,
-    Done(Box<Done<Witness<S>>>),
+    Done(Box<Done>),
     Link(ReplicaId, bool),
 }
 
-pub(super) struct Queue<S: StateMachine> {
+pub(super) struct Queue {
     /// The time, a serial number, and a place in `actions`.
     order: BinaryHeap<Reverse<(Duration, u64, usize)>>,
-    actions: Vec<Option<Action<S>>>,
+    actions: Vec<Option<Action>>,
     free: Vec<usize>,
     serial: u64,
 }
 
-impl<S: StateMachine> Default for Queue<S> {
+impl Default for Queue {
     fn default() -> Self {
         Queue {
             order: BinaryHeap::new(),
@@ -46,8 +45,8 @@ impl<S: StateMachine> Default for Queue<S> {
     }
 }
 
-impl<S: StateMachine> Queue<S> {
-    pub fn push(&mut self, at: Duration, action: Action<S>) {
+impl Queue {
+    pub fn push(&mut self, at: Duration, action: Action) {
         let place = self.free.pop().unwrap_or_else(|| {
             self.actions.push(None);
             self.actions.len() - 1
@@ -57,7 +56,7 @@ impl<S: StateMachine> Queue<S> {
         self.order.push(Reverse((at, self.serial, place)));
     }
 
-    pub fn pop_due(&mut self, end: Duration) -> Option<(Duration, Action<S>)> {
+    pub fn pop_due(&mut self, end: Duration) -> Option<(Duration, Action)> {
         let Reverse((at, _, place)) = *self.order.peek().filter(|next| next.0.0 <= end)?;
         self.order.pop();
         self.free.push(place);

@@ -1,6 +1,6 @@
 //! A liar's steady lies to a replica that needs a snapshot. Random ones only delay it.
 
-use smr_core::{Digest, Event, ReplicaId};
+use smr_engine::{Digest, Event, ReplicaId};
 use smr_sim::{Crash, Fate, ms};
 
 use crate::stage::*;

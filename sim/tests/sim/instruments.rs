@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use smr_core::internal::Disk;
+use smr_engine::store::Disk;
 use smr_sim::{Access, Call, Dice, SimDisk, linearizable, linearizable_in_order};
 
 fn call(access: Access, started: u64, returned: Option<(u64, u64)>) -> Call {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smr_core::{Context, StateMachine};
+use smr_engine::{Context, StateMachine};
 use smr_sim::{Flaw, check_seeds};
 
 /// One type for every case, since each type compiles the engine anew.

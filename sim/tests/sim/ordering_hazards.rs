@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use smr_core::{Round, internal::Header};
+use smr_engine::{Round, wire::Header};
 use smr_sim::{Access, App, Cells, Crash, Fate, START, ms};
 
 use crate::stage::*;

@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, rc::Rc};
 
-use smr_core::{Round, internal::Frame};
+use smr_engine::{Round, wire::Frame};
 use smr_sim::{CallId, Crash, Fate, START, ms};
 
 use crate::stage::*;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_core::Event;
+use smr_engine::Event;
 use smr_sim::{Access, App, CallId, Cells, Scenario, World, ms};
 
 pub const A: usize = 0;

@@ -3,16 +3,14 @@
 use std::{cell::RefCell, path::Path, time::Duration};
 
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
+use smr_engine::store::{Certificate, Manifest};
 use tokio::time::sleep;
 
 use super::{
     file::{Draft, Header, is_signed},
     service::{Query, SERVICE},
 };
-use crate::{
-    ClusterConfig, Epoch, Failure, Quorum, Remote, ReplicaId, Slot, codec,
-    store::{Certificate, Manifest},
-};
+use crate::{ClusterConfig, Epoch, Failure, Quorum, Remote, ReplicaId, Slot, codec};
 
 const POLL: Duration = Duration::from_millis(100);
 /// A request for a checkpoint can be lost, so it is repeated after this many polls.

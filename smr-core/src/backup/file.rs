@@ -18,13 +18,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use tempfile::NamedTempFile;
-
-use crate::{
-    ClusterConfig, Digest, Failure, ReplicaId, Slot, codec,
+use smr_engine::{
     keys::Keypair,
     store::{Certificate, Manifest},
 };
+use tempfile::NamedTempFile;
+
+use crate::{ClusterConfig, Digest, Failure, ReplicaId, Slot, codec};
 
 const MAGIC: &[u8; 8] = b"smr-back";
 const FORMAT: u32 = 1;

@@ -2,13 +2,13 @@
 
 use std::{fs::File, path::Path, sync::Arc};
 
-use super::Archive;
-use crate::{
-    Failure,
-    config::dealer::Deal,
+use smr_engine::{
     crypto::Signer,
     store::{Certificate, FIRST_START, Folder, Store},
 };
+
+use super::Archive;
+use crate::{Failure, config::dealer::Deal};
 
 /// Writes `deal` into `dir`, with the backup's settings and state. The new replicas'
 /// keys certify that state, so the new cluster owes nothing to the old one's.

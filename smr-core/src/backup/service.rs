@@ -10,12 +10,10 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use smr_engine::store::{Manifest, Store, snapshot_name};
 use tokio::{task::spawn_blocking, time::sleep};
 
-use crate::{
-    Digest, Failure, Replica, ReplicaConfig, StateMachine, codec,
-    store::{Manifest, Store, snapshot_name},
-};
+use crate::{Digest, Failure, Replica, ReplicaConfig, StateMachine, codec};
 
 /// The name carries the version of [`Query`] and its replies.
 pub(super) const SERVICE: &str = "smr.backup.1";

@@ -22,11 +22,8 @@ impl StateMachine for Notes {
 
 /// A cluster whose snapshots have many chunks.
 async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
-    let rules = Rules {
-        checkpoint_bytes: 4096,
-        chunk_bytes: 256,
-        ..Rules::default()
-    };
+    let mut rules = Rules::default();
+    (rules.checkpoint_bytes, rules.chunk_bytes) = (4096, 256);
     let cluster = LocalCluster::start_with(4, Notes::default, rules, Tuning::default())
         .await
         .unwrap();
@@ -88,7 +85,7 @@ async fn a_download_outlives_newer_checkpoints() {
     let (cluster, client) = start().await;
     let config = &cluster.config(0).unwrap().cluster;
     let header = certify(config, client.remote()).await.unwrap();
-    let name = crate::store::snapshot_name(&header.certificate.checkpoint.digest);
+    let name = smr_engine::store::snapshot_name(&header.certificate.checkpoint.digest);
     for i in 0..4 {
         cluster.replica(i).unwrap().disk().remove(&name).unwrap();
     }

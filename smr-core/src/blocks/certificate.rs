@@ -7,10 +7,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
+use smr_engine::{crypto::Membership, keys};
 use smr_mvc::ReplicaId;
 
 use super::{Block, Header, Height, Invalid, merkle};
-use crate::{ClusterConfig, Digest, Epoch, Signature, crypto::Membership, keys};
+use crate::{ClusterConfig, Digest, Epoch, Signature};
 
 /// "In this epoch of this cluster, these are the blocks from `first` to `last`."
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,12 +8,13 @@ use std::{collections::BTreeMap, fmt, marker::PhantomData, mem};
 use bytes::Bytes;
 use imbl::Vector;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smr_engine::request::Packed;
 
 use super::{
     Header, Height, Place,
     block::{Format, tree_of},
 };
-use crate::{Context, Digest, PublicKey, StateMachine, request::Packed};
+use crate::{Context, Digest, PublicKey, StateMachine};
 
 /// The most bytes in one transaction.
 pub const MAX_TRANSACTION_BYTES: usize = 1 << 20;

@@ -13,6 +13,7 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use smr_engine::crypto::Membership;
 use smr_mvc::ReplicaId;
 use tokio::time::sleep;
 
@@ -23,7 +24,7 @@ use super::{
     merkle::Tree,
     service::{Ask, MAX_RUN_BLOCKS, Reply, SERVICE},
 };
-use crate::{Remote, codec, crypto::Membership};
+use crate::{Remote, codec};
 
 /// How long one signer has to send the blocks before the next is asked too.
 const HEDGE: Duration = Duration::from_millis(250);

@@ -22,7 +22,7 @@ mod tests;
 pub use self::{
     block::{Block, Header, Height, Place, Proof, transaction_hash},
     certificate::{Certificate, Verifier},
-    chain::{Chain, Extent, MAX_TRANSACTION_BYTES, Validator},
+    chain::{Chain, Command, Extent, MAX_TRANSACTION_BYTES, Validator},
     error::{Error, Fork, Invalid},
     orderer::Orderer,
     service::serve,

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use smr_engine::crypto::Signer;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
@@ -12,9 +13,7 @@ use super::{
     index::Index,
     merkle::Tree,
 };
-use crate::{
-    Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec, crypto::Signer,
-};
+use crate::{Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec};
 
 /// The name ends with the version of [`Ask`] and [`Reply`].
 pub(super) const SERVICE: &str = "smr.blocks.1";
@@ -122,10 +121,11 @@ impl<V: Validator> Service<V> {
         loop {
             progress.mark_unchanged();
             let view = self.inspector.engine(|engine| {
+                let chain = engine.state().downcast_ref::<Chain<V>>()?;
                 engine.may_vouch().then(|| View {
                     epoch: engine.position().0,
-                    extent: engine.state().extent(),
-                    retained: engine.state().retained.clone(),
+                    extent: chain.extent(),
+                    retained: chain.retained.clone(),
                 })
             });
             let view = view.await.ok_or("the replica has stopped")?;

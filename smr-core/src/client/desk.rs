@@ -10,18 +10,18 @@ use std::{
 };
 
 use bytes::Bytes;
+use smr_engine::{
+    client::{ClientCore, ClientOutput, ClientSetup, Completion},
+    request::Packed,
+};
 use smr_mvc::ReplicaId;
 use smr_transport::LinkError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 
-use super::{
-    QueryError, Remote,
-    core::{ClientCore, ClientOutput, ClientSetup, Completion},
-};
+use super::{QueryError, Remote};
 use crate::{
     ClientKey, ClusterConfig,
     link::{Down, QueryId, Up},
-    request::Packed,
 };
 
 /// The most calls taken in one turn.

@@ -1,12 +1,11 @@
 //! The client: signs commands, retries them, and trusts no single replica.
 
-pub(crate) mod core;
 pub(crate) mod desk;
 mod error;
 mod remote;
 mod task;
 mod typed;
 
-pub use error::{Error, Outcome, QueryError};
+pub use error::QueryError;
 pub use remote::Remote;
 pub use typed::Client;

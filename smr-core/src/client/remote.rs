@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
+use smr_engine::{client::Completion, request::Packed};
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::{LinkError, Tls, Transport};
 use tokio::{
@@ -10,15 +11,13 @@ use tokio::{
 };
 
 use super::{
-    Error, QueryError,
-    core::Completion,
+    QueryError,
     desk::{Call, Links, Query, Ticket},
     task,
 };
 use crate::{
-    ClientKey, ClusterConfig, PublicKey, Status,
+    ClientKey, ClusterConfig, Error, PublicKey, Status,
     link::{MAX_QUERY_BYTES, QUERIES_PER_LINK, STATUS_SERVICE},
-    request::Packed,
 };
 
 /// How long a submission or a query waits, unless it is told otherwise.

@@ -6,9 +6,9 @@ use smr_mvc::ReplicaId;
 use smr_transport::{Endpoint, Event, Link, Role, Transport};
 use tokio::runtime::Handle;
 
-use super::{Error, Remote, desk::Desk};
+use super::{Remote, desk::Desk};
 use crate::{
-    ClientKey, ClusterConfig,
+    ClientKey, ClusterConfig, Error,
     alarm::{self, Alarm, Clock},
     codec,
     link::{self, Credentials},

@@ -3,12 +3,13 @@
 use std::{fmt, iter, marker::PhantomData, time::Duration};
 
 use serde::{Serialize, de::DeserializeOwned};
-
-use super::{Error, Remote, core::Completion};
-use crate::{
-    ClientKey, ClusterConfig, PublicKey, StateMachine, codec,
+use smr_engine::{
+    client::Completion,
     request::{MAX_BUNDLE_BYTES, MAX_OUTPUT_BYTES, Packed, tag},
 };
+
+use super::Remote;
+use crate::{ClientKey, ClusterConfig, Error, PublicKey, StateMachine, codec};
 
 const MAX_COMMAND_BYTES: usize = MAX_BUNDLE_BYTES - size_of::<u32>();
 

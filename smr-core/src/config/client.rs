@@ -3,9 +3,10 @@
 use std::{path::Path, sync::Arc};
 
 use serde::Deserialize;
+use smr_engine::{crypto::Signer, keys::Keypair};
 
 use super::{ClusterConfig, Error, dealer::random, file::Source, value::Secret};
-use crate::{Digest, PublicKey, Signature, crypto::Signer, keys::Keypair};
+use crate::{Digest, PublicKey, Signature};
 
 /// A client's secret key, with the permit that admits it if it is not listed.
 #[derive(Clone, Debug)]

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, path::Path, time::Duration};
 
 use serde::Deserialize;
+use smr_engine::{crypto::Membership, keys};
 use smr_mvc::{CoinPublic, Quorum};
 use toml::Spanned;
 
@@ -11,7 +12,7 @@ use super::{
     file::Source,
     value::{Hex, Setting, Size, Time, split_host},
 };
-use crate::{Digest, PublicKey, Rules, crypto::Membership, keys};
+use crate::{Digest, PublicKey, Rules};
 
 /// Who is in a cluster, where they are, and the rules that they share.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -144,21 +145,7 @@ impl ClusterConfig {
         let members = self.membership();
         let replicas: Vec<u8> = members.replicas.iter().flat_map(|key| key.0).collect();
         let clients: Vec<u8> = members.clients.iter().flat_map(|key| key.0).collect();
-        let Rules {
-            checkpoint_slots,
-            checkpoint_bytes,
-            audit_interval,
-            sessions,
-            pulse,
-            chunk_bytes: _,
-        } = self.rules;
-        let rules = [
-            checkpoint_slots.into(),
-            checkpoint_bytes.into(),
-            audit_interval.as_nanos(),
-            sessions as u128,
-            pulse.as_nanos(),
-        ];
+        let rules = self.rules.compared();
         Digest::of(
             "smr cluster 1",
             &[

@@ -10,9 +10,10 @@ use std::{
 };
 
 use bytesize::ByteSize;
+use smr_engine::store::FIRST_START;
 
 use super::{ClientKey, ClusterConfig, Error, ReplicaConfig, VERSION, dealer::Deal};
-use crate::{OnDivergence, Rules, Tuning, store::FIRST_START};
+use crate::{OnDivergence, Rules, Tuning};
 
 const PUBLIC: u32 = 0o644;
 const PRIVATE: u32 = 0o600;
@@ -208,8 +209,8 @@ fn rule_lines(rules: &Rules) -> [String; 5] {
 fn tuning_lines(tuning: &Tuning) -> [String; 8] {
     let quorum_after = tuning.quorum_after.map_or_else(|| quoted("never"), time);
     let on_divergence = match tuning.on_divergence {
-        OnDivergence::Recover => "recover",
         OnDivergence::Halt => "halt",
+        _ => "recover",
     };
     [
         format!("tuning.window = {}", tuning.window),

@@ -5,7 +5,8 @@
 
 mod client;
 mod cluster;
-pub(crate) mod dealer;
+#[doc(hidden)]
+pub mod dealer;
 mod file;
 mod folder;
 mod replica;

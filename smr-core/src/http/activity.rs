@@ -7,8 +7,9 @@ use std::{
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use smr_engine::Applied;
 
-use crate::{Event, Path, Round, SlotResult, engine::Applied};
+use crate::{Event, Path, Round, SlotResult};
 
 const ROUNDS: usize = 48;
 const EVENTS: usize = 20;

@@ -13,9 +13,10 @@ use prometheus_client::{
     },
     registry::Registry,
 };
+use smr_engine::Applied;
 
 use super::word;
-use crate::{Health, Monitor, Path, PeerState, SlotResult, Status, engine::Applied};
+use crate::{Health, Monitor, Path, PeerState, SlotResult, Status};
 
 const PATHS: [Path; 4] = [Path::Unanimous, Path::Quorum, Path::Contested, Path::Log];
 const RESULTS: [SlotResult; 4] = [

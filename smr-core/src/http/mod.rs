@@ -21,10 +21,11 @@ use axum::{
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use serde::Serialize;
+use smr_engine::Applied;
 use tokio::{net::TcpListener, task::JoinSet, time};
 
 use self::{activity::Activity, metrics::Metrics};
-use crate::{ClusterConfig, Event, Health, Monitor, engine::Applied, replica::Observer};
+use crate::{ClusterConfig, Event, Health, Monitor, replica::Observer};
 
 /// The most connections at once. A new one displaces the oldest, so idle ones keep no probe out.
 const CONNECTIONS: usize = 32;

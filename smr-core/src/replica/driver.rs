@@ -11,29 +11,26 @@ use std::{
     time::Duration,
 };
 
+use smr_engine::{Engine, Input, Output};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Monitor, switch::Switch, worker::Worker};
-use crate::{
-    StateMachine,
-    alarm::{self, Alarm, Clock},
-    engine::{Engine, Input, Output},
-};
+use crate::alarm::{self, Alarm, Clock};
 
 /// Rewrites what the engine sends.
-pub(super) type Tamper<S> = Box<dyn FnMut(&mut Vec<Output<S>>) + Send>;
+pub(super) type Tamper = Box<dyn FnMut(&mut Vec<Output>) + Send>;
 /// Work for the driver's thread, between two steps.
-pub(super) type Errand<S> = Box<dyn FnOnce(&mut Driver<S>) + Send>;
+pub(super) type Errand = Box<dyn FnOnce(&mut Driver) + Send>;
 
-pub(super) struct Driver<S: StateMachine> {
-    pub engine: Engine<S>,
-    pub tamper: Option<Tamper<S>>,
-    switch: Switch<S>,
-    worker: Worker<S>,
+pub(super) struct Driver {
+    pub engine: Engine,
+    pub tamper: Option<Tamper>,
+    switch: Switch,
+    worker: Worker,
     monitor: Monitor,
     clock: Clock,
     alarm: Alarm,
-    orders: Orders<S>,
+    orders: Orders,
     /// Whether the last turn left its sync to this one.
     put_off: bool,
     /// Whether an errand ran since the last step. It may have changed the engine.
@@ -42,20 +39,20 @@ pub(super) struct Driver<S: StateMachine> {
 }
 
 /// The driver's end of its `Replica`.
-pub(super) struct Orders<S: StateMachine> {
-    pub errands: mpsc::Receiver<Errand<S>>,
+pub(super) struct Orders {
+    pub errands: mpsc::Receiver<Errand>,
     /// Nothing is sent on it: it closes.
     pub stop: oneshot::Receiver<()>,
 }
 
-impl<S: StateMachine> Driver<S> {
+impl Driver {
     pub fn new(
-        (engine, clock): (Engine<S>, Clock),
-        switch: Switch<S>,
-        worker: Worker<S>,
+        (engine, clock): (Engine, Clock),
+        switch: Switch,
+        worker: Worker,
         monitor: Monitor,
-        orders: Orders<S>,
-    ) -> Driver<S> {
+        orders: Orders,
+    ) -> Driver {
         Driver {
             engine,
             tamper: None,
@@ -146,7 +143,7 @@ impl<S: StateMachine> Driver<S> {
         self.monitor.publish(status);
     }
 
-    fn dispatch(&mut self, mut outputs: Vec<Output<S>>) {
+    fn dispatch(&mut self, mut outputs: Vec<Output>) {
         if let Some(tamper) = &mut self.tamper {
             tamper(&mut outputs);
         }

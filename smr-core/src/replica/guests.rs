@@ -2,14 +2,13 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use smr_transport::{Admit, Guest, Key};
-
-use crate::{
-    PublicKey, codec,
+use smr_engine::{
     crypto::{Membership, Signer},
-    link::Credentials,
     request::Session,
 };
+use smr_transport::{Admit, Guest, Key};
+
+use crate::{PublicKey, codec, link::Credentials};
 
 /// Admits the keys that may sign commands. A replica's key gets in even where it may
 /// not sign, so that its operator can ask for status and backups.

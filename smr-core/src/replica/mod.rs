@@ -11,8 +11,12 @@ mod switch;
 mod tests;
 mod worker;
 
-use std::{fmt, sync::Arc, thread};
+use std::{fmt, marker::PhantomData, sync::Arc, thread};
 
+use smr_engine::{
+    Application, Engine, Output,
+    store::{Disk, Folder},
+};
 use smr_transport::{Tls, Transport};
 use tokio::{
     runtime::Handle,
@@ -20,18 +24,15 @@ use tokio::{
     task::JoinHandle,
 };
 
-pub(crate) use self::monitor::Observer;
 use self::{
     driver::{Driver, Errand, Orders},
     services::Registry,
     start::{End, Plan, Started, cannot},
 };
+use crate::{Client, PublicKey, ReplicaConfig, StateMachine};
+
+pub(crate) use self::monitor::Observer;
 pub use self::{monitor::Monitor, start::StartError};
-use crate::{
-    Client, PublicKey, ReplicaConfig, StateMachine,
-    engine::{Engine, Output},
-    store::{Disk, Folder},
-};
 
 /// The stack of the threads that run a state machine's code: that of a main thread.
 const STACK: usize = 8 << 20;
@@ -90,7 +91,7 @@ impl<S: StateMachine> Replica<S> {
         let registry = Registry::default();
         let plan = Plan {
             config,
-            genesis: Arc::new(genesis),
+            app: Application::new(genesis),
             transport,
             disk: disk.clone(),
             registry: registry.clone(),
@@ -102,7 +103,7 @@ impl<S: StateMachine> Replica<S> {
         let panicked = |_| StartError::new("the replica panicked while it read its data folder");
         Ok(Replica {
             started: started.await.map_err(panicked)??,
-            inspector: Inspector(inspector),
+            inspector: Inspector(inspector, PhantomData),
             registry,
             disk,
             stop: Some(stopper),
@@ -180,8 +181,8 @@ impl<S: StateMachine> Replica<S> {
 
     /// Makes this replica lie: `rewrite` sees all that the engine sends from now on.
     #[doc(hidden)]
-    pub async fn tamper(&self, rewrite: impl FnMut(&mut Vec<Output<S>>) + Send + 'static) {
-        let install = |driver: &mut Driver<S>| driver.tamper = Some(Box::new(rewrite));
+    pub async fn tamper(&self, rewrite: impl FnMut(&mut Vec<Output>) + Send + 'static) {
+        let install = |driver: &mut Driver| driver.tamper = Some(Box::new(rewrite));
         self.inspector.visit(install).await;
     }
 }
@@ -208,7 +209,7 @@ impl<S: StateMachine> fmt::Debug for Replica<S> {
 
 /// Reads one replica's own copy of the state. That copy may be stale or corrupted: an
 /// answer that must be right goes through a [`Client`], or is signed by `t + 1` replicas.
-pub struct Inspector<S: StateMachine>(mpsc::Sender<Errand<S>>);
+pub struct Inspector<S: StateMachine>(mpsc::Sender<Errand>, PhantomData<fn() -> S>);
 
 impl<S: StateMachine> Inspector<S> {
     /// What `read` finds, or `None` if the replica has stopped. The replica waits
@@ -217,15 +218,13 @@ impl<S: StateMachine> Inspector<S> {
     where
         R: Send + 'static,
     {
-        self.engine(|engine| read(engine.state())).await
+        self.engine(|engine| engine.state().downcast_ref().map(read))
+            .await?
     }
 
     /// Runs `work` on the engine between two steps.
     #[doc(hidden)]
-    pub async fn engine<R>(
-        &self,
-        work: impl FnOnce(&mut Engine<S>) -> R + Send + 'static,
-    ) -> Option<R>
+    pub async fn engine<R>(&self, work: impl FnOnce(&mut Engine) -> R + Send + 'static) -> Option<R>
     where
         R: Send + 'static,
     {
@@ -237,12 +236,12 @@ impl<S: StateMachine> Inspector<S> {
         self.visit(Driver::request_checkpoint).await;
     }
 
-    async fn visit<R>(&self, work: impl FnOnce(&mut Driver<S>) -> R + Send + 'static) -> Option<R>
+    async fn visit<R>(&self, work: impl FnOnce(&mut Driver) -> R + Send + 'static) -> Option<R>
     where
         R: Send + 'static,
     {
         let (reply, result) = oneshot::channel();
-        let errand = move |driver: &mut Driver<S>| drop(reply.send(work(driver)));
+        let errand = move |driver: &mut Driver| drop(reply.send(work(driver)));
         self.0.send(Box::new(errand)).await.ok()?;
         result.await.ok()
     }
@@ -250,7 +249,7 @@ impl<S: StateMachine> Inspector<S> {
 
 impl<S: StateMachine> Clone for Inspector<S> {
     fn clone(&self) -> Self {
-        Inspector(self.0.clone())
+        Inspector(self.0.clone(), PhantomData)
     }
 }
 

@@ -7,9 +7,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use smr_engine::Applied;
 use tokio::sync::watch;
 
-use crate::{Event, Health, Status, engine::Applied};
+use crate::{Event, Health, Status};
 
 /// The events that are kept.
 const EVENTS: usize = 64;

@@ -7,6 +7,7 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit};
+use smr_engine::{Application, Engine, Setup, store::Disk};
 use smr_transport::{Endpoint, Limits, Role, Transport};
 use tokio::{
     runtime::{self, Handle},
@@ -22,14 +23,7 @@ use super::{
     switch::Switch,
     worker::Worker,
 };
-use crate::{
-    Remote, ReplicaConfig, StateMachine,
-    alarm::Clock,
-    client::desk::Desk,
-    engine::{Engine, Setup},
-    link,
-    store::Disk,
-};
+use crate::{Remote, ReplicaConfig, alarm::Clock, client::desk::Desk, link};
 
 /// Descriptors for the data folder, the runtimes, the listeners and HTTP.
 const OWN_DESCRIPTORS: usize = 96;
@@ -48,15 +42,15 @@ impl StartError {
 }
 
 /// All that the driver's thread is given.
-pub(super) struct Plan<S: StateMachine> {
+pub(super) struct Plan {
     pub config: ReplicaConfig,
-    pub genesis: Arc<dyn Fn() -> S + Send + Sync>,
+    pub app: Application,
     pub transport: Arc<dyn Transport>,
     pub disk: Arc<dyn Disk>,
     pub registry: Registry,
     /// Where services run.
     pub outside: Handle,
-    pub orders: Orders<S>,
+    pub orders: Orders,
 }
 
 /// What it hands back once the engine is open.
@@ -69,7 +63,7 @@ pub(super) struct Started {
 /// Why the driver ended. It is set when its threads have let go of the port and the folder.
 pub(super) type End = watch::Receiver<Option<String>>;
 
-impl<S: StateMachine> Plan<S> {
+impl Plan {
     pub fn spawn(
         self,
         started: oneshot::Sender<Result<Started, StartError>>,
@@ -110,7 +104,7 @@ impl<S: StateMachine> Plan<S> {
         why.unwrap_or_else(|why| why)
     }
 
-    async fn open(self, worker: Worker<S>) -> Result<(Driver<S>, Started), StartError> {
+    async fn open(self, worker: Worker) -> Result<(Driver, Started), StartError> {
         let (me, config) = (self.config.replica, self.config);
         let (members, signer) = (Arc::new(config.cluster.membership()), config.key().clone());
         let address = config.listen.peers.to_string();
@@ -135,7 +129,7 @@ impl<S: StateMachine> Plan<S> {
             signer: Arc::new(signer),
             coin: config.coin().map_err(StartError::new)?,
             disk: self.disk,
-            genesis: self.genesis,
+            app: self.app,
             seed: link::fresh().map_err(StartError)?,
         };
         let clock = Clock::start();

@@ -10,21 +10,21 @@ use std::{
 };
 
 use bytes::Bytes;
+use smr_engine::{
+    Engine, Input,
+    client::{ToClient, ToReplica},
+    crypto::Membership,
+    request::{Answer, Request, Sequence, Session, Verdict},
+};
 use smr_mvc::ReplicaId;
 use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
 
 use super::{guests::Guests, journal::Journal, services::Services};
 use crate::{
-    PublicKey, StateMachine,
-    client::{
-        core::{ToClient, ToReplica},
-        desk::Desk,
-    },
+    PublicKey,
+    client::desk::Desk,
     codec,
-    crypto::Membership,
-    engine::{Engine, Input},
     link::{self, Down, Up},
-    request::{Answer, Request, Sequence, Session, Verdict},
 };
 
 /// The most bundles whose latency is being measured.
@@ -33,9 +33,9 @@ const STOPWATCHES: usize = 4096;
 /// and each may cost a signature check.
 const REQUESTS_PER_STEP: u32 = 32;
 
-pub(super) struct Switch<S: StateMachine> {
+pub(super) struct Switch {
     /// What waits for the engine's next step.
-    pub inputs: Vec<Input<S>>,
+    pub inputs: Vec<Input>,
     pub journal: Journal,
     me: ReplicaId,
     members: Arc<Membership>,
@@ -51,14 +51,14 @@ pub(super) struct Switch<S: StateMachine> {
     taken: HashMap<Session, (Sequence, Duration)>,
 }
 
-impl<S: StateMachine> Switch<S> {
+impl Switch {
     pub fn new(
         me: ReplicaId,
         members: Arc<Membership>,
         endpoint: Endpoint,
         mut desk: Desk,
         services: Services,
-    ) -> Switch<S> {
+    ) -> Switch {
         desk.link(Duration::ZERO, me, Ok(()));
         Switch {
             inputs: Vec::new(),
@@ -76,7 +76,7 @@ impl<S: StateMachine> Switch<S> {
     }
 
     /// Takes in what the links, the own client and the services have, if anything.
-    pub fn gather(&mut self, context: &mut Context<'_>, now: Duration, engine: &Engine<S>) -> bool {
+    pub fn gather(&mut self, context: &mut Context<'_>, now: Duration, engine: &Engine) -> bool {
         let mut news = self.desk.gather(context, now);
         if let Poll::Ready(events) = self.endpoint.poll_receive(context) {
             news = true;
@@ -97,7 +97,7 @@ impl<S: StateMachine> Switch<S> {
     }
 
     /// Lets the own client act, until it has nothing more to say.
-    pub fn run_client(&mut self, now: Duration, engine: &Engine<S>) {
+    pub fn run_client(&mut self, now: Duration, engine: &Engine) {
         let mut again = true;
         while std::mem::take(&mut again) {
             for (to, message) in self.desk.poll(now) {
@@ -113,7 +113,7 @@ impl<S: StateMachine> Switch<S> {
         }
     }
 
-    pub fn take_inputs(&mut self) -> Vec<Input<S>> {
+    pub fn take_inputs(&mut self) -> Vec<Input> {
         self.requests.clear();
         std::mem::take(&mut self.inputs)
     }
@@ -165,7 +165,7 @@ impl<S: StateMachine> Switch<S> {
         }
     }
 
-    fn take(&mut self, now: Duration, engine: &Engine<S>, event: Event) {
+    fn take(&mut self, now: Duration, engine: &Engine, event: Event) {
         match event {
             Event::Frame(from, channel, frame) => {
                 let taken = self.take_frame(now, engine, (from, channel), frame);
@@ -195,7 +195,7 @@ impl<S: StateMachine> Switch<S> {
     fn take_frame(
         &mut self,
         now: Duration,
-        engine: &Engine<S>,
+        engine: &Engine,
         origin: (Link, Channel),
         frame: Bytes,
     ) -> Option<()> {
@@ -214,7 +214,7 @@ impl<S: StateMachine> Switch<S> {
         Some(())
     }
 
-    fn take_up(&mut self, now: Duration, engine: &Engine<S>, from: Link, message: Up) {
+    fn take_up(&mut self, now: Duration, engine: &Engine, from: Link, message: Up) {
         let key = match from {
             Link::Member(index) => self.members.replicas.get(index).copied(),
             Link::Guest(guest) => self.guests.key(guest),

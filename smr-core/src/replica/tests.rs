@@ -8,19 +8,20 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
+use smr_engine::{
+    Output,
+    client::ToReplica,
+    request::{Bundle, Packed, Request, Sequence, Session, Verdict, outputs_digest, tag},
+    store::Folder,
+};
 use smr_transport::{Endpoint, Event, Key, Link, Network, Role, Transport};
 use tokio::{sync::mpsc, time::timeout};
 
 use crate::{
     Client, Context, Error, Health, LocalCluster, Outcome, PublicKey, QueryError, Replica,
-    ReplicaId, Round, Signature, StateMachine,
-    client::core::ToReplica,
-    codec,
+    ReplicaId, Round, Signature, StateMachine, codec,
     config::dealer::{Deal, Place},
-    engine::Output,
     link::{self, Credentials, MAX_QUERY_BYTES, MAX_REPLY_BYTES, Up},
-    request::{Bundle, Packed, Request, Sequence, Session, Verdict, outputs_digest, tag},
-    store::Folder,
 };
 
 const DEADLINE: Duration = Duration::from_secs(90);
@@ -130,7 +131,7 @@ async fn a_lying_replica_fools_not_even_its_own_client() {
     let (cluster, client) = start(4).await;
     let lies = Arc::new(Mutex::new(0));
     let told = lies.clone();
-    let lie = move |outputs: &mut Vec<Output<Tickets>>| {
+    let lie = move |outputs: &mut Vec<Output>| {
         for output in outputs {
             if let Output::Answer(answer) = output {
                 let mut forged = Vec::new();
@@ -278,7 +279,7 @@ async fn a_client_cannot_draw_a_refusal_in_anothers_name() {
     let replica = Replica::start_with(config, Tickets::default, join(victim), Arc::new(disk));
     let replica = replica.await.unwrap();
     let (report, mut answered) = mpsc::unbounded_channel();
-    let watch = move |outputs: &mut Vec<Output<Tickets>>| {
+    let watch = move |outputs: &mut Vec<Output>| {
         for output in outputs {
             if let Output::Answer(answer) = output {
                 report.send(answer.session.client).ok();

@@ -7,27 +7,23 @@ use std::{
     thread::{self, JoinHandle},
 };
 
+use smr_engine::{Done, Job};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
-
-use crate::{
-    StateMachine,
-    engine::{Done, Job},
-};
 
 /// Where it has to share a core with the driver, the thread gets about a quarter of it.
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
 
 /// The engine has one job out at a time, which bounds both channels.
-pub(super) struct Worker<S: StateMachine> {
-    jobs: mpsc::Sender<Job<S>>,
-    results: UnboundedReceiver<Done<S>>,
+pub(super) struct Worker {
+    jobs: mpsc::Sender<Job>,
+    results: UnboundedReceiver<Done>,
 }
 
-impl<S: StateMachine> Worker<S> {
+impl Worker {
     /// The thread ends when the worker is dropped and its job is done.
-    pub fn spawn(name: String) -> io::Result<(Worker<S>, JoinHandle<()>)> {
-        let (jobs, queue) = mpsc::channel::<Job<S>>();
+    pub fn spawn(name: String) -> io::Result<(Worker, JoinHandle<()>)> {
+        let (jobs, queue) = mpsc::channel::<Job>();
         let (done, results) = unbounded_channel();
         let work = move || {
             // Commands go first. Only on Linux is this a thread's own, and it is safe to go without.
@@ -39,13 +35,13 @@ impl<S: StateMachine> Worker<S> {
         Ok((Worker { jobs, results }, builder.spawn(work)?))
     }
 
-    pub fn start(&self, job: Job<S>) {
+    pub fn start(&self, job: Job) {
         // If the thread has died, `poll` says so.
         self.jobs.send(job).ok();
     }
 
     /// A job's result, or `None` if the thread has died.
-    pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Done<S>>> {
+    pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Done>> {
         self.results.poll_recv(context)
     }
 }

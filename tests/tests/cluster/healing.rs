@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, fs, path::Path};
 
-use smr_core::internal::{FORMAT, Label};
+use smr_engine::store::{FORMAT, Label};
 use smr_tests::{Cluster, Ports, Process, Reply, eventually, smr};
 
 type Files = BTreeMap<String, Vec<u8>>;

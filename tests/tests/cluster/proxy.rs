@@ -2,9 +2,10 @@
 
 use std::{sync::mpsc, thread};
 
-use smr_core::{
-    Outcome, Replica, ReplicaConfig, codec,
-    internal::{Answer, Output, Packed, Refusal, Verdict, outputs_digest, tag},
+use smr_core::{Outcome, Replica, ReplicaConfig, codec};
+use smr_engine::{
+    Output,
+    request::{Answer, Packed, Refusal, Verdict, outputs_digest, tag},
 };
 use smr_examples::kv::{self, Store};
 use smr_tests::{Cluster, Redis, Reply, replace};

@@ -76,7 +76,7 @@ impl Anatomy {
 
 /// The encoding of a number or a length.
 pub fn varint(value: u64) -> Vec<u8> {
-    smr_core::codec::encode(&value).unwrap_or_default()
+    smr_engine::codec::encode(&value).unwrap_or_default()
 }
 
 /// The number that `bytes` start with, and its size.
@@ -84,7 +84,7 @@ pub fn read_varint(bytes: &[u8]) -> Option<(u64, usize)> {
     let mut rest = bytes;
     let value = match *bytes.first()? {
         small @ ..=250 => return Some((small.into(), 1)),
-        _ => smr_core::codec::read(&mut rest).ok()?,
+        _ => smr_engine::codec::read(&mut rest).ok()?,
     };
     Some((value, bytes.len() - rest.len()))
 }

@@ -1,10 +1,9 @@
 //! Faults in a data folder: those that break a checksum, and those that come with a valid one.
 
-use smr_core::{
+use smr_engine::{
     Epoch, Round,
-    internal::{
-        Certificate, Checkpoint, Disk, Head, Log, Record, SnapshotWriter, Standing, State, Store,
-    },
+    replicated::{Head, State},
+    store::{Certificate, Checkpoint, Disk, Log, Record, SnapshotWriter, Standing, Store},
 };
 
 use super::{Corrupter, Files, Reach, mutate::nearby};
@@ -91,8 +90,9 @@ impl Corrupter {
         let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
         let (certificates, _) = store.certificates(&setup.members, &*setup.signer).ok()?;
         let base = certificates.last().map(|it| it.checkpoint);
-        let stored = base.and_then(|it| store.restore::<Witness<Tape>>(&it.digest).ok()?.ok());
-        let state = stored.unwrap_or_else(|| State::first(world.scenario.n, (setup.genesis)()));
+        let stored = base.and_then(|it| store.restore(&setup.app, &it.digest).ok()?.ok());
+        let state = stored.unwrap_or_else(|| State::first(world.scenario.n, setup.app.genesis()));
+        let state = state.downcast::<Witness<Tape>>()?;
         let mut parts = (state.head, state.clients, state.app);
         let how = self.mutator.mutate(&mut parts)?;
         let ((mut head, clients, app), dice) = (parts, &mut self.mutator.dice);
@@ -108,7 +108,10 @@ impl Corrupter {
         }
         let (round, chain) = (head.round, head.chain);
         let mut writer = SnapshotWriter::new(Some(&store), &setup.rules).ok()?;
-        State { head, clients, app }.write(&mut writer).ok()?;
+        State { head, clients, app }
+            .erase()
+            .write(&mut writer)
+            .ok()?;
         let checkpoint = Checkpoint {
             epoch,
             round,

@@ -6,17 +6,15 @@ mod mutate;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use smr_core::{
-    Round,
-    internal::{Memory, State},
-};
+use smr_engine::{AnyMachine, Memory, Round, replicated::State};
+
+use super::Tape;
+use crate::{Crash, Dice, Role, Witness, World};
 
 pub use self::{
     files::{certify, store_of},
     mutate::{Mutator, Plain},
 };
-use super::Tape;
-use crate::{Crash, Dice, Role, Witness, World};
 
 /// How much a fault may touch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,7 +63,9 @@ impl Corrupter {
     pub fn observe(&mut self, world: &World<Tape>) {
         for (node, it) in world.nodes.iter().enumerate().take(world.scenario.n) {
             let engine = it.engine.as_ref();
-            let memory = engine.map(|it| (it.memory().clone(), it.state().clone()));
+            let memory = engine
+                .map(|it| it.memory().clone())
+                .zip(it.state().cloned());
             if let Some((memory, state)) = &memory {
                 self.mutator.remember(memory);
                 self.mutator.remember(state);
@@ -144,20 +144,26 @@ impl Corrupter {
                 let (memory, state) = self.moment(node)?.memory?;
                 let how = format!("all of it from when it had {} commands", state.count);
                 self.is_new(&how).then(|| {
-                    (*engine.memory_mut(), *engine.state_mut()) = (memory, state);
+                    (*engine.memory_mut(), *engine.state_mut()) = (memory, AnyMachine::new(state));
                     how
                 })
             }
-            8..20 => Some(format!("state.{}", self.change(engine.state_mut())?)),
+            8..20 => Some(format!(
+                "state.{}",
+                self.change(engine.state_mut().downcast_mut::<Witness<Tape>>()?)?
+            )),
             20..28 if !engine.frozen_mut().is_empty() => {
                 let frozen = engine.frozen_mut();
                 let parts = frozen.clone().into_iter();
                 let mut parts: BTreeMap<Round, _> = parts
+                    .filter_map(|(round, it)| Some((round, it.downcast::<Witness<Tape>>()?)))
                     .map(|(round, it)| (round, (it.head, it.clients, it.app)))
                     .collect();
                 let how = self.change(&mut parts)?;
                 *frozen = (parts.into_iter())
-                    .map(|(round, (head, clients, app))| (round, State { head, clients, app }))
+                    .map(|(round, (head, clients, app))| {
+                        (round, State { head, clients, app }.erase())
+                    })
                     .collect();
                 Some(format!("frozen.{how}"))
             }

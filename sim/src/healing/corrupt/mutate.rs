@@ -4,7 +4,7 @@
 use std::{any::TypeId, collections::BTreeMap};
 
 use serde::{Serialize, de::DeserializeOwned};
-use smr_core::codec;
+use smr_engine::codec;
 
 use super::anatomy::{Anatomy, Kind, Part, read_varint, varint};
 use crate::dice::Dice;

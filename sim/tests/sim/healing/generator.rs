@@ -6,10 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smr_core::{
-    codec,
-    internal::{Frame, Memory, Record, Report},
-};
+use smr_engine::{Memory, Report, codec, store::Record, wire::Frame};
 use smr_sim::{
     Dice,
     healing::{Mutator, Plain},

@@ -1,6 +1,6 @@
 //! Schedules that break simpler versions of the recovery.
 
-use smr_core::{Epoch, Event, internal::*};
+use smr_engine::{Epoch, Event, replicated::Value};
 use smr_mvc::Row;
 use smr_sim::{
     Fate,
@@ -161,7 +161,7 @@ fn the_same_flipped_bit_at_two_replicas_does_not_win_the_checkpoint() {
         .iter_mut()
         .for_each(|it| it.role = Role::Corrupted);
     for node in [A, B] {
-        world.nodes[node].engine.as_mut().unwrap().state_mut().app.0[0] ^= 1;
+        world.nodes[node].state_mut::<Tape>().unwrap().app.0[0] ^= 1;
     }
     world.run_for(ms(10_000)).unwrap();
     assert!(

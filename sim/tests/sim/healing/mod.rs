@@ -7,7 +7,7 @@ mod sweeps;
 
 use std::time::Duration;
 
-use smr_core::{Event, internal::Memory};
+use smr_engine::{Event, Memory};
 use smr_sim::{Crash, Role, Scenario, World, healing::Tape, ms};
 
 const A: usize = 0;

@@ -1,6 +1,11 @@
 //! Single states that are hard to heal from.
 
-use smr_core::{Digest, Epoch, Round, codec, internal::*};
+use smr_engine::{
+    Digest, Epoch, Round, codec,
+    replicated::{EncodedBatch, Entry, Head, State, Trace, Value},
+    store::{Checkpoint, FIRST_START, Log, Record, SnapshotWriter},
+    wire::Entries,
+};
 use smr_mvc::Row;
 use smr_sim::{
     Fate, Witness,
@@ -14,8 +19,9 @@ type Change = fn(&mut State<Witness<Tape>>);
 /// Stores a certified state that never was.
 fn plant(world: &mut Stage, node: usize, epoch: Epoch, change: Change) {
     let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
-    let mut state = State::first(4, (setup.genesis)());
+    let mut state = State::first(4, setup.app.genesis()).downcast().unwrap();
     change(&mut state);
+    let state = state.erase();
     let mut writer = SnapshotWriter::new(Some(&store), &setup.rules).unwrap();
     state.write(&mut writer).unwrap();
     let checkpoint = Checkpoint {
@@ -340,7 +346,7 @@ fn a_second_fault_soon_after_a_repair_is_not_taken_for_divergence() {
     let mut world = stage(|_| {});
     world.nodes[C].role = Role::Corrupted;
     for _ in 0..3 {
-        world.nodes[C].engine.as_mut().unwrap().state_mut().app.0[0] ^= 1;
+        world.nodes[C].state_mut::<Tape>().unwrap().app.0[0] ^= 1;
         write(&mut world, 2);
         world.run_for(ms(700)).unwrap();
     }

@@ -3,6 +3,7 @@
 use std::{future::pending, time::Duration};
 
 use futures_util::StreamExt;
+use smr_engine::request::Packed;
 use tokio::time::timeout;
 
 use super::*;
@@ -10,7 +11,6 @@ use crate::{
     LocalCluster,
     blocks::service::{Ask, Reply, SERVICE, Service},
     codec,
-    request::Packed,
 };
 
 const DEADLINE: Duration = Duration::from_secs(90);
@@ -276,7 +276,7 @@ async fn blocks_corrupted_in_memory_reach_no_consumer_and_heal() {
     let mut wrong = Chain::default();
     round(&mut wrong, 0, &["false"]);
     inspector
-        .engine(|engine| *engine.state_mut() = wrong)
+        .engine(|engine| *engine.state_mut() = smr_engine::AnyMachine::new(wrong))
         .await
         .unwrap();
 

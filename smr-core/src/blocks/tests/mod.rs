@@ -6,6 +6,8 @@ mod evidence;
 
 use std::{net::SocketAddr, sync::Arc};
 
+use smr_engine::crypto::Signer;
+
 use super::{
     certificate::{Claim, Seal},
     chain::{Command, Output},
@@ -15,7 +17,6 @@ use super::{
 use crate::{
     Context, Epoch, PublicKey, Slot, StateMachine, Timestamp,
     config::dealer::{self, Deal},
-    crypto::Signer,
 };
 
 /// Rejects what starts with `bad`, and gives the rest of it as the reason.
@@ -31,10 +32,9 @@ impl Validator for Picky {
 fn context(client: u16, epoch: u64) -> Context {
     let mut key = PublicKey::default();
     key.0[..2].copy_from_slice(&client.to_le_bytes());
-    Context {
-        epoch: Epoch(epoch),
-        ..Context::new(Slot(0), key, Timestamp(77))
-    }
+    let mut context = Context::new(Slot(0), key, Timestamp(77));
+    context.epoch = Epoch(epoch);
+    context
 }
 
 /// Applies one round of transactions.

@@ -2,8 +2,7 @@
 
 use smr_core::{
     Digest,
-    blocks::{Chain, Height},
-    internal::ChainCommand as Command,
+    blocks::{Chain, Command, Height},
 };
 use smr_examples::ledger::{Signed, Transfer};
 use smr_sim::Dice;

@@ -1,0 +1,337 @@
+//! The client as a pure function of its inputs and its clock.
+//!
+//! It assumes that at most `t` replicas lie, and that links lose, repeat and reorder.
+//! It guarantees that each command applies at most once, that the commands of one
+//! submission apply in order, and that a correct replica vouches for every output.
+
+mod crowd;
+mod error;
+mod flight;
+mod io;
+mod positions;
+mod route;
+mod submission;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::VecDeque, mem, time::Duration};
+
+use smr_mvc::ReplicaId;
+
+use self::{
+    crowd::Crowd,
+    flight::{Ask, Flight},
+    positions::{PROBE_GAP, Positions},
+    route::Route,
+    submission::Submission,
+    tally::{Finding, Tally},
+};
+pub use self::{
+    error::{Error, Outcome},
+    io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
+};
+use crate::{
+    Round, Signature,
+    request::{Answer, Bundle, Packed, Refusal, Sequence, Session, Verdict},
+};
+
+/// The most bundles in flight.
+const CHANNELS: u32 = 4;
+
+/// One client; `T` names a submission. Feed it, then `poll`, and `poll` again no later
+/// than `deadline`. Every submission ends within its timeout of its last progress, so
+/// whoever bounds the submissions under way bounds the core.
+pub struct ClientCore<T> {
+    setup: ClientSetup,
+    queue: VecDeque<Submission<T>>,
+    /// The commands in the queue, and since when some have been.
+    queued: usize,
+    queued_since: Duration,
+    flights: Vec<Flight<T>>,
+    idle_channels: Vec<u32>,
+    last_channel: u32,
+    sequence: Sequence,
+    positions: Positions,
+    route: Route,
+    crowd: Crowd,
+    /// No submission times out before this.
+    expiry: Duration,
+    /// When to look at the queue again.
+    launch_at: Duration,
+    out: Vec<ClientOutput<T>>,
+}
+
+impl<T> ClientCore<T> {
+    /// A client that takes every link to be up until it is told otherwise.
+    pub fn new(setup: ClientSetup) -> ClientCore<T> {
+        let quorum = setup.members.quorum;
+        ClientCore {
+            queue: VecDeque::new(),
+            queued: 0,
+            queued_since: Duration::ZERO,
+            flights: Vec::new(),
+            idle_channels: (0..CHANNELS).rev().collect(),
+            last_channel: CHANNELS - 1,
+            sequence: Sequence(0),
+            positions: Positions::new(quorum),
+            route: Route::new(quorum.replicas().collect(), setup.home, setup.instance),
+            crowd: Crowd::default(),
+            expiry: Duration::MAX,
+            launch_at: Duration::MAX,
+            out: Vec::new(),
+            setup,
+        }
+    }
+
+    /// Queues commands that are to apply in order. Each must fit a bundle.
+    pub fn submit(&mut self, now: Duration, token: T, commands: Packed, timeout: Duration) {
+        let submission = Submission::new(now, token, commands, timeout);
+        if submission.left == 0 {
+            submission.advance(now, 0, &mut Default::default(), &mut self.out);
+            return;
+        }
+        if self.queue.is_empty() {
+            self.queued_since = now;
+        }
+        self.expiry = self.expiry.min(submission.deadline);
+        self.queued += submission.left;
+        self.queue.push_back(submission);
+    }
+
+    /// A link came up or broke. Only a hint, for speed.
+    pub fn link(&mut self, now: Duration, replica: ReplicaId, up: bool) {
+        self.route.set_link(replica, up);
+        if up {
+            self.positions.forget(replica);
+        }
+        for flight in &mut self.flights {
+            if up && (flight.target == replica || !self.route.is_up(flight.target)) {
+                flight.target = replica;
+                flight.submit(now, &self.route, &mut self.out);
+            } else if up {
+                self.out.push(flight.question(replica));
+            } else if flight.target == replica {
+                flight.hop(now, &mut self.route, &mut self.out);
+            }
+        }
+    }
+
+    /// Takes a message from an authenticated replica.
+    pub fn receive(&mut self, now: Duration, from: ReplicaId, message: ToClient) {
+        match message {
+            ToClient::Position(asked, at) => self.positions.record(from, asked.min(now), at),
+            ToClient::Answer(answer) => self.answer(now, from, answer),
+        }
+    }
+
+    /// Fires timers, sends what is ready, and returns all there is to do. Polled once
+    /// a second, an idle client keeps its idea of the log fresh; polled less often, its
+    /// next command waits a round trip for that.
+    pub fn poll(&mut self, now: Duration) -> Vec<ClientOutput<T>> {
+        if self.expiry <= now {
+            self.expire(now);
+        }
+        for flight in &mut self.flights {
+            flight.fire_timers(now, &mut self.route, &mut self.out);
+        }
+        self.launch(now);
+        for replica in self.route.reachable() {
+            if self.positions.take_probe(replica, now) {
+                (self.out).push(ClientOutput::Send(replica, ToReplica::Probe(now)));
+            }
+        }
+        mem::take(&mut self.out)
+    }
+
+    /// When a timer is next due, if any submission is under way.
+    pub fn deadline(&self) -> Option<Duration> {
+        let timers = self.flights.iter().map(Flight::deadline);
+        let busy = !(self.queue.is_empty() && self.flights.is_empty());
+        busy.then(|| timers.fold(self.expiry.min(self.launch_at), Duration::min))
+    }
+
+    fn answer(&mut self, now: Duration, from: ReplicaId, answer: Answer) {
+        let (session, sequence) = (answer.session, answer.sequence);
+        let Some(index) = (self.flights.iter())
+            .position(|f| (f.bundle.session, f.bundle.sequence) == (session, sequence))
+        else {
+            return;
+        };
+        let flight = &mut self.flights[index];
+        (self.positions).record(from, flight.sent, (answer.epoch, answer.position));
+        let served = matches!(answer.verdict, Verdict::Applied(_));
+        if answer.verdict != Verdict::Refused(Refusal::Busy) {
+            flight.tally.record(from, answer);
+        }
+        match (flight.tally).finding(self.setup.members.quorum, &session, sequence) {
+            Finding::Nothing if !served && from == flight.target => {
+                flight.hop(now, &mut self.route, &mut self.out);
+            }
+            Finding::Nothing => {}
+            // The target sends outputs unasked, so it gets a moment to.
+            Finding::OutputsMissing => match flight.ask {
+                Ask::Asked => {}
+                _ if flight.tally.has_voted(flight.target) => flight.ask = Ask::At(now),
+                Ask::NoNeed => flight.ask = Ask::At(now + self.route.latency()),
+                Ask::At(_) => {}
+            },
+            Finding::Applied(outputs) => self.succeed(now, index, outputs),
+            Finding::TooOld => self.fail(index, Error::TooOld),
+            Finding::Refused(why) => self.fail(index, refusal(why)),
+        }
+    }
+
+    fn succeed(&mut self, now: Duration, index: usize, Packed(mut outputs): Packed) {
+        let flight = self.flights.swap_remove(index);
+        self.idle_channels.push(flight.bundle.session.channel);
+        let others = self.queued + self.flights.iter().map(|it| it.commands).sum::<usize>();
+        let answered = (
+            flight.commands,
+            flight.bundle.commands.0.len() + outputs.len(),
+        );
+        self.crowd
+            .answered(now, self.route.latency(), answered, others);
+        if outputs.is_empty() {
+            // Its slot had no room for it, and a lying replica could keep it so.
+            self.route.move_on(flight.target, now);
+        } else {
+            let latency = now.saturating_sub(flight.sent);
+            self.route.observe(flight.target, latency);
+        }
+        let mut unfinished = Vec::new();
+        for (part, sent) in flight.parts {
+            match part {
+                Some(part) => {
+                    unfinished.extend(part.advance(now, sent, &mut outputs, &mut self.out))
+                }
+                None => {
+                    let (bytes, _) = submission::prefix(&outputs, |_, count| count <= sent);
+                    outputs = outputs.slice(bytes..);
+                }
+            }
+        }
+        for submission in unfinished.into_iter().rev() {
+            self.crowd.stop_waiting();
+            self.queued += submission.left;
+            self.queue.push_front(submission);
+        }
+    }
+
+    /// The session is given up with the bundle: the replicas may have forgotten it.
+    fn fail(&mut self, index: usize, error: Error) {
+        let flight = self.flights.swap_remove(index);
+        self.last_channel = self.last_channel.wrapping_add(1);
+        self.idle_channels.push(self.last_channel);
+        let failed =
+            |(part, sent): (Option<Submission<T>>, _)| Some(part?.fail(error.clone(), sent));
+        self.out.extend(flight.parts.into_iter().filter_map(failed));
+    }
+
+    fn expire(&mut self, now: Duration) {
+        let mut next = Duration::MAX;
+        for submission in mem::take(&mut self.queue) {
+            if submission.deadline <= now {
+                let left = submission.left;
+                self.queued -= left;
+                self.out.push(submission.time_out(left));
+            } else {
+                next = next.min(submission.deadline);
+                self.queue.push_back(submission);
+            }
+        }
+        for (part, sent) in self.flights.iter_mut().flat_map(|f| &mut f.parts) {
+            let late = part.take_if(|part| part.deadline <= now);
+            self.out.extend(late.map(|late| late.time_out(*sent)));
+            next = part.as_ref().map_or(next, |part| next.min(part.deadline));
+        }
+        // The session goes on: its next bundle, once applied, shuts this one out.
+        let abandoned = |flight: &mut Flight<T>| flight.parts.iter().all(|part| part.0.is_none());
+        for flight in self.flights.extract_if(.., abandoned) {
+            self.idle_channels.push(flight.bundle.session.channel);
+        }
+        self.expiry = next;
+    }
+
+    /// A further bundle leaves only if those under way are overdue, or if the load is heavy
+    /// and it is as large as one of them.
+    fn launch(&mut self, now: Duration) {
+        self.launch_at = Duration::MAX;
+        while !self.queue.is_empty() {
+            let Some(&channel) = self.idle_channels.last() else {
+                return;
+            };
+            let smallest = self.flights.iter().map(|flight| flight.commands).min();
+            let overdue = self.queued_since + self.route.latency() * 2;
+            let wait = match smallest {
+                Some(smallest) if self.crowd.is_heavy() && self.queued >= smallest => None,
+                Some(_) => (now < overdue).then_some(overdue),
+                None => self.crowd.wait(now, self.queued),
+            };
+            if let Some(until) = wait {
+                self.launch_at = until;
+                return;
+            }
+            let Some(born) = self.positions.born(now) else {
+                self.launch_at = now + PROBE_GAP;
+                return;
+            };
+            self.idle_channels.pop();
+            let mut flight = self.pack(now, channel, born);
+            flight.submit(now, &self.route, &mut self.out);
+            self.flights.push(flight);
+            self.queued_since = now;
+        }
+    }
+
+    fn pack(&mut self, now: Duration, channel: u32, born: Round) -> Flight<T> {
+        let (mut bytes, mut parts, mut commands) = (Vec::new(), Vec::new(), 0);
+        while let Some(submission) = self.queue.front() {
+            let taken = submission.pack(&mut bytes, commands);
+            if taken == 0 {
+                break;
+            }
+            commands += taken;
+            self.queued -= submission.left;
+            parts.push((self.queue.pop_front(), taken));
+        }
+        // A corrupted client table could well hold the next number, and answer for this bundle.
+        let clock = u64::try_from(now.as_nanos()).unwrap_or_default();
+        self.sequence = Sequence(clock.max(self.sequence.0.saturating_add(1)));
+        let mut bundle = Bundle {
+            session: Session {
+                client: self.setup.signer.public(),
+                instance: self.setup.instance,
+                channel,
+            },
+            sequence: self.sequence,
+            born,
+            commands: Packed(bytes.into()),
+            permit: self.setup.permit,
+            signature: Signature::default(),
+        };
+        bundle.signature = (self.setup.signer).sign(&bundle.digest(&self.setup.members.cluster));
+        Flight {
+            bundle,
+            parts,
+            commands,
+            tally: Tally::new(self.setup.members.quorum),
+            sent: now,
+            target: self.route.first(now),
+            retry_at: now,
+            timeouts: 0,
+            hops: 0,
+            ask: Ask::NoNeed,
+        }
+    }
+}
+
+fn refusal(why: Refusal) -> Error {
+    let reason = match why {
+        Refusal::Busy => "the replicas are busy",
+        Refusal::TooLarge => "the request is over the replicas' size limit",
+        Refusal::NotAdmitted => "this key is not listed in cluster.toml, and has no valid permit",
+        Refusal::BadSignature => "the replicas could not verify this client's signature",
+    };
+    Error::Refused(reason.into())
+}

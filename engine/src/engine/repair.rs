@@ -1,0 +1,87 @@
+//! Mends this replica from its own disk, or stops it until that can work.
+//!
+//! Three things give a wrong replica away: its memory fails a check of `invariants`; an audit
+//! fails; or its results differ from its peers', which `divergence` notices.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Engine, memory::Since};
+use crate::{Event, store::Fault};
+
+/// How much the disk must take before a replica that it failed tries again.
+const TRIAL_BYTES: usize = 256 << 10;
+
+/// Why it does nothing but try again from time to time.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub(super) struct Stop {
+    pub why: String,
+    pub disk: bool,
+    since: Since,
+}
+
+impl Engine {
+    pub(super) fn mend(&mut self, fault: Fault) {
+        let Fault::Damage(what) = fault else {
+            return self.stop(&fault);
+        };
+        self.report(Event::Damage(what));
+        match self.load() {
+            Ok(true) => {}
+            Ok(false) => self.repaired("reloaded its state from its disk".into()),
+            Err(fault) => self.stop(&fault),
+        }
+        self.memory.reloaded_at = Some(self.memory.head.round);
+    }
+
+    /// After a failed write nothing is known of the disk, so only a reload ends this.
+    pub(super) fn stop(&mut self, fault: &Fault) {
+        let (why, disk) = (fault.to_string(), !matches!(fault, Fault::Unfit(_)));
+        if self.memory.stopped.is_none() {
+            self.report(if disk {
+                Event::DiskFailed(why.clone())
+            } else {
+                Event::Halted(why.clone())
+            });
+        }
+        self.memory.stopped = Some(Stop {
+            why,
+            disk,
+            since: self.since(),
+        });
+    }
+
+    pub(super) fn try_again(&mut self) -> Result<(), Fault> {
+        let pause = self.setup.tuning.stall_after;
+        let Some(stop) = &self.memory.stopped else {
+            return Ok(());
+        };
+        let disk = stop.disk;
+        if self.is_over(
+            stop.since,
+            if disk {
+                pause / 4
+            } else {
+                pause.saturating_mul(5)
+            },
+        ) {
+            self.store.try_disk(TRIAL_BYTES)?;
+            self.load()?;
+            if disk {
+                self.report(Event::Repaired("the disk works again".into()));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn repaired(&mut self, how: String) {
+        self.counters.repairs = self.counters.repairs.saturating_add(1);
+        self.report(Event::Repaired(how));
+    }
+
+    pub(super) fn gave_up(&mut self, what: String) {
+        self.counters.states_given_up = self.counters.states_given_up.saturating_add(1);
+        self.report(Event::GaveUp(format!(
+            "{what}; the old files are kept as aside-* in the data folder"
+        )));
+    }
+}

@@ -1,0 +1,337 @@
+//! The files `snap-<digest>`: a label, a state's bytes, and a manifest of their chunks.
+//!
+//! The digest is the manifest's, so each chunk is checked by itself, and a damaged
+//! file is mended in place from whichever replicas still have the missing chunks.
+
+use std::io::{self, Read, Write};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Checkpoint, Label, Store};
+use crate::{Application, Digest, Rules, codec, replicated::State};
+
+const PREFIX: &str = "snap-";
+const TEMPORARY: &str = "snapshot.tmp";
+const MAX_CHUNK_BYTES: u32 = 1 << 20;
+/// Enough for a state of 120 GiB in chunks of the largest size.
+const MAX_CHUNKS: usize = 120 << 10;
+const MAX_MANIFEST_BYTES: usize = 4 << 20;
+/// Syncing as it is written keeps a snapshot from holding up the log's next sync.
+const SYNC_EVERY: u64 = 4 << 20;
+
+/// The name of the snapshot with this digest.
+pub fn snapshot_name(digest: &Digest) -> String {
+    format!("{PREFIX}{digest}")
+}
+
+/// The hashes of a snapshot's chunks.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Manifest {
+    /// The size of each chunk but the last.
+    pub chunk_bytes: u32,
+    /// The size of them all.
+    pub bytes: u64,
+    /// Their hashes.
+    pub chunks: Vec<Digest>,
+}
+
+impl Manifest {
+    /// Its bytes.
+    pub fn encode(&self) -> Vec<u8> {
+        codec::encode(self).unwrap_or_default()
+    }
+
+    /// The snapshot's digest.
+    pub fn digest(&self) -> Digest {
+        Manifest::digest_of(&self.encode())
+    }
+
+    fn digest_of(encoded: &[u8]) -> Digest {
+        Digest::of("smr snapshot 1", &[encoded])
+    }
+
+    /// The manifest that `digest` names, if `encoded` is it.
+    pub fn decode(encoded: &[u8], digest: &Digest) -> Option<Manifest> {
+        if encoded.len() > MAX_MANIFEST_BYTES || Manifest::digest_of(encoded) != *digest {
+            return None;
+        }
+        let it: Manifest = codec::decode(encoded).ok()?;
+        let fits = (1..=MAX_CHUNK_BYTES).contains(&it.chunk_bytes)
+            && it.bytes.div_ceil(it.chunk_bytes.into()) == it.chunks.len() as u64;
+        fits.then_some(it)
+    }
+
+    /// Whether `chunk` is chunk `index`.
+    pub fn verifies(&self, index: usize, chunk: &[u8]) -> bool {
+        chunk.len() == self.span(index).1 && self.chunks.get(index) == Some(&chunk_digest(chunk))
+    }
+
+    /// A chunk's offset in the file, and its size.
+    pub fn span(&self, index: usize) -> (u64, usize) {
+        let size = u64::from(self.chunk_bytes.min(MAX_CHUNK_BYTES));
+        let start = size.saturating_mul(index as u64);
+        let len = self.bytes.saturating_sub(start).min(size);
+        (start.saturating_add(Label::LEN as u64), len as usize)
+    }
+}
+
+fn chunk_digest(chunk: &[u8]) -> Digest {
+    Digest::of("smr chunk 1", &[chunk])
+}
+
+/// Hashes the bytes of a state chunk by chunk, and stores them if it has a store.
+pub struct SnapshotWriter<'a> {
+    store: Option<&'a Store>,
+    manifest: Manifest,
+    chunk: Vec<u8>,
+    disk_error: Option<io::Error>,
+}
+
+impl<'a> SnapshotWriter<'a> {
+    /// Only one that has a store may exist at a time.
+    pub fn new(store: Option<&'a Store>, rules: &Rules) -> io::Result<SnapshotWriter<'a>> {
+        if let Some(store) = store {
+            store.disk.remove(TEMPORARY)?;
+        }
+        let chunk_bytes = rules.chunk_bytes.clamp(1, MAX_CHUNK_BYTES);
+        Ok(SnapshotWriter {
+            store,
+            manifest: Manifest {
+                chunk_bytes,
+                bytes: 0,
+                chunks: Vec::new(),
+            },
+            chunk: Vec::new(),
+            disk_error: None,
+        })
+    }
+
+    /// The disk's error, if that is why a write failed.
+    pub(crate) fn take_disk_error(&mut self) -> Option<io::Error> {
+        self.disk_error.take()
+    }
+
+    /// Makes the snapshot durable under its name, and gives its digest.
+    pub fn finish(mut self) -> io::Result<Digest> {
+        if !self.chunk.is_empty() {
+            self.end_chunk()?;
+        }
+        let digest = self.manifest.digest();
+        if let Some(store) = self.store {
+            store.write_manifest(TEMPORARY, &self.manifest)?;
+            store.publish(TEMPORARY, &snapshot_name(&digest))?;
+        }
+        Ok(digest)
+    }
+
+    fn end_chunk(&mut self) -> io::Result<()> {
+        let offset = Label::LEN as u64 + self.manifest.bytes;
+        self.manifest.chunks.push(chunk_digest(&self.chunk));
+        self.manifest.bytes += self.chunk.len() as u64;
+        if let Some(store) = self.store {
+            store.disk.write_at(TEMPORARY, offset, &self.chunk)?;
+            if self.manifest.bytes.is_multiple_of(SYNC_EVERY) {
+                store.disk.sync(TEMPORARY)?;
+            }
+        }
+        self.chunk.clear();
+        Ok(())
+    }
+}
+
+impl Write for SnapshotWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let size = self.manifest.chunk_bytes as usize;
+        if self.chunk.len() == size && self.disk_error.is_none() {
+            self.disk_error = self.end_chunk().err();
+        }
+        if let Some(error) = &self.disk_error {
+            return Err(error.kind().into());
+        }
+        if self.manifest.chunks.len() >= MAX_CHUNKS {
+            return Err(io::Error::other("the state is too large for a snapshot"));
+        }
+        let taken = bytes.len().min(size - self.chunk.len());
+        self.chunk.extend_from_slice(&bytes[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Reads a snapshot, and hands out only bytes that were checked.
+struct Reader<'a> {
+    store: &'a Store,
+    digest: Digest,
+    manifest: Manifest,
+    next: usize,
+    chunk: io::Cursor<Bytes>,
+    disk_error: Option<io::Error>,
+}
+
+impl Read for Reader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.chunk.read(buffer)?;
+        if read > 0 || buffer.is_empty() || self.next >= self.manifest.chunks.len() {
+            return Ok(read);
+        }
+        let chunk = self.store.chunk(&self.digest, &self.manifest, self.next);
+        let chunk = chunk.unwrap_or_else(|error| {
+            self.disk_error = Some(error);
+            None
+        });
+        let damaged = || io::Error::other(format!("chunk {} is damaged", self.next));
+        self.chunk = io::Cursor::new(chunk.ok_or_else(damaged)?);
+        self.next += 1;
+        self.chunk.read(buffer)
+    }
+}
+
+impl Store {
+    /// The digests of the stored snapshots, whole or not.
+    pub fn snapshots(&self) -> io::Result<Vec<Digest>> {
+        let names = self.disk.list()?;
+        let digest = |name: &String| {
+            let digest = name.strip_prefix(PREFIX)?.parse().ok()?;
+            (snapshot_name(&digest) == *name).then_some(digest)
+        };
+        let mut digests: Vec<Digest> = names.iter().filter_map(digest).collect();
+        digests.sort_unstable();
+        Ok(digests)
+    }
+
+    /// A snapshot's manifest, unless it is missing or damaged.
+    pub fn manifest(&self, digest: &Digest) -> io::Result<Option<Manifest>> {
+        let name = snapshot_name(digest);
+        let Some(end) = self.disk.size(&name)?.and_then(|size| size.checked_sub(4)) else {
+            return Ok(None);
+        };
+        let len = self.disk.read_at(&name, end, 4)?;
+        let len = len
+            .first_chunk()
+            .map_or(0, |len| u32::from_le_bytes(*len) as usize);
+        let len = len.min(MAX_MANIFEST_BYTES);
+        let encoded = self
+            .disk
+            .read_at(&name, end.saturating_sub(len as u64), len)?;
+        Ok(Manifest::decode(&encoded, digest))
+    }
+
+    /// One chunk, unless it is missing or damaged.
+    pub fn chunk(
+        &self,
+        digest: &Digest,
+        manifest: &Manifest,
+        index: usize,
+    ) -> io::Result<Option<Bytes>> {
+        let (name, (offset, len)) = (snapshot_name(digest), manifest.span(index));
+        if self.disk.size(&name)?.is_none() {
+            return Ok(None);
+        }
+        let chunk = self.disk.read_at(&name, offset, len)?;
+        Ok(manifest.verifies(index, &chunk).then(|| chunk.into()))
+    }
+
+    /// Which of a snapshot's chunks are whole; none are known to be without its manifest.
+    pub(crate) fn intact_chunks(&self, digest: &Digest) -> io::Result<Vec<bool>> {
+        let Some(manifest) = self.manifest(digest)? else {
+            return Ok(Vec::new());
+        };
+        (0..manifest.chunks.len())
+            .map(|index| Ok(self.chunk(digest, &manifest, index)?.is_some()))
+            .collect()
+    }
+
+    /// Whether every byte of a snapshot verifies.
+    pub(crate) fn is_whole(&self, digest: &Digest) -> io::Result<bool> {
+        let chunks = self.intact_chunks(digest)?;
+        Ok(!chunks.is_empty() && !chunks.contains(&false))
+    }
+
+    /// Stores a chunk that the manifest verifies. It is durable after [`Store::finish_snapshot`].
+    pub fn save_chunk(
+        &self,
+        digest: &Digest,
+        manifest: &Manifest,
+        index: usize,
+        chunk: &[u8],
+    ) -> io::Result<()> {
+        self.disk
+            .write_at(&snapshot_name(digest), manifest.span(index).0, chunk)
+    }
+
+    /// Completes a snapshot whose chunks were all saved.
+    pub fn finish_snapshot(&self, manifest: &Manifest) -> io::Result<()> {
+        let name = snapshot_name(&manifest.digest());
+        self.write_manifest(&name, manifest)?;
+        self.disk.sync(&name)?;
+        self.disk.sync_folder()
+    }
+
+    /// The manifest is found from the file's end, which damage may have moved.
+    fn write_manifest(&self, name: &str, manifest: &Manifest) -> io::Result<()> {
+        let mut trailer = manifest.encode();
+        trailer.extend((trailer.len() as u32).to_le_bytes());
+        let flush_with_end = self
+            .disk
+            .size(name)?
+            .unwrap_or(0)
+            .saturating_sub(trailer.len() as u64);
+        let offset = flush_with_end.max(manifest.bytes + Label::LEN as u64);
+        self.disk.write_at(name, 0, &self.label().encode())?;
+        self.disk.write_at(name, offset, &trailer)
+    }
+
+    /// Reads the start of a snapshot with `read`. The inner error says what is wrong with it.
+    pub(crate) fn read_snapshot<T>(
+        &self,
+        digest: &Digest,
+        read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
+    ) -> io::Result<Result<T, String>> {
+        let Some(manifest) = self.manifest(digest)? else {
+            return Ok(Err("it is missing, or its manifest is damaged".into()));
+        };
+        let mut reader = Reader {
+            store: self,
+            digest: *digest,
+            manifest,
+            next: 0,
+            chunk: io::Cursor::default(),
+            disk_error: None,
+        };
+        let value = read(&mut reader).map_err(|error| error.to_string());
+        reader.disk_error.map_or(Ok(value), Err)
+    }
+
+    /// Reads a state back. The inner error says what is wrong with its snapshot.
+    pub fn restore(&self, app: &Application, digest: &Digest) -> io::Result<Result<State, String>> {
+        self.read_snapshot(digest, |input| State::read(app, input))
+    }
+
+    /// As [`Store::restore`], for the state of `lanes` lanes that `checkpoint` names.
+    pub(crate) fn restore_checkpoint(
+        &self,
+        app: &Application,
+        checkpoint: &Checkpoint,
+        lanes: usize,
+    ) -> io::Result<Result<State, String>> {
+        Ok(self.restore(app, &checkpoint.digest)?.and_then(|state| {
+            let fits = (state.head.round, state.head.chain, state.head.lanes.len())
+                == (checkpoint.round, checkpoint.chain, lanes);
+            fits.then_some(state)
+                .ok_or_else(|| "it is not the state that its certificate names".into())
+        }))
+    }
+
+    /// Removes every snapshot but those in `keep`.
+    pub(crate) fn prune_snapshots(&self, keep: &[Digest]) -> io::Result<()> {
+        let mut unused = self
+            .snapshots()?
+            .into_iter()
+            .filter(|digest| !keep.contains(digest));
+        unused.try_for_each(|digest| self.disk.remove(&snapshot_name(&digest)))
+    }
+}
