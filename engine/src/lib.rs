@@ -13,6 +13,7 @@ pub mod crypto;
 mod engine;
 mod id;
 pub mod keys;
+mod loss;
 mod machine;
 pub mod replicated;
 pub mod request;
@@ -26,8 +27,9 @@ pub use engine::{
     Report, Setup, wire,
 };
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
+pub use loss::{Loss, Order, PendingLoss, Ruling};
 pub use machine::{Context, StateMachine};
-pub use settings::{OnDivergence, Rules, Tuning};
+pub use settings::{OnDivergence, OnLoss, Rules, Tuning};
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{
     CheckpointStatus, Counters, Event, Health, Path, PeerState, PeerStatus, SlotResult, Status,

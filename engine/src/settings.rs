@@ -15,8 +15,7 @@ pub struct Rules {
     pub audit_interval: Duration,
     /// Client sessions that the replicated table remembers.
     pub sessions: usize,
-    /// The length of one attempt at a new epoch. Clocks must agree more closely
-    /// than this during a recovery.
+    /// The length of the first attempts at a new epoch. Later ones get longer.
     pub pulse: Duration,
     /// The size of a snapshot's chunks. Tests lower it, to get many from a small state.
     #[doc(hidden)]
@@ -72,6 +71,17 @@ pub enum OnDivergence {
     Halt,
 }
 
+/// What a replica does when it can go on only by giving up history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnLoss {
+    /// Wait, say what would be lost, and go on once an operator accepts that.
+    #[default]
+    Ask,
+    /// Go on. The loss shows in the status until an operator acknowledges it.
+    Proceed,
+}
+
 /// One replica's own settings. Only `quorum_after` bears on safety.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -93,6 +103,11 @@ pub struct Tuning {
     pub quorum_after: Option<Duration>,
     /// What to do when replicas compute different states from one log.
     pub on_divergence: OnDivergence,
+    /// What to do when going on would give up history.
+    pub on_loss: OnLoss,
+    /// The longest that a replica which has just read its disk waits for its last peers before
+    /// it votes. Any of them may be the only one to know that the disk is an old copy.
+    pub roll_call: Duration,
 }
 
 impl Default for Tuning {
@@ -106,6 +121,8 @@ impl Default for Tuning {
             stall_after: Duration::from_secs(2),
             quorum_after: None,
             on_divergence: OnDivergence::Recover,
+            on_loss: OnLoss::Ask,
+            roll_call: Duration::from_secs(3),
         }
     }
 }

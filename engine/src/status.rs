@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
-use crate::{Digest, Epoch, Slot};
+use crate::{Digest, Epoch, Loss, PendingLoss, Slot};
 
 /// A replica's view of itself and its peers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +33,12 @@ pub struct Status {
     pub window_size: u64,
     /// The other replicas.
     pub peers: Vec<PeerStatus>,
+    /// The loss that it waits for an operator to accept.
+    #[serde(default)]
+    pub pending_loss: Option<PendingLoss>,
+    /// The losses that no operator has acknowledged, oldest first.
+    #[serde(default)]
+    pub losses: Vec<Loss>,
     /// Totals since it started.
     #[serde(flatten)]
     pub counters: Counters,
@@ -83,6 +89,8 @@ pub enum Health {
     DiskFailed,
     /// Stopped until an operator acts.
     Halted,
+    /// Going on would give up history, and it waits for an operator to accept that.
+    Waiting,
 }
 
 /// A replica's view of one peer.

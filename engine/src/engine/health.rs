@@ -34,6 +34,8 @@ impl Engine {
                 .saturating_add(1)
                 .saturating_mul(lanes),
             peers: memory.peers.iter().map(peer).collect(),
+            pending_loss: None,
+            losses: Vec::new(),
             counters: self.counters,
         }
     }

@@ -7,7 +7,7 @@ use smr_mvc::{Coin, ReplicaId};
 
 use super::job::{Done, Job};
 use crate::{
-    Application, Digest, Epoch, Event, Path, Round, Rules, SlotResult, Timestamp, Tuning,
+    Application, Digest, Epoch, Event, Order, Path, Round, Rules, SlotResult, Timestamp, Tuning,
     crypto::{Membership, Signer},
     request::{Answer, Request},
     store::Disk,
@@ -58,6 +58,8 @@ pub enum Input {
     Request(Request),
     /// Asks for a checkpoint beyond the present position, as soon as the rules allow one.
     Checkpoint,
+    /// An operator's word on a loss. One that does not bind this replica is ignored.
+    Order(Order),
     /// A job finished.
     Done(Done),
 }

@@ -27,6 +27,7 @@ impl Engine {
                 self.memory.audit.forced = true;
                 self.news = true;
             }
+            Input::Order(_) => {}
             Input::Done(done) => self.finish_job(done)?,
         }
         Ok(())

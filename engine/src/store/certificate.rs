@@ -5,13 +5,12 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
-use super::{Label, Store};
+use super::{Label, Store, names};
 use crate::{
     Digest, Epoch, Round, Signature, codec,
     crypto::{Membership, Signer},
 };
 
-const PREFIX: &str = "cert-";
 const MAX_FILE_BYTES: usize = 64 << 10;
 
 /// The replicated state at one position of the log.
@@ -40,7 +39,7 @@ impl Checkpoint {
     }
 
     pub(crate) fn file_name(&self) -> String {
-        format!("{PREFIX}{:016x}-{:016x}", self.epoch.0, self.round.0)
+        names::certificate_name(self.epoch, self.round)
     }
 }
 
@@ -98,7 +97,7 @@ impl Store {
 
     pub(crate) fn certificate_files(&self) -> io::Result<Vec<String>> {
         let mut names = self.disk.list()?;
-        names.retain(|name| name.starts_with(PREFIX));
+        names.retain(|name| names::is_certificate(name));
         Ok(names)
     }
 

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use super::{Store, aside};
+use super::{Store, names};
 use crate::{Digest, engine::OpenError};
 
 /// The format of the files that this release writes.
@@ -54,7 +54,7 @@ impl Store {
     pub(crate) fn refusal(&self) -> io::Result<Option<OpenError>> {
         let mut labels = Vec::new();
         for name in self.disk.list()? {
-            if !aside::is_aside(&name) {
+            if names::is_in_use(&name) {
                 let start = self.disk.read_at(&name, 0, Label::LEN);
                 labels.extend(start.ok().and_then(|start| Label::decode(&start)));
             }

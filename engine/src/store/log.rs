@@ -7,9 +7,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Contents, FIRST_START, Fault, Index, Place, Record, Standing, Store,
-    record::{Header, segment_name},
-    scan::Key,
+    Contents, FIRST_START, Fault, Index, Place, Record, Standing, Store, names::segment_name,
+    record::Header, scan::Key,
 };
 use crate::{Digest, Round, replicated::EncodedBatch};
 

@@ -10,6 +10,8 @@ mod disk;
 mod folder;
 mod label;
 mod log;
+mod losses;
+mod names;
 mod record;
 mod scan;
 mod snapshot;
@@ -23,10 +25,11 @@ pub use disk::{Disk, FIRST_START};
 pub use folder::Folder;
 pub use label::{FORMAT, Label};
 pub use log::{Log, Receipt, Segment};
+pub use names::{aside_name, aside_origin, snapshot_name};
 pub use record::{Place, Record, Standing};
 pub use scan::{Contents, Index};
 use smr_mvc::ReplicaId;
-pub use snapshot::{Manifest, SnapshotWriter, snapshot_name};
+pub use snapshot::{Manifest, SnapshotWriter};
 
 use crate::{Digest, crypto::Signer};
 
@@ -86,7 +89,7 @@ impl Store {
             .list()
             .unwrap_or_default()
             .into_iter()
-            .filter(|name| !aside::is_aside(name));
+            .filter(|name| names::is_in_use(name));
         names
             .filter_map(|name| self.disk.size(&name).ok()?)
             .fold(0, u64::saturating_add)

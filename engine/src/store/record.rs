@@ -5,13 +5,12 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use smr_mvc::Row;
 
-use super::{Label, Store};
+use super::{Label, Store, names::segment_name};
 use crate::{
     Digest, Epoch, Round, codec,
     replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
 };
 
-const PREFIX: &str = "log-";
 /// The magic, the length and the checksum.
 pub(super) const FRAMING: usize = 12;
 pub(super) const MAX_RECORD_BYTES: usize = 2 * MAX_BATCH_BYTES;
@@ -83,16 +82,6 @@ impl Header {
     pub const REACHED: u64 = Label::LEN as u64 + 37;
     /// The offset of a segment's first record.
     pub const END: u64 = Header::REACHED + 12;
-}
-
-pub(super) fn segment_name(number: u64) -> String {
-    format!("{PREFIX}{number:016x}")
-}
-
-/// Numbers so high that the next might overflow are not segments' numbers.
-pub(super) fn segment_number(name: &str) -> Option<u64> {
-    let number = u64::from_str_radix(name.strip_prefix(PREFIX)?, 16).ok()?;
-    (number < 1 << 62 && segment_name(number) == name).then_some(number)
 }
 
 impl Store {

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     FIRST_START, Fault, Place, Record, Segment, Standing, Store,
-    record::{FRAMING, Header, MAX_RECORD_BYTES, segment_name, segment_number},
+    names::{segment_name, segment_number},
+    record::{FRAMING, Header, MAX_RECORD_BYTES},
 };
 use crate::{
     Digest, Epoch, Round,

@@ -8,10 +8,12 @@ use std::io::{self, Read, Write};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Checkpoint, Label, Store};
+use super::{
+    Checkpoint, Label, Store,
+    names::{snapshot_digest, snapshot_name},
+};
 use crate::{Application, Digest, Rules, codec, replicated::State};
 
-const PREFIX: &str = "snap-";
 const TEMPORARY: &str = "snapshot.tmp";
 const MAX_CHUNK_BYTES: u32 = 1 << 20;
 /// Enough for a state of 120 GiB in chunks of the largest size.
@@ -19,11 +21,6 @@ const MAX_CHUNKS: usize = 120 << 10;
 const MAX_MANIFEST_BYTES: usize = 4 << 20;
 /// Syncing as it is written keeps a snapshot from holding up the log's next sync.
 const SYNC_EVERY: u64 = 4 << 20;
-
-/// The name of the snapshot with this digest.
-pub fn snapshot_name(digest: &Digest) -> String {
-    format!("{PREFIX}{digest}")
-}
 
 /// The hashes of a snapshot's chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -194,11 +191,7 @@ impl Store {
     /// The digests of the stored snapshots, whole or not.
     pub fn snapshots(&self) -> io::Result<Vec<Digest>> {
         let names = self.disk.list()?;
-        let digest = |name: &String| {
-            let digest = name.strip_prefix(PREFIX)?.parse().ok()?;
-            (snapshot_name(&digest) == *name).then_some(digest)
-        };
-        let mut digests: Vec<Digest> = names.iter().filter_map(digest).collect();
+        let mut digests: Vec<Digest> = names.iter().filter_map(|it| snapshot_digest(it)).collect();
         digests.sort_unstable();
         Ok(digests)
     }

@@ -76,7 +76,7 @@ impl Rig {
     fn last_segment(&self) -> (PathBuf, usize) {
         let last = self.log.segments.last().unwrap();
         (
-            self.dir.path().join(record::segment_name(last.number)),
+            self.dir.path().join(names::segment_name(last.number)),
             last.len as usize,
         )
     }

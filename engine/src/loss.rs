@@ -1,0 +1,90 @@
+//! What an operator is told of lost history, and the orders that answer it.
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
+
+use crate::{
+    Digest, Signature, Timestamp,
+    crypto::{Membership, Signer},
+};
+
+/// A loss that a replica will not take without its operator's word.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PendingLoss {
+    /// Names the plan. Replicas that wait on the same plan give the same name.
+    pub plan: Digest,
+    /// What an operator signs to accept it at this replica. No other wait has this ticket.
+    pub ticket: Digest,
+    /// The whole cluster waits. If not, the cluster has gone on, and this replica alone
+    /// holds history that it lacks.
+    pub whole_cluster: bool,
+    /// What each replica holds, as far as this one knows.
+    pub holdings: Vec<(ReplicaId, String)>,
+    /// The history that would go on.
+    pub keeps: String,
+    /// What would be lost.
+    pub loses: String,
+}
+
+/// History that was given up, and that no operator has acknowledged yet.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Loss {
+    /// What an operator signs to acknowledge it at this replica.
+    pub ticket: Digest,
+    /// When, by this replica's clock.
+    pub at: Timestamp,
+    /// What was lost.
+    pub what: String,
+    /// The number in the names of the files that this replica set aside for it.
+    pub aside: Option<u32>,
+}
+
+/// What an operator decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ruling {
+    /// Lets the plan of a [`PendingLoss`] go on.
+    Accept,
+    /// Takes a [`Loss`] out of the replica's status.
+    Acknowledge,
+}
+
+/// An operator's signed word on one ticket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Order {
+    /// What it decides.
+    pub ruling: Ruling,
+    /// The ticket of the loss.
+    pub ticket: Digest,
+    /// By the cluster's authority, or by the key of the replica that gave the ticket.
+    pub signature: Signature,
+}
+
+impl Order {
+    /// Signs `ruling` on `ticket`.
+    pub fn sign(ruling: Ruling, ticket: Digest, cluster: &Digest, key: &dyn Signer) -> Order {
+        Order {
+            ruling,
+            ticket,
+            signature: key.sign(&statement(ruling, &ticket, cluster)),
+        }
+    }
+
+    /// Whether replica `me` must obey it. Whoever holds a replica's key commands that replica
+    /// anyway, which gives a cluster with no authority a way to decide.
+    pub fn binds(&self, me: ReplicaId, members: &Membership, signer: &dyn Signer) -> bool {
+        let statement = statement(self.ruling, &self.ticket, &members.cluster);
+        let by_authority = |key| signer.verify(&key, &statement, &self.signature);
+        members.authority.is_some_and(by_authority)
+            || members.signed(signer, me, &statement, &self.signature)
+    }
+}
+
+fn statement(ruling: Ruling, ticket: &Digest, cluster: &Digest) -> Digest {
+    let purpose = match ruling {
+        Ruling::Accept => "smr accept loss 1",
+        Ruling::Acknowledge => "smr acknowledge loss 1",
+    };
+    Digest::of(purpose, &[&cluster.0, &ticket.0])
+}
