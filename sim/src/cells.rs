@@ -1,13 +1,13 @@
 //! The state machine that `smr sim` replicates.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_engine::{Context, StateMachine, client::Outcome, codec};
 
 use crate::{
-    Access, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable_in_order,
+    Access, App, Call, CallId, Dice, Ending, Failure, Promise, Report, World, linearizable_in_order,
 };
 
 /// Numbered cells that hold numbers.
@@ -34,6 +34,16 @@ impl StateMachine for Cells {
 
     fn apply(&mut self, (cell, access): (u8, Access), _: &Context) -> u64 {
         access.apply(self.values.entry(cell).or_default())
+    }
+}
+
+impl App<Cells> {
+    /// The simulator's own application.
+    pub fn cells() -> App<Cells> {
+        App {
+            genesis: Arc::new(Cells::default),
+            command: Arc::new(Cells::command),
+        }
     }
 }
 

@@ -5,46 +5,14 @@ use std::time::Duration;
 use smr_engine::StateMachine;
 
 use crate::{
-    adversary::Attack,
     dice::{Dice, ms},
     network::Network,
-    world::{Crash, World},
+    node::Crash,
+    threats::{Attack, Fault},
+    world::World,
 };
 
-/// A kind of trouble. A run draws a few kinds, since all at once would hide each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// Messages are lost, duplicated and reordered.
-    Weather,
-    /// Groups of replicas cannot talk, or only one way.
-    Partition,
-    /// Everything to and from one replica is slow.
-    Starvation,
-    /// One process dies, perhaps inside a disk operation, perhaps with its machine.
-    Crash,
-    /// Every machine loses power at once.
-    Blackout,
-    /// One disk fails writes and syncs.
-    FailingDisk,
-    /// One replica's timers fire at once, or almost never.
-    Timers,
-    /// One wall clock jumps.
-    ClockJump,
-}
-
 impl Fault {
-    /// Every kind.
-    pub const ALL: [Fault; 8] = [
-        Fault::Weather,
-        Fault::Partition,
-        Fault::Starvation,
-        Fault::Crash,
-        Fault::Blackout,
-        Fault::FailingDisk,
-        Fault::Timers,
-        Fault::ClockJump,
-    ];
-
     /// Starts, changes or ends trouble of this kind.
     pub fn strike<S: StateMachine>(self, world: &mut World<S>, dice: &mut Dice) {
         let nodes = world.nodes.len();

@@ -22,17 +22,15 @@
 //! [`check`] and [`linearizable`] are the stable interface. The hidden items script
 //! the engine's insides for this project's own tests, and change with them.
 
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/testing.md")]
-mod manual {}
-
 mod adversary;
+mod calls;
 mod cells;
 mod checks;
 mod clock;
 mod describe;
 mod dice;
 mod disk;
+mod envelope;
 mod failure;
 mod faults;
 #[doc(hidden)]
@@ -42,8 +40,10 @@ mod linearizable;
 mod machine_check;
 mod marks;
 mod network;
+mod node;
 mod scenario;
 mod sweep;
+mod threats;
 mod trace;
 #[doc(hidden)]
 pub mod wide_area;
@@ -52,22 +52,24 @@ mod world;
 
 #[doc(hidden)]
 pub use crate::{
-    adversary::Attack,
+    calls::{CallRecord, Ending},
     cells::Cells,
     checks::{Checks, History},
     clock::{Clock, START},
     dice::ms,
     disk::SimDisk,
-    faults::Fault,
+    envelope::{Envelope, Fate},
     keys::Keys,
     linearizable::linearizable_in_order,
     marks::Marks,
     network::Network,
+    node::{Crash, Node, Role},
     scenario::{App, Scenario},
     sweep::{Summary, Sweep},
+    threats::{Attack, Fault},
     trace::Trace,
     witness::{CallId, Sighting, Witness},
-    world::{CallRecord, Crash, Ending, Envelope, Fate, Node, Report, Role, World},
+    world::{Report, World},
 };
 pub use crate::{
     dice::Dice,

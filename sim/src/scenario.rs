@@ -5,10 +5,8 @@ use std::{fmt, sync::Arc, time::Duration};
 use smr_engine::{Rules, StateMachine, Tuning};
 
 use crate::{
-    adversary::Attack,
-    cells::Cells,
     dice::{Dice, ms},
-    faults::Fault,
+    threats::{Attack, Fault},
 };
 
 /// A state machine, and a source of commands for it.
@@ -26,16 +24,6 @@ impl<S: StateMachine> Clone for App<S> {
         App {
             genesis: self.genesis.clone(),
             command: self.command.clone(),
-        }
-    }
-}
-
-impl App<Cells> {
-    /// The simulator's own application.
-    pub fn cells() -> App<Cells> {
-        App {
-            genesis: Arc::new(Cells::default),
-            command: Arc::new(Cells::command),
         }
     }
 }

@@ -9,3 +9,5 @@ mod ledger {}
 mod redis {}
 #[doc = include_str!("../../docs/state-machines.md")]
 mod state_machines {}
+#[doc = include_str!("../../docs/testing.md")]
+mod testing {}

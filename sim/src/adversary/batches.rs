@@ -92,7 +92,7 @@ impl Adversary {
     }
 
     /// A bundle with no command, from the client that the adversary has had admitted.
-    pub(super) fn own_bundle(&mut self, channel: u32, born: Round, keys: &Keys) -> Bundle {
+    pub fn own_bundle(&mut self, channel: u32, born: Round, keys: &Keys) -> Bundle {
         let new = || (keys.stranger(&mut self.dice), Sequence(0));
         let (signer, sequence) = self.client.get_or_insert_with(new);
         sequence.0 += 1;

@@ -8,83 +8,21 @@ mod batches;
 mod claims;
 mod coin;
 mod rows;
+mod traffic;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use smr_engine::{
-    Digest, Input, Round, StateMachine,
+    Digest, Round,
     crypto::Signer,
     replicated::{EncodedBatch, Value},
-    request::{Bundle, Request, Sequence},
+    request::{Bundle, Sequence},
     wire::{Frame, Header},
 };
 use smr_mvc::Row;
 
-use crate::{
-    dice::Dice,
-    scenario::Scenario,
-    world::{Envelope, Role, World},
-};
-
-/// A way to lie. A run draws up to three.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Attack {
-    /// Says nothing, to all or to some.
-    Silent,
-    /// Offers each peer another value, and gives every vote any value.
-    Equivocate,
-    /// Offers each peer another value, and tells each that it is right.
-    Flatter,
-    /// Runs two correct engines under one identity, each for a part of the cluster.
-    Twins,
-    /// Sends old frames, its own and others', as they were or under a new round or epoch.
-    Replay,
-    /// Takes votes back.
-    Retract,
-    /// Gives its batches to some peers only.
-    Withhold,
-    /// Helps some peers to decide, and tells the others of a log that it never gives them.
-    Stonewall,
-    /// Puts forged, altered and replayed commands in its batches.
-    ForgeCommands,
-    /// Claims decisions and log entries that never were.
-    FalseDecided,
-    /// Gives clients wrong outputs, and peers wrong hashes of them.
-    FalseOutputs,
-    /// Signs wrong states, forges certificates, and serves wrong chunks.
-    FalseSnapshots,
-    /// Lies about its position and epoch, and calls for recoveries.
-    FalseStatus,
-    /// Sends rows for far rounds, batches that nobody wants, and requests for everything.
-    Flood,
-    /// Flips bits in its frames, and cuts them short.
-    Garble,
-    /// Schedules the network, and votes, against each coin as soon as it can know it.
-    SteerCoin,
-}
-
-impl Attack {
-    /// Every attack.
-    pub const ALL: [Attack; 16] = [
-        Attack::Silent,
-        Attack::Equivocate,
-        Attack::Flatter,
-        Attack::Twins,
-        Attack::Replay,
-        Attack::Retract,
-        Attack::Withhold,
-        Attack::Stonewall,
-        Attack::ForgeCommands,
-        Attack::FalseDecided,
-        Attack::FalseOutputs,
-        Attack::FalseSnapshots,
-        Attack::FalseStatus,
-        Attack::Flood,
-        Attack::Garble,
-        Attack::SteerCoin,
-    ];
-}
+use crate::{dice::Dice, scenario::Scenario, threats::Attack};
 
 /// How many frames and bundles the adversary keeps to send again.
 const KEPT: usize = 64;
@@ -224,108 +162,5 @@ fn keep<T>(kept: &mut Vec<T>, item: T, dice: &mut Dice) {
         kept.push(item);
     } else {
         kept[dice.index(KEPT)] = item;
-    }
-}
-
-impl<S: StateMachine> World<S> {
-    /// Sends what the adversary makes of a frame from a liar's engine.
-    pub(crate) fn lie(&mut self, envelope: Envelope) {
-        let Envelope { from, to, .. } = envelope;
-        let (quorum, me) = (self.quorum(), self.nodes[from].id().index());
-        let it = &mut self.adversary;
-        if !it.meets(from, to) || (it.uses(Attack::Silent) && (it.zeal > 50 || it.camp(to) > 0)) {
-            return;
-        }
-        let frame = Frame::decode(&envelope.bytes, quorum).ok();
-        let Some(mut frame) = frame.filter(|_| self.nodes[to].role != Role::Byzantine) else {
-            return self.send(envelope);
-        };
-        it.headers.insert(from, frame.header);
-        it.forge_offer(&mut frame, me, to, &self.keys);
-        it.forge_rows(&mut frame, me, to);
-        it.forge_claims(&mut frame, me, &self.keys);
-        it.stonewall(&mut frame, to);
-        let bytes = frame.encode();
-        let more = it.further_frames(&frame, &bytes, quorum);
-        for bytes in [bytes].into_iter().chain(more) {
-            self.send(Envelope { from, to, bytes });
-        }
-    }
-
-    /// Sends an honest frame, after the adversary has read it.
-    pub(crate) fn overhear(&mut self, envelope: Envelope) {
-        let Envelope { from, to, .. } = envelope;
-        let (quorum, to_liar) = (self.quorum(), self.nodes[to].role == Role::Byzantine);
-        let it = &mut self.adversary;
-        if to_liar && !it.meets(to, from) {
-            return;
-        }
-        let read = (to_liar && !it.attacks.is_empty()) || it.schedules;
-        let frame = read.then(|| Frame::decode(&envelope.bytes, quorum).ok());
-        let Some(frame) = frame.flatten() else {
-            return self.send(envelope);
-        };
-        if it.uses(Attack::SteerCoin) && it.learn_coins(&frame, from, &self.keys) {
-            self.marks.hit("the adversary learned a coin early");
-        }
-        if !to_liar {
-            let delay = it.delay(&frame, to);
-            return self.send_after(delay, envelope);
-        }
-        keep(&mut it.frames, envelope.bytes.clone(), &mut it.dice);
-        for batch in frame.batches.iter().filter_map(EncodedBatch::decode) {
-            for bundle in batch.bundles {
-                keep(&mut it.bundles, bundle, &mut it.dice);
-            }
-        }
-        let mut news = Vec::new();
-        for (round, rows) in frame.rows {
-            if it.heard.insert((round, from), rows.clone()).as_ref() != Some(&rows) {
-                news.push((round, rows));
-            }
-        }
-        if (it.follows_rows() || it.tries(Attack::FalseDecided)) && !news.is_empty() {
-            let mut answer = Frame {
-                header: it.headers.get(&to).copied().unwrap_or(frame.header),
-                rows: news,
-                ..Frame::default()
-            };
-            it.forge_rows(&mut answer, self.nodes[to].id().index(), from);
-            let (from, to, bytes) = (to, from, answer.encode());
-            self.send(Envelope { from, to, bytes });
-        }
-        self.send(envelope);
-    }
-
-    pub(crate) fn on_request_to_liar(&mut self, request: &Request) {
-        if let Request::Submit(bundle) = request {
-            let it = &mut self.adversary;
-            keep(&mut it.bundles, bundle.clone(), &mut it.dice);
-        }
-    }
-
-    /// A move of the adversary's own: it changes its camps, or starts a round.
-    pub(crate) fn scheme(&mut self) {
-        let it = &mut self.adversary;
-        if it.attacks.is_empty() {
-            return;
-        }
-        if it.dice.percent(25) {
-            it.regroup();
-        }
-        let liars: Vec<usize> = (0..self.nodes.len())
-            .filter(|node| self.nodes[*node].role == Role::Byzantine)
-            .collect();
-        let (eager, liar) = (it.uses(Attack::ForgeCommands), it.dice.choose(&liars));
-        if let Some(&liar) = liar.filter(|_| it.dice.percent(if eager { 60 } else { 20 })) {
-            self.trickle(liar);
-        }
-    }
-
-    /// Has the node order an empty bundle of the adversary's own client.
-    pub fn trickle(&mut self, node: usize) {
-        let born = Round(self.position(node));
-        let bundle = self.adversary.own_bundle(node as u32, born, &self.keys);
-        self.feed(node, Input::Request(Request::Submit(bundle)));
     }
 }

@@ -8,9 +8,9 @@ use smr_engine::{
 };
 
 use crate::{
+    calls::{CallRecord, Ending},
     failure::{Checked, Promise, require},
     witness::{CallId, Sighting, Witness, extend_chain},
-    world::{CallRecord, Ending},
 };
 
 /// Each place is set by the first correct replica that reaches it.

@@ -16,10 +16,11 @@ use smr_engine::{
 
 use self::votes::Votes;
 use crate::{
+    calls::{CallRecord, Ending},
     failure::{Checked, require},
     marks::Marks,
+    node::Node,
     witness::{CallId, Sighting, Witness},
-    world::{CallRecord, Ending, Node},
 };
 
 pub use self::history::History;

@@ -4,53 +4,22 @@ use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 use smr_engine::{
-    Input, PublicKey, ReplicaId, StateMachine,
+    Input, ReplicaId, Round, StateMachine,
     client::{ClientCore, ClientOutput, ClientSetup, Completion, Error, ToClient, ToReplica},
     codec,
     request::{Answer, Packed, Request, tag},
 };
 
-use super::{Action, Role, World};
+use super::{Action, Client, World};
 use crate::{
+    calls::{CallRecord, Ending},
     failure::Promise,
+    node::Role,
     witness::{CallId, canonical},
 };
 
 /// Longer than any run.
 const PATIENT: Duration = Duration::from_secs(3600);
-
-pub(super) struct Client {
-    core: ClientCore<Range<usize>>,
-    key: PublicKey,
-    instance: u64,
-    /// The only replica that gets its bundles, if it has one.
-    through: Option<usize>,
-    alarm: Option<Duration>,
-}
-
-/// One command, as its client saw it.
-#[derive(Clone, Debug)]
-pub struct CallRecord {
-    /// The key that signs it.
-    pub client: PublicKey,
-    /// Its encoding.
-    pub command: Bytes,
-    /// Whether it must apply after the command before it.
-    pub follows: bool,
-    /// Its place among all calls and returns.
-    pub started: u64,
-    /// The place of its return, and what came of it.
-    pub ended: Option<(u64, Ending)>,
-}
-
-/// What a client was told.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ending {
-    /// It applied, with this encoded output, unless it panicked or had none.
-    Applied(Option<Bytes>),
-    /// It gave an error.
-    Failed(Error),
-}
 
 impl<S: StateMachine> World<S> {
     /// Adds a client and returns its number. It may be tied to one replica's lane.
@@ -72,6 +41,13 @@ impl<S: StateMachine> World<S> {
             alarm: None,
         });
         self.clients.len() - 1
+    }
+
+    /// Has the node order an empty bundle of the adversary's own client.
+    pub fn trickle(&mut self, node: usize) {
+        let born = Round(self.position(node));
+        let bundle = self.adversary.own_bundle(node as u32, born, &self.keys);
+        self.feed(node, Input::Request(Request::Submit(bundle)));
     }
 
     /// Submits a command that the client never gives up on.
@@ -206,13 +182,16 @@ impl<S: StateMachine> World<S> {
     }
 
     pub(super) fn on_request(&mut self, client: usize, node: usize, bytes: &[u8]) {
+        if self.nodes[node].ignores_clients {
+            return;
+        }
         let Some(engine) = &self.nodes[node].engine else {
             return;
         };
         match codec::decode(bytes) {
             Ok(ToReplica::Request(request)) => {
                 if self.nodes[node].role == Role::Byzantine {
-                    self.on_request_to_liar(&request);
+                    self.adversary.hear_request(&request);
                 }
                 self.feed(node, Input::Request(request));
             }

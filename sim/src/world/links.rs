@@ -3,51 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use smr_engine::{Input, ReplicaId, StateMachine, codec, wire::Frame};
+use smr_engine::{Input, ReplicaId, StateMachine};
 
-use super::{Action, Role, World};
-
-/// A frame on its way between two nodes.
-#[derive(Clone, Debug)]
-pub struct Envelope {
-    /// The sender, whom the link authenticates.
-    pub from: usize,
-    /// The receiver.
-    pub to: usize,
-    /// The encoded frame.
-    pub bytes: Bytes,
-}
-
-impl Envelope {
-    /// The frame, if the bytes are one.
-    pub fn frame(&self) -> Option<Frame> {
-        let decoded = codec::decode::<(u8, Frame)>(&self.bytes);
-        decoded.ok().map(|(_version, frame)| frame)
-    }
-
-    /// Changes the frame.
-    pub fn edit(&mut self, change: impl FnOnce(&mut Frame)) {
-        if let Some(mut frame) = self.frame() {
-            change(&mut frame);
-            self.bytes = frame.encode();
-        }
-    }
-}
-
-/// What a script does with a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
-    /// Leaves it to the network.
-    Deliver,
-    /// Leaves it to the network after a while.
-    Delay(Duration),
-    /// Loses it.
-    Drop,
-    /// Keeps it until [`World::take_held`] or [`World::release_held`].
-    Hold,
-}
-
-pub(super) type Script = Box<dyn FnMut(&mut Envelope) -> Fate>;
+use super::{Action, World};
+use crate::{
+    envelope::{Envelope, Fate},
+    node::Role,
+};
 
 impl<S: StateMachine> World<S> {
     /// Shows `script` every frame from now on, as it is sent. It replaces any earlier script.
@@ -124,10 +86,20 @@ impl<S: StateMachine> World<S> {
                     to: node,
                     bytes: bytes.clone(),
                 };
-                match byzantine {
-                    true => self.lie(envelope),
-                    false => self.overhear(envelope),
-                }
+                self.pass_adversary(envelope, byzantine);
+            }
+        }
+    }
+
+    fn pass_adversary(&mut self, envelope: Envelope, from_liar: bool) {
+        let (adversary, nodes, keys) = (&mut self.adversary, &self.nodes, &self.keys);
+        if from_liar {
+            for lie in adversary.lie(envelope, nodes, keys) {
+                self.send(lie);
+            }
+        } else {
+            for (delay, envelope) in adversary.overhear(envelope, nodes, keys, &mut self.marks) {
+                self.send_after(delay, envelope);
             }
         }
     }

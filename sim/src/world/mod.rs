@@ -1,39 +1,34 @@
 //! A cluster, its clients and everything between them, moved by one queue of events.
 
 mod clients;
+mod driver;
 mod links;
-mod node;
 mod phases;
 mod queue;
 
-use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, ops::Range, sync::Arc, time::Duration};
 
-use smr_engine::{Application, Quorum, ReplicaId, Setup, StateMachine};
-
-use self::{
-    clients::Client,
-    links::Script,
-    queue::{Action, Queue},
+use smr_engine::{
+    Application, PublicKey, Quorum, ReplicaId, Setup, StateMachine, client::ClientCore,
 };
+
+pub use self::phases::Report;
+use self::queue::{Action, Queue};
 use crate::{
     adversary::Adversary,
+    calls::CallRecord,
     checks::Checks,
     dice::Dice,
     disk::SimDisk,
+    envelope::{Envelope, Script},
     failure::{Checked, Failure, Promise},
     keys::Keys,
     marks::Marks,
     network::Network,
+    node::{Node, Role},
     scenario::{App, Scenario},
     trace::Trace,
     witness::{self, Witness},
-};
-
-pub use self::{
-    clients::{CallRecord, Ending},
-    links::{Envelope, Fate},
-    node::{Crash, Node, Role},
-    phases::Report,
 };
 
 /// One run. Drive it with [`World::run`], or step by step from a test.
@@ -77,6 +72,15 @@ pub struct World<S: StateMachine> {
     served: BTreeSet<usize>,
     /// Orders the clients' calls and returns more finely than time does.
     ticks: u64,
+}
+
+struct Client {
+    core: ClientCore<Range<usize>>,
+    key: PublicKey,
+    instance: u64,
+    /// The only replica that gets its bundles, if it has one.
+    through: Option<usize>,
+    alarm: Option<Duration>,
 }
 
 impl<S: StateMachine> World<S> {

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use smr_engine::{Digest, Health, PeerState, StateMachine, client::Error};
 
-use super::{Ending, Role, World};
+use super::World;
 use crate::{
+    calls::Ending,
     dice::ms,
     failure::{Checked, Failure, Promise, require},
     marks::Marks,
+    node::Role,
 };
 
 /// How long a calm cluster gets for each thing that is demanded of it.
@@ -53,7 +55,9 @@ impl<S: StateMachine> World<S> {
             } else if let Some(fault) = dice.choose(&self.scenario.faults) {
                 fault.strike(self, &mut dice);
             }
-            self.scheme();
+            if let Some(liar) = self.adversary.scheme(&self.nodes) {
+                self.trickle(liar);
+            }
         }
         self.run_for((start + length).saturating_sub(self.now))
     }

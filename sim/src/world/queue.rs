@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
 use smr_engine::{Done, ReplicaId};
 
-use super::Envelope;
+use crate::envelope::Envelope;
 
 pub(super) enum Action {
     /// For one node, in one of its lives.

@@ -1,123 +1,21 @@
-//! One process: an engine, and the driver's loop around it.
+//! The driver's loop around each node's engine.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
     time::Duration,
 };
 
-use smr_engine::{
-    Applied, Engine, Event, Input, Job, Now, Output, ReplicaId, Setup, SlotResult, StateMachine,
-};
+use smr_engine::{Applied, Engine, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine};
 
 use super::{World, queue::Task};
 use crate::{
-    clock::Clock,
-    disk::SimDisk,
     failure::Promise,
-    witness::{self, Witness},
+    node::{Crash, Node, Role},
+    witness,
 };
 
 /// A timer that is always due must not stop the world's time.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
-
-/// What a crash takes with it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Crash {
-    /// The process alone. Its unsynced writes stay readable, and at risk.
-    Process,
-    /// The machine, and a random part of what was not synced.
-    Power,
-}
-
-/// How far the checkers trust a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// Every promise holds for it.
-    Correct,
-    /// It met a transient fault: it may raise alarms, and counts among the `t` faults.
-    Corrupted,
-    /// The adversary's.
-    Byzantine,
-}
-
-/// One machine. Twins are two nodes with one identity.
-pub struct Node {
-    /// Its identity, keys and settings. A change takes effect at the next start.
-    pub setup: Setup,
-    /// The production engine, while the process lives.
-    pub engine: Option<Engine>,
-    /// Its data folder.
-    pub disk: Arc<SimDisk>,
-    /// Its clocks.
-    pub clock: Clock,
-    /// How far the checkers trust it.
-    pub role: Role,
-    /// The longest that its commits take.
-    pub sync_time: Duration,
-    /// The longest that its jobs take.
-    pub job_time: Duration,
-    /// Keeps its jobs from running until [`World::release_jobs`].
-    pub hold_jobs: bool,
-    /// Counts crashes, so that what an earlier process waited for is dropped.
-    pub(super) life: u64,
-    jobs: Vec<Job>,
-    inbox: Vec<Input>,
-    committing: bool,
-    alarm: Option<Duration>,
-    doom: (Crash, Duration),
-}
-
-impl Node {
-    pub(super) fn new(setup: Setup, disk: Arc<SimDisk>, role: Role) -> Node {
-        Node {
-            setup,
-            engine: None,
-            disk,
-            clock: Clock::default(),
-            role,
-            sync_time: Duration::ZERO,
-            job_time: Duration::ZERO,
-            hold_jobs: false,
-            life: 0,
-            jobs: Vec::new(),
-            inbox: Vec::new(),
-            committing: false,
-            alarm: None,
-            doom: (Crash::Power, Duration::ZERO),
-        }
-    }
-
-    /// The replica that it claims to be.
-    pub fn id(&self) -> ReplicaId {
-        self.setup.me
-    }
-
-    /// Its application's state, if the process lives and replicates an `S`.
-    pub fn state<S: StateMachine>(&self) -> Option<&Witness<S>> {
-        self.engine.as_ref()?.state().downcast_ref()
-    }
-
-    /// The same, for injecting a fault.
-    pub fn state_mut<S: StateMachine>(&mut self) -> Option<&mut Witness<S>> {
-        self.engine.as_mut()?.state_mut().downcast_mut()
-    }
-
-    /// How it stands, in one line.
-    pub(super) fn summary(&self) -> String {
-        let Some(status) = self.engine.as_ref().map(Engine::status) else {
-            return "down".into();
-        };
-        let checkpoint = status.checkpoint.map_or(0, |at| at.slot.0);
-        format!(
-            "{:?} at slot {} of epoch {}, checkpoint at {checkpoint}. {}",
-            status.health,
-            status.applied_slot,
-            status.epoch,
-            status.detail.unwrap_or_default(),
-        )
-    }
-}
 
 impl<S: StateMachine> World<S> {
     /// Whether the node's process lives.
@@ -203,6 +101,14 @@ impl<S: StateMachine> World<S> {
             Some(it.engine.as_mut()?.step(now, std::mem::take(&mut it.inbox)))
         });
         self.carry_out(node, outputs);
+    }
+
+    /// Hands the node several inputs, which it takes in one step.
+    pub fn feed_all(&mut self, node: usize, inputs: Vec<Input>) {
+        if self.is_up(node) {
+            self.nodes[node].inbox.extend(inputs);
+            self.wake(node);
+        }
     }
 
     /// Hands the node one input.

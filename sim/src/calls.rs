@@ -1,0 +1,28 @@
+//! The record of what clients asked and were told.
+
+use bytes::Bytes;
+use smr_engine::{PublicKey, client::Error};
+
+/// One command, as its client saw it.
+#[derive(Clone, Debug)]
+pub struct CallRecord {
+    /// The key that signs it.
+    pub client: PublicKey,
+    /// Its encoding.
+    pub command: Bytes,
+    /// Whether it must apply after the command before it.
+    pub follows: bool,
+    /// Its place among all calls and returns.
+    pub started: u64,
+    /// The place of its return, and what came of it.
+    pub ended: Option<(u64, Ending)>,
+}
+
+/// What a client was told.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It applied, with this encoded output, unless it panicked or had none.
+    Applied(Option<Bytes>),
+    /// It gave an error.
+    Failed(Error),
+}
