@@ -19,7 +19,7 @@ use smr_engine::{
     replicated::{EncodedBatch, Value},
     wire::Frame,
 };
-use smr_examples::kv::Store;
+use smr_kv::Store;
 
 /// Forged batches whose names are remembered.
 const REMEMBERED: usize = 256;

@@ -9,7 +9,8 @@ use smr_core::{
     command::{self, Layout, Run},
     config::dealer::Deal,
 };
-use smr_examples::{counter::Counter, kv::Store, ledger, redis};
+use smr_examples::counter::Counter;
+use smr_ledger::command::Setup;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 pub enum Builtin {
@@ -27,9 +28,9 @@ pub enum Builtin {
 impl Builtin {
     pub fn name(self) -> &'static str {
         match self {
-            Builtin::Kv => "kv",
+            Builtin::Kv => smr_kv::NAME,
             Builtin::Counter => "counter",
-            Builtin::Ledger => ledger::NAME,
+            Builtin::Ledger => smr_ledger::NAME,
             Builtin::Blocks => "blocks",
         }
     }
@@ -48,7 +49,11 @@ impl Builtin {
     fn create_from(self, layout: &Layout, genesis: Option<&Path>) -> Result<Deal, Failure> {
         let deal = layout.deal(self.name(), self == Builtin::Kv)?;
         match (self, genesis) {
-            (Builtin::Ledger, _) => crate::ledger::create(&deal, &layout.dir, genesis)?,
+            (Builtin::Ledger, _) => {
+                let setup = Setup::prepare(&layout.dir, genesis)?;
+                deal.write(&layout.dir)?;
+                setup.write(&deal.cluster)?;
+            }
             (_, Some(_)) => return Err("--genesis is for `--app ledger`".into()),
             (_, None) => deal.write(&layout.dir)?,
         }
@@ -81,18 +86,15 @@ pub async fn run(run: &Run) -> Result<(), Failure> {
     let app = Builtin::named(&config.cluster.app)?;
     match app {
         Builtin::Kv => {
-            if let Some(address) = config.listen.app {
-                redis::Options::of(&config)?.check(address)?;
-            }
-            let kv = App::new(app.name(), Store::default).section("redis");
-            run.run(config, kv.frontend(redis::frontend)).await
+            let kv = smr_kv::app(&config)?;
+            run.run(config, kv).await
         }
         Builtin::Counter => {
             run.run(config, App::new(app.name(), Counter::default))
                 .await
         }
         Builtin::Ledger => {
-            let ledger = ledger::app(&config)?;
+            let ledger = smr_ledger::app(&config)?;
             run.run(config, ledger).await
         }
         Builtin::Blocks => {

@@ -1,5 +1,5 @@
-//! The `smr` command. Each subcommand that is not shared with
-//! [`smr_core::App`] has a file here.
+//! The `smr` command. A subcommand has a file here, unless it is shared with
+//! [`smr_core::App`] or belongs to an application, as `proxy` and `ledger` do.
 //!
 //! This library only lets the project's tests build the command. It has no stable interface.
 
@@ -7,8 +7,6 @@ mod app;
 mod bench;
 mod chaos;
 mod dev;
-mod ledger;
-mod proxy;
 mod sim;
 
 use std::process::ExitCode;
@@ -46,8 +44,8 @@ enum Command {
     Run(Run),
     #[command(flatten)]
     Operate(Operate),
-    Proxy(proxy::Proxy),
-    Ledger(ledger::Ledger),
+    Proxy(smr_kv::Proxy),
+    Ledger(smr_ledger::command::Ledger),
     Sim(sim::Sim),
     Chaos(chaos::Chaos),
     #[command(hide = true)]

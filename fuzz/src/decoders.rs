@@ -18,7 +18,7 @@ use smr_engine::{
     store::Manifest,
     wire::Frame,
 };
-use smr_examples::kv::{Command, Reply, Store};
+use smr_kv::{Command, Reply, Store};
 use smr_mvc::{Coin, CoinName, CoinShare, ThresholdCoin};
 
 pub use smr_core::fuzz_client_link as client_link;
@@ -178,7 +178,7 @@ fn apply(store: &mut Store, command: Command, slot: u64) {
 }
 
 fn commands(session: &[u8]) -> impl Iterator<Item = Command> {
-    let requests = smr_examples::redis::fuzz::requests(session);
+    let requests = smr_kv::redis::fuzz::requests(session);
     requests
         .into_iter()
         .filter_map(|words| Command::new(words).ok())

@@ -7,27 +7,48 @@
 //! | Deploy it | [`App`] for a whole program, or [`Replica`] inside your own |
 //! | Send it commands | [`Client`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
+//!
+//! Both cargo features are on by default. A program that is only a client, or that embeds a
+//! [`Replica`], builds far fewer crates without them.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `cli` | `App` and `command`: the command line, the HTTP port, and backups |
+//! | `index` | An index for [`Orderer::find`](blocks::Orderer::find). Without it, a replica scans its blocks |
+
+#![cfg_attr(
+    not(feature = "cli"),
+    allow(
+        dead_code,
+        unused_imports,
+        reason = "hooks that only the command line uses"
+    )
+)]
 
 mod alarm;
+#[cfg(feature = "cli")]
 mod backup;
 pub mod blocks;
 mod client;
 pub mod config;
+mod failure;
+#[cfg(feature = "cli")]
 mod http;
 mod link;
 mod local;
 mod replica;
+#[cfg(feature = "cli")]
 mod serve;
 
 pub use client::{Client, QueryError, Remote};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
+pub use failure::Failure;
 #[cfg(fuzzing)]
 pub use link::fuzz_client_link;
 pub use local::LocalCluster;
 pub use replica::{Inspector, Monitor, Replica, StartError};
-#[doc(hidden)]
-pub use serve::command;
-pub use serve::{App, Failure};
+#[cfg(feature = "cli")]
+pub use serve::{App, command};
 #[doc(inline)]
 pub use smr_engine::{
     CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, OnDivergence, Path,

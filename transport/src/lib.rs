@@ -5,8 +5,8 @@
 //! carries frames on them. It may drop a frame, but never forges or reorders one, never
 //! waits for a slow peer, and holds a bounded number of bytes for each.
 
+mod acceptor;
 mod connection;
-mod door;
 mod endpoint;
 mod error;
 #[cfg(any(test, fuzzing))]

@@ -319,8 +319,8 @@ async fn guests_are_bounded_and_crowd_out_neither_other_keys_nor_members() {
     let mut world = World::memory(2);
     world.limits.guests = 3;
     let mut member = world.member(0).await;
-    let mut crowd = [(); 3].map(|()| world.guest(5, "permit"));
-    for guest in &mut crowd {
+    let mut guests = [(); 3].map(|()| world.guest(5, "permit"));
+    for guest in &mut guests {
         guest.up(0).await;
     }
     world

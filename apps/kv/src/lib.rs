@@ -1,6 +1,7 @@
 //! A key-value store with Redis's strings, hashes, expiry and transactions.
 //!
-//! [`Store`] is the state machine, and [`redis`] serves it to Redis clients.
+//! [`Store`] is the state machine, and [`redis`] serves it to Redis clients. The cargo
+//! feature `cli`, which is on by default, adds `app` and `Proxy`: what `smr run` and `smr proxy` do.
 //!
 //! ```
 //! use smr_core::{Context, StateMachine};
@@ -13,10 +14,19 @@
 //! # Ok::<(), smr_kv::Refusal>(())
 //! ```
 
+#[cfg(feature = "cli")]
+mod app;
+#[cfg(feature = "cli")]
+mod proxy;
 pub mod redis;
 mod store;
 
+#[cfg(feature = "cli")]
+pub use self::{app::app, proxy::Proxy};
 pub use store::{
     Command, DEFAULT_CAPACITY, MAX_ARGUMENTS, MAX_COMMAND_BYTES, MAX_REPLY_BYTES,
     MAX_TRANSACTION_COMMANDS, MAX_VALUE_BYTES, Refusal, Reply, Store,
 };
+
+/// The store's `app` in `cluster.toml`.
+pub const NAME: &str = "kv";

@@ -8,6 +8,7 @@
 mod account;
 mod archive;
 mod book;
+pub mod command;
 mod export;
 mod genesis;
 mod keeper;

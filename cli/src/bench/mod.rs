@@ -8,16 +8,16 @@ mod report;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod workload;
 
 use std::{fs, num::NonZeroU64, path::PathBuf, rc::Rc, time::Duration};
 
-use clap::{ValueEnum, value_parser};
-use serde::Serialize;
+use clap::value_parser;
 use smr_core::{
     Client, Failure,
     command::{Access, say},
 };
-use smr_examples::kv::{self, Store};
+use smr_kv::Store;
 use tokio::{runtime, task};
 
 use self::{
@@ -26,10 +26,9 @@ use self::{
     redis::Server,
     report::Report,
     tally::Figures,
+    workload::{MAX_VALUE_BYTES, Workload},
 };
-use crate::app::Builtin;
 
-const MAX_VALUE_BYTES: u64 = kv::MAX_VALUE_BYTES as u64;
 const MAX_IN_FLIGHT: u64 = 1 << 20;
 const MAX_BYTES_IN_FLIGHT: u64 = 1 << 30;
 const MAX_TIME: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -92,15 +91,6 @@ pub struct Bench {
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, ValueEnum, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Workload {
-    /// SET
-    Writes,
-    /// GET
-    Reads,
 }
 
 enum Target {
@@ -188,7 +178,7 @@ impl Bench {
         if self.redis.is_empty() {
             let (cluster, key) = self.access.load()?;
             let app = &cluster.app;
-            if app != Builtin::Kv.name() {
+            if app != smr_kv::NAME {
                 return Err(
                     format!("bench loads the app \"kv\", and this cluster runs {app:?}").into(),
                 );

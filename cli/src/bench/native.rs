@@ -3,11 +3,11 @@
 use std::{rc::Rc, time::Instant};
 
 use smr_core::{Client, Error};
-use smr_examples::kv::{Command, Reply, Store};
+use smr_kv::{Command, Reply, Store};
 
 use super::{
-    Workload,
     load::{Answer, Caller, Key, Turn},
+    workload::Workload,
 };
 
 /// One of the users of a shared client.

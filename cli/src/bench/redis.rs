@@ -13,8 +13,8 @@ use tokio::{
 };
 
 use super::{
-    MAX_VALUE_BYTES, Workload,
     load::{Answer, Caller, Turn},
+    workload::{MAX_VALUE_BYTES, Workload},
 };
 
 const MAX_LINE_BYTES: usize = 4096;

@@ -12,9 +12,9 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 use super::{
-    Workload,
     load::{Load, Plan},
     tally::Figures,
+    workload::Workload,
 };
 
 const REDRAW: Duration = Duration::from_millis(200);

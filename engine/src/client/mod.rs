@@ -4,10 +4,10 @@
 //! It guarantees that each command applies at most once, that the commands of one
 //! submission apply in order, and that a correct replica vouches for every output.
 
-mod crowd;
 mod error;
 mod flight;
 mod io;
+mod linger;
 mod positions;
 mod route;
 mod submission;
@@ -19,17 +19,17 @@ use std::{collections::VecDeque, mem, time::Duration};
 
 use smr_mvc::ReplicaId;
 
+pub use self::{
+    error::{Error, Outcome},
+    io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
+};
 use self::{
-    crowd::Crowd,
     flight::{Ask, Flight},
+    linger::Linger,
     positions::{PROBE_GAP, Positions},
     route::Route,
     submission::Submission,
     tally::{Finding, Tally},
-};
-pub use self::{
-    error::{Error, Outcome},
-    io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
 };
 use crate::{
     Round, Signature,
@@ -54,7 +54,7 @@ pub struct ClientCore<T> {
     sequence: Sequence,
     positions: Positions,
     route: Route,
-    crowd: Crowd,
+    linger: Linger,
     /// No submission times out before this.
     expiry: Duration,
     /// When to look at the queue again.
@@ -76,7 +76,7 @@ impl<T> ClientCore<T> {
             sequence: Sequence(0),
             positions: Positions::new(quorum),
             route: Route::new(quorum.replicas().collect(), setup.home, setup.instance),
-            crowd: Crowd::default(),
+            linger: Linger::default(),
             expiry: Duration::MAX,
             launch_at: Duration::MAX,
             out: Vec::new(),
@@ -190,7 +190,7 @@ impl<T> ClientCore<T> {
             flight.commands,
             flight.bundle.commands.0.len() + outputs.len(),
         );
-        self.crowd
+        self.linger
             .answered(now, self.route.latency(), answered, others);
         if outputs.is_empty() {
             // Its slot had no room for it, and a lying replica could keep it so.
@@ -212,7 +212,7 @@ impl<T> ClientCore<T> {
             }
         }
         for submission in unfinished.into_iter().rev() {
-            self.crowd.stop_waiting();
+            self.linger.stop_waiting();
             self.queued += submission.left;
             self.queue.push_front(submission);
         }
@@ -264,9 +264,9 @@ impl<T> ClientCore<T> {
             let smallest = self.flights.iter().map(|flight| flight.commands).min();
             let overdue = self.queued_since + self.route.latency() * 2;
             let wait = match smallest {
-                Some(smallest) if self.crowd.is_heavy() && self.queued >= smallest => None,
+                Some(smallest) if self.linger.is_heavy() && self.queued >= smallest => None,
                 Some(_) => (now < overdue).then_some(overdue),
-                None => self.crowd.wait(now, self.queued),
+                None => self.linger.wait(now, self.queued),
             };
             if let Some(until) = wait {
                 self.launch_at = until;

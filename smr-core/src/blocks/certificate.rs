@@ -1,17 +1,17 @@
-//! What replicas sign about blocks, and how anyone checks it.
+//! What replicas sign about blocks.
 //!
 //! One signature covers a run of blocks through a hash tree, so the cost is per request and
 //! not per block. It takes `n - t` of them: two such sets share a correct replica, which
 //! has one history in an epoch, so no two certificates of one epoch conflict.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smr_engine::{crypto::Membership, keys};
 use smr_mvc::ReplicaId;
 
-use super::{Block, Header, Height, Invalid, merkle};
-use crate::{ClusterConfig, Digest, Epoch, Signature};
+use super::{Header, Height, merkle};
+use crate::{Digest, Epoch, Signature};
 
 /// "In this epoch of this cluster, these are the blocks from `first` to `last`."
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl Claim {
         key.is_some_and(|key| keys::verify(key, &self.digest(), signature))
     }
 
-    fn covers(&self, header: &Header, path: &[Digest]) -> Option<bool> {
+    pub fn covers(&self, header: &Header, path: &[Digest]) -> Option<bool> {
         let index = header.height.0.checked_sub(self.first.0)?;
         let count = self.last.0.checked_sub(self.first.0)?.checked_add(1)?;
         Some(merkle::climb(header.hash(), index, count, path)? == self.root)
@@ -68,78 +68,5 @@ impl Certificate {
     /// The `id` in their `cluster.toml`.
     pub fn cluster(&self) -> Digest {
         self.seal.claim.cluster
-    }
-}
-
-/// Checks, offline, that blocks are certified and follow one another.
-#[derive(Clone, Debug)]
-pub struct Verifier {
-    clusters: BTreeMap<Digest, Membership>,
-    last: Option<Header>,
-    /// The blocks of a run share their signatures, which are checked once.
-    checked: Option<Arc<Seal>>,
-}
-
-impl Verifier {
-    /// A verifier whose first block may have any height.
-    pub fn new(cluster: &ClusterConfig) -> Verifier {
-        Verifier {
-            clusters: BTreeMap::from([(cluster.id, cluster.membership())]),
-            last: None,
-            checked: None,
-        }
-    }
-
-    /// Accepts the certificates of another cluster too. A restore makes a new
-    /// cluster, with new keys, that continues the chain of the former one.
-    #[must_use]
-    pub fn trusting(mut self, cluster: &ClusterConfig) -> Verifier {
-        self.clusters
-            .entry(cluster.id)
-            .or_insert_with(|| cluster.membership());
-        self
-    }
-
-    /// Checks `block`, and that it is the next one. A block that fails leaves no trace.
-    pub fn push(&mut self, block: &Block) -> Result<(), Invalid> {
-        let header = &block.header;
-        self.certifies(&block.certificate, header)?;
-        if !block.is_whole() {
-            return Err(Invalid::Transactions);
-        }
-        if let Some(last) = &self.last {
-            if let Some(fork) = last.fork_from(header) {
-                return Err(Invalid::Fork(fork));
-            }
-            let (expected, found) = (last.height.next(), header.height);
-            if found != expected {
-                return Err(Invalid::Gap { expected, found });
-            }
-        }
-        self.last = Some(*header);
-        Ok(())
-    }
-
-    pub(super) fn certifies(
-        &mut self,
-        certificate: &Certificate,
-        header: &Header,
-    ) -> Result<(), Invalid> {
-        let Seal { claim, shares } = &*certificate.seal;
-        if self.checked.as_ref() != Some(&certificate.seal) {
-            let members = self.clusters.get(&claim.cluster);
-            let members = members.ok_or(Invalid::OtherCluster(claim.cluster))?;
-            if shares.len() < members.quorum.live()
-                || !shares.is_sorted_by(|a, b| a.0 < b.0)
-                || !shares.iter().all(|share| claim.is_signed(members, share))
-            {
-                return Err(Invalid::Signatures);
-            }
-            self.checked = Some(certificate.seal.clone());
-        }
-        match claim.covers(header, &certificate.path) {
-            Some(true) => Ok(()),
-            _ => Err(Invalid::Header),
-        }
     }
 }

@@ -12,7 +12,7 @@ use smr_engine::request::Packed;
 
 use super::{
     Header, Height, Place,
-    block::{Format, tree_of},
+    header::{Format, tree_of},
 };
 use crate::{Context, Digest, PublicKey, StateMachine};
 

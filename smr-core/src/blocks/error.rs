@@ -1,8 +1,6 @@
 //! Why there is no block, and why one is not to be believed.
 
-use std::fmt;
-
-use super::Height;
+use super::{Fork, Height};
 use crate::{Digest, Epoch};
 
 /// Why an [`Orderer`](super::Orderer) or its stream has no result.
@@ -68,35 +66,3 @@ pub enum Invalid {
     #[error(transparent)]
     Fork(Fork),
 }
-
-/// Two histories that differ. If both are certified, a recovery or a restore gave one up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Fork {
-    /// A height at which they differ. They may part earlier.
-    pub height: Height,
-    /// The epochs of the two blocks that show it.
-    pub epochs: [Epoch; 2],
-}
-
-impl fmt::Display for Fork {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (height, [one, other]) = (self.height, self.epochs);
-        write!(
-            f,
-            "history was given up: there are two versions of block {height}, "
-        )?;
-        match one == other {
-            true => write!(
-                f,
-                "both of epoch {one}, which takes a restore or more than t faulty replicas"
-            ),
-            false => write!(
-                f,
-                "on the two sides of a recovery (epochs {one} and {other})"
-            ),
-        }
-    }
-}
-
-impl std::error::Error for Fork {}

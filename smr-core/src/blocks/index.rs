@@ -21,11 +21,10 @@ use std::{
 use tempfile::TempDir;
 use tokio::{
     sync::{Mutex, mpsc, oneshot},
-    task::spawn_blocking,
     time::timeout,
 };
 
-use super::{Header, Height, Place, chain::Retained, merkle::Tree, transaction_hash};
+use super::{Header, Height, Place, chain::Retained, merkle::Tree, scan, transaction_hash};
 use crate::{Digest, Failure, codec};
 
 /// A thread that indexes no block for this long is taken to hang.
@@ -71,8 +70,7 @@ impl Index {
             }
         }
         *worker = None;
-        let scanned = spawn_blocking(move || scan(&blocks, hash)).await;
-        scanned.map_err(|cause| cause.to_string())
+        scan::find(blocks, hash).await
     }
 
     async fn run(
@@ -126,16 +124,6 @@ fn clear(folder: &Path) {
     fs::remove_dir_all(folder)
         .or_else(|_| fs::remove_file(folder))
         .ok();
-}
-
-fn scan(retained: &Retained, hash: Digest) -> Option<Place> {
-    retained.blocks.iter().rev().find_map(|block| {
-        let matching = (0..)
-            .zip(block.body.items())
-            .filter(|it| transaction_hash(it.1) == hash);
-        let (height, index) = (block.header.height, matching.last()?.0);
-        Some(Place { height, index })
-    })
 }
 
 /// All that the index's thread owns.

@@ -11,20 +11,26 @@ mod certificate;
 pub(crate) mod chain;
 mod error;
 mod fetch;
+mod header;
+#[cfg(feature = "index")]
 mod index;
 mod merkle;
 mod orderer;
+mod scan;
 mod service;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod verifier;
 
 pub use self::{
-    block::{Block, Header, Height, Place, Proof, transaction_hash},
-    certificate::{Certificate, Verifier},
+    block::{Block, Proof},
+    certificate::Certificate,
     chain::{Chain, Command, Extent, MAX_TRANSACTION_BYTES, Validator},
-    error::{Error, Fork, Invalid},
+    error::{Error, Invalid},
+    header::{Fork, Header, Height, Place, transaction_hash},
     orderer::Orderer,
     service::serve,
     stream::Blocks,
+    verifier::Verifier,
 };

@@ -8,7 +8,7 @@ use smr_mvc::ReplicaId;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Block, Blocks, Chain, Error, Extent, Header, Height, Place, Proof, Validator,
+    Block, Chain, Error, Extent, Height, Place, Proof, Validator,
     chain::{Command, Output, admit},
     fetch::Fetcher,
     service::{Ask, Reply},
@@ -85,17 +85,6 @@ impl<V: Validator> Orderer<V> {
     /// Withdraws this key's [`keep_from`](Self::keep_from).
     pub async fn release(&self) -> Result<(), Error> {
         self.call(Command::Keep(None)).await.map(drop)
-    }
-
-    /// The blocks from `height` on.
-    pub fn blocks_from(&self, height: Height) -> Blocks<V> {
-        Blocks::new(self.clone(), height.max(Height::FIRST), None)
-    }
-
-    /// The blocks that follow `last`. Unlike [`blocks_from`](Self::blocks_from), it
-    /// notices if `last` was given up while the consumer was away.
-    pub fn blocks_after(&self, last: &Header) -> Blocks<V> {
-        Blocks::new(self.clone(), last.height.next(), Some(*last))
     }
 
     /// The block at `height`, or `None` if the chain has not reached it.

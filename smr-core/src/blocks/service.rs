@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 use smr_engine::crypto::Signer;
 use tokio::time::{Instant, timeout_at};
 
+#[cfg(feature = "index")]
+use super::index::Index;
 use super::{
     Chain, Extent, Height, Place, Validator,
     certificate::Claim,
     chain::{MAX_BLOCK_WEIGHT, Retained, Stored},
-    index::Index,
     merkle::Tree,
 };
 use crate::{Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec};
@@ -62,6 +63,7 @@ pub(super) struct Service<V: Validator> {
     inspector: Inspector<Chain<V>>,
     monitor: Monitor,
     config: ReplicaConfig,
+    #[cfg(feature = "index")]
     index: Index,
 }
 
@@ -78,6 +80,7 @@ impl<V: Validator> Service<V> {
             inspector: replica.inspector(),
             monitor: replica.monitor(),
             config: config.clone(),
+            #[cfg(feature = "index")]
             index: Index::new(config.data.join("index")),
         }
     }
@@ -95,7 +98,10 @@ impl<V: Validator> Service<V> {
                 let blocks: Vec<_> = run(&view.retained, first, last).cloned().collect();
                 (!blocks.is_empty()).then_some(Reply::Blocks(blocks))
             }
+            #[cfg(feature = "index")]
             Ask::Find(hash, _) => Some(Reply::Found(self.index.find(view.retained, hash).await?)),
+            #[cfg(not(feature = "index"))]
+            Ask::Find(hash, _) => Some(Reply::Found(super::scan::find(view.retained, hash).await?)),
         };
         Ok(reply.unwrap_or(Reply::Outside(view.extent)))
     }

@@ -17,8 +17,21 @@ pub struct Blocks<V = ()> {
     fetched: VecDeque<Block>,
 }
 
+impl<V: Validator> Orderer<V> {
+    /// The blocks from `height` on.
+    pub fn blocks_from(&self, height: Height) -> Blocks<V> {
+        Blocks::new(self.clone(), height.max(Height::FIRST), None)
+    }
+
+    /// The blocks that follow `last`. Unlike [`blocks_from`](Self::blocks_from), it
+    /// notices if `last` was given up while the consumer was away.
+    pub fn blocks_after(&self, last: &Header) -> Blocks<V> {
+        Blocks::new(self.clone(), last.height.next(), Some(*last))
+    }
+}
+
 impl<V: Validator> Blocks<V> {
-    pub(super) fn new(orderer: Orderer<V>, next: Height, last: Option<Header>) -> Blocks<V> {
+    fn new(orderer: Orderer<V>, next: Height, last: Option<Header>) -> Blocks<V> {
         let fetched = VecDeque::new();
         Blocks {
             orderer,

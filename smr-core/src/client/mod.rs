@@ -1,6 +1,6 @@
 //! The client: signs commands, retries them, and trusts no single replica.
 
-pub(crate) mod desk;
+pub(crate) mod dispatcher;
 mod error;
 mod remote;
 mod task;

@@ -1,4 +1,4 @@
-//! A handle to a client's desk, whatever its state machine.
+//! A handle to a client's dispatcher, whatever its state machine.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ use tokio::{
 
 use super::{
     QueryError,
-    desk::{Call, Links, Query, Ticket},
+    dispatcher::{Attachment, Call, Links, Query, Ticket},
     task,
 };
 use crate::{
@@ -60,15 +60,16 @@ impl Remote {
         key: &ClientKey,
         transport: Arc<dyn Transport>,
     ) -> Result<Remote, Error> {
-        task::spawn(cluster, key, &transport)
+        task::spawn(cluster, key, &transport).map(Remote::attach)
     }
 
-    pub(super) fn attach(
-        quorum: Quorum,
-        key: PublicKey,
-        calls: mpsc::UnboundedSender<Call>,
-        links: watch::Receiver<Links>,
-    ) -> Remote {
+    pub(crate) fn attach(attachment: Attachment) -> Remote {
+        let Attachment {
+            quorum,
+            key,
+            calls,
+            links,
+        } = attachment;
         let places = |_| Arc::new(Semaphore::new(QUERIES_PER_LINK));
         let shared = Arc::new(Shared {
             quorum,
@@ -178,7 +179,7 @@ impl Remote {
         )))
     }
 
-    /// Hands `count` commands to the desk, and waits for the end of them.
+    /// Hands `count` commands to the dispatcher, and waits for the end of them.
     pub(super) async fn submit(&self, commands: Packed, count: usize) -> Completion {
         let failed = |error, count| Completion {
             outputs: Packed::default(),
@@ -198,7 +199,7 @@ impl Remote {
         };
         let (reply, result) = oneshot::channel();
         let call = Call::Submit(commands, self.timeout, Ticket { reply, _permit });
-        // If the desk is gone, so is the ticket, and `result` says so.
+        // If the dispatcher is gone, so is the ticket, and `result` says so.
         self.shared.calls.send(call).ok();
         result
             .await

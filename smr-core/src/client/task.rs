@@ -6,7 +6,7 @@ use smr_mvc::ReplicaId;
 use smr_transport::{Endpoint, Event, Link, Role, Transport};
 use tokio::runtime::Handle;
 
-use super::{Remote, desk::Desk};
+use super::dispatcher::{Attachment, Dispatcher};
 use crate::{
     ClientKey, ClusterConfig, Error,
     alarm::{self, Alarm, Clock},
@@ -19,7 +19,7 @@ pub(super) fn spawn(
     cluster: &ClusterConfig,
     key: &ClientKey,
     transport: &Arc<dyn Transport>,
-) -> Result<Remote, Error> {
+) -> Result<Attachment, Error> {
     let runtime = Handle::try_current().map_err(|cause| Error::Unreachable(cause.to_string()))?;
     let (instance, permit) = (link::fresh().map_err(Error::Unreachable)?, key.permit());
     let credentials = codec::encode(&Credentials { instance, permit })
@@ -30,42 +30,44 @@ pub(super) fn spawn(
         transport,
         Role::Guest { credentials },
     ));
-    let (desk, remote) = Desk::new(cluster, key, instance, None);
+    let (dispatcher, attachment) = Dispatcher::new(cluster, key, instance, None);
     let replicas = cluster.quorum().replicas().collect();
-    runtime.spawn(tokio::task::unconstrained(run(endpoint, desk, replicas)));
-    Ok(remote)
+    runtime.spawn(tokio::task::unconstrained(run(
+        endpoint, dispatcher, replicas,
+    )));
+    Ok(attachment)
 }
 
-async fn run(mut endpoint: Endpoint, mut desk: Desk, replicas: Vec<ReplicaId>) {
+async fn run(mut endpoint: Endpoint, mut dispatcher: Dispatcher, replicas: Vec<ReplicaId>) {
     let clock = Clock::start();
     let mut alarm = Alarm::new(clock);
-    while !desk.is_abandoned() {
+    while !dispatcher.is_abandoned() {
         alarm::wait(|context| {
             let now = clock.elapsed();
-            let called = desk.gather(context, now);
+            let called = dispatcher.gather(context, now);
             let Poll::Ready(events) = endpoint.poll_receive(context) else {
-                return called || alarm.poll(context, desk.deadline());
+                return called || alarm.poll(context, dispatcher.deadline());
             };
             for event in events {
-                take(&mut desk, now, &replicas, event);
+                take(&mut dispatcher, now, &replicas, event);
             }
             true
         })
         .await;
-        for (to, message) in desk.poll(clock.elapsed()) {
+        for (to, message) in dispatcher.poll(clock.elapsed()) {
             link::send(&mut endpoint, Link::Member(to.index()), link::UP, &message);
         }
         endpoint.flush();
     }
 }
 
-fn take(desk: &mut Desk, now: Duration, replicas: &[ReplicaId], event: Event) {
+fn take(dispatcher: &mut Dispatcher, now: Duration, replicas: &[ReplicaId], event: Event) {
     match event {
-        Event::Up(index) => desk.link(now, replicas[index], Ok(())),
-        Event::Down(index, why) => desk.link(now, replicas[index], Err(why)),
+        Event::Up(index) => dispatcher.link(now, replicas[index], Ok(())),
+        Event::Down(index, why) => dispatcher.link(now, replicas[index], Err(why)),
         Event::Frame(Link::Member(index), link::DOWN, frame) => {
             if let Ok(message) = codec::decode(&frame) {
-                desk.receive(now, replicas[index], message);
+                dispatcher.receive(now, replicas[index], message);
             }
         }
         _ => {}

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use serde::Deserialize;
 use smr_engine::{crypto::Signer, keys::Keypair};
 
-use super::{ClusterConfig, Error, dealer::random, file::Source, value::Secret};
+use super::{ClusterConfig, Error, file::Source, value::Secret};
 use crate::{Digest, PublicKey, Signature};
 
 /// A client's secret key, with the permit that admits it if it is not listed.
@@ -94,4 +94,11 @@ impl Signer for ClientKey {
     fn verify_recurring(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
         self.pair.verify_recurring(key, digest, signature)
     }
+}
+
+pub(super) fn random() -> Result<[u8; 32], Error> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes)
+        .map_err(|cause| Error::new(format!("the system gives no randomness: {cause}")))?;
+    Ok(bytes)
 }

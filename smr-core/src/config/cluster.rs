@@ -84,11 +84,6 @@ impl ClusterConfig {
         ClusterConfig::parse(&Source { path, text })
     }
 
-    /// Its `cluster.toml`.
-    pub(crate) fn to_text(&self) -> String {
-        super::folder::cluster_text(self)
-    }
-
     fn parse(source: &Source) -> Result<ClusterConfig, Error> {
         let file: ClusterFile = source.parse(source.versioned_table()?)?;
         let quorum = Quorum::new(file.replicas.get_ref().len())

@@ -6,6 +6,7 @@ use smr_mvc::{Quorum, ThresholdCoin};
 
 use super::{
     ClientKey, ClusterConfig, Error, Listen, Member, ReplicaConfig,
+    client::random,
     cluster::check_member,
     file::Source,
     value::{Hex, split_host},
@@ -139,11 +140,4 @@ impl Deal {
             authority,
         })
     }
-}
-
-pub(super) fn random() -> Result<[u8; 32], Error> {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes)
-        .map_err(|cause| Error::new(format!("the system gives no randomness: {cause}")))?;
-    Ok(bytes)
 }

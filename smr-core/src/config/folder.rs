@@ -81,6 +81,13 @@ impl Deal {
     }
 }
 
+impl ClusterConfig {
+    /// Its `cluster.toml`.
+    pub(crate) fn to_text(&self) -> String {
+        cluster_text(self)
+    }
+}
+
 impl ClientKey {
     /// Writes a new key file that only its owner can read. It never overwrites.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
@@ -119,7 +126,7 @@ fn key_text(key: &ClientKey) -> String {
 // The files have dotted keys and no table headers, so that a line can be
 // uncommented, or a key or a table appended, and mean what it seems to.
 
-pub(super) fn cluster_text(cluster: &ClusterConfig) -> String {
+fn cluster_text(cluster: &ClusterConfig) -> String {
     let replicas: String = (cluster.replicas.iter())
         .map(|m| {
             format!(

@@ -13,9 +13,9 @@ use prometheus_client::{
     },
     registry::Registry,
 };
+use serde::Serialize;
 use smr_engine::Applied;
 
-use super::word;
 use crate::{Health, Monitor, Path, PeerState, SlotResult, Status};
 
 const PATHS: [Path; 4] = [Path::Unanimous, Path::Quorum, Path::Contested, Path::Log];
@@ -180,4 +180,12 @@ fn states(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
             .encode_counter::<NoLabelSet, _, u64>(&peer.faults, None)?;
     }
     Ok(())
+}
+
+/// The word that stands for a plain variant in JSON.
+pub(crate) fn word(variant: impl Serialize) -> String {
+    match serde_json::to_value(variant) {
+        Ok(serde_json::Value::String(word)) => word,
+        _ => String::new(),
+    }
 }

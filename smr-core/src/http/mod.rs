@@ -20,10 +20,10 @@ use axum::{
 };
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use serde::Serialize;
 use smr_engine::Applied;
 use tokio::{net::TcpListener, task::JoinSet, time};
 
+pub(crate) use self::metrics::word;
 use self::{activity::Activity, metrics::Metrics};
 use crate::{ClusterConfig, Event, Health, Monitor, replica::Observer};
 
@@ -171,12 +171,4 @@ async fn activity(State(watch): State<Arc<Watch>>) -> Response {
         "activity": activity,
     }))
     .into_response()
-}
-
-/// The word that stands for a plain variant in JSON.
-pub(crate) fn word(variant: impl Serialize) -> String {
-    match serde_json::to_value(variant) {
-        Ok(serde_json::Value::String(word)) => word,
-        _ => String::new(),
-    }
 }

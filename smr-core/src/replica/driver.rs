@@ -17,10 +17,13 @@ use tokio::sync::{mpsc, oneshot};
 use super::{Monitor, switch::Switch, worker::Worker};
 use crate::alarm::{self, Alarm, Clock};
 
+/// The most closures that wait for the driver's thread.
+pub(super) const MAX_INSPECTIONS: usize = 64;
+
 /// Rewrites what the engine sends.
 pub(super) type Tamper = Box<dyn FnMut(&mut Vec<Output>) + Send>;
 /// Work for the driver's thread, between two steps.
-pub(super) type Errand = Box<dyn FnOnce(&mut Driver) + Send>;
+pub(super) type Inspection = Box<dyn FnOnce(&mut Driver) + Send>;
 
 pub(super) struct Driver {
     pub engine: Engine,
@@ -30,17 +33,17 @@ pub(super) struct Driver {
     monitor: Monitor,
     clock: Clock,
     alarm: Alarm,
-    orders: Orders,
+    controls: Controls,
     /// Whether the last turn left its sync to this one.
     put_off: bool,
-    /// Whether an errand ran since the last step. It may have changed the engine.
+    /// Whether an inspection ran since the last step. It may have changed the engine.
     visited: bool,
     end: Option<Result<(), String>>,
 }
 
 /// The driver's end of its `Replica`.
-pub(super) struct Orders {
-    pub errands: mpsc::Receiver<Errand>,
+pub(super) struct Controls {
+    pub inspections: mpsc::Receiver<Inspection>,
     /// Nothing is sent on it: it closes.
     pub stop: oneshot::Receiver<()>,
 }
@@ -51,7 +54,7 @@ impl Driver {
         switch: Switch,
         worker: Worker,
         monitor: Monitor,
-        orders: Orders,
+        controls: Controls,
     ) -> Driver {
         Driver {
             engine,
@@ -61,7 +64,7 @@ impl Driver {
             monitor,
             clock,
             alarm: Alarm::new(clock),
-            orders,
+            controls,
             put_off: false,
             visited: false,
             end: None,
@@ -88,7 +91,7 @@ impl Driver {
         if self.end.is_some() {
             return true;
         }
-        if Pin::new(&mut self.orders.stop).poll(context).is_ready() {
+        if Pin::new(&mut self.controls.stop).poll(context).is_ready() {
             self.end = Some(Ok(()));
             return true;
         }
@@ -102,11 +105,11 @@ impl Driver {
             }
             news = true;
         }
-        for _ in 0..super::ERRANDS {
-            let Poll::Ready(Some(errand)) = self.orders.errands.poll_recv(context) else {
+        for _ in 0..MAX_INSPECTIONS {
+            let Poll::Ready(Some(inspection)) = self.controls.inspections.poll_recv(context) else {
                 break;
             };
-            errand(self);
+            inspection(self);
             (news, self.visited) = (true, true);
         }
         news || self.alarm.poll(context, self.deadline())

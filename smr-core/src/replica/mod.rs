@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use self::{
-    driver::{Driver, Errand, Orders},
+    driver::{Controls, Driver, Inspection, MAX_INSPECTIONS},
     services::Registry,
     start::{End, Plan, Started, cannot},
 };
@@ -33,11 +33,6 @@ use crate::{Client, PublicKey, ReplicaConfig, StateMachine};
 
 pub(crate) use self::monitor::Observer;
 pub use self::{monitor::Monitor, start::StartError};
-
-/// The stack of the threads that run a state machine's code: that of a main thread.
-const STACK: usize = 8 << 20;
-/// The most closures that wait for the driver's thread.
-const ERRANDS: usize = 64;
 
 /// One replica, running on threads of its own until it is shut down or dropped.
 ///
@@ -86,7 +81,7 @@ impl<S: StateMachine> Replica<S> {
         transport: Arc<dyn Transport>,
         disk: Arc<dyn Disk>,
     ) -> Result<Replica<S>, StartError> {
-        let (inspector, errands) = mpsc::channel(ERRANDS);
+        let (inspector, inspections) = mpsc::channel(MAX_INSPECTIONS);
         let (stopper, stop) = oneshot::channel();
         let registry = Registry::default();
         let plan = Plan {
@@ -96,7 +91,7 @@ impl<S: StateMachine> Replica<S> {
             disk: disk.clone(),
             registry: registry.clone(),
             outside: Handle::try_current().map_err(StartError::new)?,
-            orders: Orders { errands, stop },
+            controls: Controls { inspections, stop },
         };
         let (report, started) = oneshot::channel();
         let (thread, end) = plan.spawn(report)?;
@@ -209,7 +204,7 @@ impl<S: StateMachine> fmt::Debug for Replica<S> {
 
 /// Reads one replica's own copy of the state. That copy may be stale or corrupted: an
 /// answer that must be right goes through a [`Client`], or is signed by `t + 1` replicas.
-pub struct Inspector<S: StateMachine>(mpsc::Sender<Errand>, PhantomData<fn() -> S>);
+pub struct Inspector<S: StateMachine>(mpsc::Sender<Inspection>, PhantomData<fn() -> S>);
 
 impl<S: StateMachine> Inspector<S> {
     /// What `read` finds, or `None` if the replica has stopped. The replica waits
@@ -241,8 +236,8 @@ impl<S: StateMachine> Inspector<S> {
         R: Send + 'static,
     {
         let (reply, result) = oneshot::channel();
-        let errand = move |driver: &mut Driver| drop(reply.send(work(driver)));
-        self.0.send(Box::new(errand)).await.ok()?;
+        let inspection = move |driver: &mut Driver| drop(reply.send(work(driver)));
+        self.0.send(Box::new(inspection)).await.ok()?;
         result.await.ok()
     }
 }

@@ -17,13 +17,13 @@ use tokio::{
 
 use super::{
     Monitor,
-    driver::{Driver, Orders},
+    driver::{Controls, Driver},
     guests,
     services::{Registry, Services},
     switch::Switch,
     worker::Worker,
 };
-use crate::{Remote, ReplicaConfig, alarm::Clock, client::desk::Desk, link};
+use crate::{Remote, ReplicaConfig, alarm::Clock, client::dispatcher::Dispatcher, link};
 
 /// Descriptors for the data folder, the runtimes, the listeners and HTTP.
 const OWN_DESCRIPTORS: usize = 96;
@@ -50,7 +50,7 @@ pub(super) struct Plan {
     pub registry: Registry,
     /// Where services run.
     pub outside: Handle,
-    pub orders: Orders,
+    pub controls: Controls,
 }
 
 /// What it hands back once the engine is open.
@@ -70,7 +70,7 @@ impl Plan {
     ) -> Result<(JoinHandle<()>, End), StartError> {
         let (ended, end) = watch::channel(None);
         let builder = thread::Builder::new().name(format!("smr-{}", self.config.replica));
-        let thread = builder.stack_size(super::STACK).spawn(move || {
+        let thread = builder.stack_size(super::worker::STACK).spawn(move || {
             ended.send_replace(Some(self.run(started)));
         });
         Ok((thread.map_err(cannot("start a thread"))?, end))
@@ -137,7 +137,9 @@ impl Plan {
             .map_err(|cause| StartError(format!("{}: {cause}", config.data.display())))?;
 
         let instance = link::fresh().map_err(StartError)?;
-        let (desk, remote) = Desk::new(&config.cluster, config.key(), instance, Some(me));
+        let (dispatcher, attachment) =
+            Dispatcher::new(&config.cluster, config.key(), instance, Some(me));
+        let remote = Remote::attach(attachment);
         let monitor = Monitor::new(engine.status());
         let watched = monitor.clone();
         self.registry.insert(link::STATUS_SERVICE, move |_, _| {
@@ -145,13 +147,13 @@ impl Plan {
             async { status.map_err(|cause| cause.to_string()) }
         });
         let services = Services::new(self.registry, self.outside);
-        let switch = Switch::new(me, members, Endpoint::new(links), desk, services);
+        let switch = Switch::new(me, members, Endpoint::new(links), dispatcher, services);
         let driver = Driver::new(
             (engine, clock),
             switch,
             worker,
             monitor.clone(),
-            self.orders,
+            self.controls,
         );
         let runtime = Handle::current();
         Ok((

@@ -22,7 +22,7 @@ use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
 use super::{guests::Guests, journal::Journal, services::Services};
 use crate::{
     PublicKey,
-    client::desk::Desk,
+    client::dispatcher::Dispatcher,
     codec,
     link::{self, Down, Up},
 };
@@ -41,7 +41,7 @@ pub(super) struct Switch {
     members: Arc<Membership>,
     endpoint: Endpoint,
     guests: Guests,
-    desk: Desk,
+    dispatcher: Dispatcher,
     services: Services,
     /// Whether the engine was last told that each link is up.
     linked: HashMap<ReplicaId, bool>,
@@ -56,10 +56,10 @@ impl Switch {
         me: ReplicaId,
         members: Arc<Membership>,
         endpoint: Endpoint,
-        mut desk: Desk,
+        mut dispatcher: Dispatcher,
         services: Services,
     ) -> Switch {
-        desk.link(Duration::ZERO, me, Ok(()));
+        dispatcher.link(Duration::ZERO, me, Ok(()));
         Switch {
             inputs: Vec::new(),
             journal: Journal::default(),
@@ -67,7 +67,7 @@ impl Switch {
             members,
             endpoint,
             guests: Guests::default(),
-            desk,
+            dispatcher,
             services,
             linked: HashMap::new(),
             requests: HashMap::new(),
@@ -77,7 +77,7 @@ impl Switch {
 
     /// Takes in what the links, the own client and the services have, if anything.
     pub fn gather(&mut self, context: &mut Context<'_>, now: Duration, engine: &Engine) -> bool {
-        let mut news = self.desk.gather(context, now);
+        let mut news = self.dispatcher.gather(context, now);
         if let Poll::Ready(events) = self.endpoint.poll_receive(context) {
             news = true;
             for event in events {
@@ -100,7 +100,7 @@ impl Switch {
     pub fn run_client(&mut self, now: Duration, engine: &Engine) {
         let mut again = true;
         while std::mem::take(&mut again) {
-            for (to, message) in self.desk.poll(now) {
+            for (to, message) in self.dispatcher.poll(now) {
                 let link = Link::Member(to.index());
                 if to == self.me {
                     // A probe is answered at once, and a bundle may wait for just that.
@@ -119,11 +119,11 @@ impl Switch {
     }
 
     pub fn take_woke_callers(&mut self) -> bool {
-        self.desk.take_woke_callers()
+        self.dispatcher.take_woke_callers()
     }
 
     pub fn deadline(&self) -> Duration {
-        self.desk.deadline()
+        self.dispatcher.deadline()
     }
 
     pub fn flush(&mut self) {
@@ -159,7 +159,7 @@ impl Switch {
 
     fn send_down(&mut self, now: Duration, to: Link, message: Down) {
         if to == Link::Member(self.me.index()) {
-            self.desk.receive(now, self.me, message);
+            self.dispatcher.receive(now, self.me, message);
         } else {
             link::send(&mut self.endpoint, to, link::DOWN, &message);
         }
@@ -189,7 +189,7 @@ impl Switch {
         }
         self.services.forget(Link::Member(index));
         self.journal.link(now, peer, &state);
-        self.desk.link(now, peer, state);
+        self.dispatcher.link(now, peer, state);
     }
 
     fn take_frame(
@@ -205,7 +205,7 @@ impl Switch {
                 self.inputs.push(Input::Frame(peer(index), frame))
             }
             (Link::Member(index), link::DOWN) => {
-                self.desk
+                self.dispatcher
                     .receive(now, peer(index), codec::decode(&frame).ok()?);
             }
             (from, link::UP) => self.take_up(now, engine, from, codec::decode(&frame).ok()?),

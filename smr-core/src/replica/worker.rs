@@ -10,6 +10,8 @@ use std::{
 use smr_engine::{Done, Job};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
+/// The stack of the threads that run a state machine's code: that of a main thread.
+pub(super) const STACK: usize = 8 << 20;
 /// Where it has to share a core with the driver, the thread gets about a quarter of it.
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
@@ -31,7 +33,7 @@ impl Worker {
             rustix::process::nice(NICENESS).ok();
             while queue.recv().is_ok_and(|job| done.send(job.run()).is_ok()) {}
         };
-        let builder = thread::Builder::new().name(name).stack_size(super::STACK);
+        let builder = thread::Builder::new().name(name).stack_size(STACK);
         Ok((Worker { jobs, results }, builder.spawn(work)?))
     }
 

@@ -16,7 +16,7 @@ use tokio::{
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
-use super::Failure;
+use crate::Failure;
 
 /// How to log.
 #[derive(clap::Args)]
@@ -116,7 +116,7 @@ fn raise_file_limit() -> Result<(), Failure> {
     }
 }
 
-/// Ends at the first SIGINT or SIGTERM after this call.
+/// A future that ends at the first SIGINT or SIGTERM after this call. Call it on a Tokio runtime.
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -128,7 +128,7 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Binds `address`. A failure names `setting`, which chose it.
+/// Binds `address`. The error names `setting`: the flag or key by which the user can choose another.
 pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener, Failure> {
     TcpListener::bind(address).await.map_err(|error| {
         let cause = smr_transport::describe(&error);
@@ -136,7 +136,8 @@ pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener, F
     })
 }
 
-/// Prints a line. A reader that has left, as `head` does, is no failure.
+/// Prints a line on standard output. Unlike `println!`, it succeeds if the reader has left, as
+/// `head` does.
 pub fn say(line: impl Display) -> io::Result<()> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

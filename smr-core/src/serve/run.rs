@@ -5,10 +5,10 @@ use std::{future::pending, io, net::SocketAddr, path::PathBuf, thread, time::Dur
 use tokio::{net::TcpListener, sync::oneshot, time::timeout};
 
 use super::{
-    App, Failure,
+    App,
     process::{listen, say, stop_signal},
 };
-use crate::{Replica, ReplicaConfig, StateMachine, backup, http};
+use crate::{Failure, Replica, ReplicaConfig, StateMachine, backup, http};
 
 /// The line that a supervised replica prints once it holds its ports and its data folder.
 pub const READY: &str = "ready";

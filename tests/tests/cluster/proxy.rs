@@ -7,7 +7,7 @@ use smr_engine::{
     Output,
     request::{Answer, Packed, Refusal, Verdict, outputs_digest, tag},
 };
-use smr_examples::kv::{self, Store};
+use smr_kv::{self as kv, Store};
 use smr_tests::{Cluster, Redis, Reply, replace};
 use tokio::runtime::Runtime;
 

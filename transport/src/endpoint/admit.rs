@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 
 use super::{Endpoint, Event, Guest, Link};
-use crate::{LinkError, door::Caller, hello};
+use crate::{LinkError, acceptor::Caller, hello};
 
 enum Welcome {
     Member(usize),

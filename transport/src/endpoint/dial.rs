@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, timeout};
 
 use super::Member;
-use crate::{LinkError, Stream, door::GREETING_TIMEOUT, hello};
+use crate::{LinkError, Stream, acceptor::GREETING_TIMEOUT, hello};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);

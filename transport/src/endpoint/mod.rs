@@ -30,8 +30,8 @@ pub use self::config::*;
 use self::{dial::Dialer, ready::Ready};
 use crate::{
     Channel, Cluster, Key, LinkError, Stream,
+    acceptor::{self, Caller},
     connection::{Connection, READ_TURN},
-    door::{self, Caller},
     error::Warnings,
     hello,
 };
@@ -54,7 +54,7 @@ pub struct Endpoint {
     dialers: Vec<Dialer>,
     calls: JoinSet<Call>,
     /// Ends the listeners' tasks when it is dropped.
-    _doors: JoinSet<()>,
+    _acceptors: JoinSet<()>,
     callers: mpsc::Receiver<Caller>,
     connections: HashMap<Link, Connection>,
     guests: HashMap<Guest, Key>,
@@ -82,9 +82,9 @@ impl Endpoint {
             }
         };
         let (sender, callers) = mpsc::channel(16);
-        let mut doors = JoinSet::new();
+        let mut acceptors = JoinSet::new();
         for listener in listeners {
-            doors.spawn(door::keep(
+            acceptors.spawn(acceptor::run(
                 listener,
                 config.limits.strangers,
                 sender.clone(),
@@ -102,7 +102,7 @@ impl Endpoint {
             limits: config.limits,
             dialers,
             calls: JoinSet::new(),
-            _doors: doors,
+            _acceptors: acceptors,
             callers,
             connections: HashMap::new(),
             guests: HashMap::new(),

@@ -29,7 +29,7 @@ impl Rig {
             .find(self.chain.retained.clone(), hash)
             .await
             .unwrap();
-        assert_eq!(place, scan(&self.chain.retained, hash));
+        assert_eq!(place, scan::scan(&self.chain.retained, hash));
         place.map(|place| (place.height.0, place.index))
     }
 

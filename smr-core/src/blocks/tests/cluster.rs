@@ -79,11 +79,11 @@ async fn a_consumer_gets_every_transaction_once_across_restarts() {
         cluster.stop(index).await;
     }
     let config = cluster.config(0).unwrap().cluster.clone();
-    let hasty = Orderer::new(
+    let impatient = Orderer::new(
         cluster.client().with_timeout(Duration::from_millis(200)),
         &config,
     );
-    let error = next(&mut hasty.blocks_from(Height::FIRST))
+    let error = next(&mut impatient.blocks_from(Height::FIRST))
         .await
         .unwrap_err();
     assert!(matches!(error, Error::Unavailable(_)), "{error}");

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{DEFAULT_DIR, load_cluster, say};
-use crate::{ClientKey, serve::Failure};
+use super::{DEFAULT_DIR, access::load_cluster, say};
+use crate::{ClientKey, Failure};
 
 /// Issue a key that lets a native client in, and print its public half
 ///

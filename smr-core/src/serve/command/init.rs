@@ -6,8 +6,8 @@ use smr_mvc::Quorum;
 
 use super::say;
 use crate::{
+    Failure,
     config::dealer::{Deal, Place},
-    serve::Failure,
 };
 
 /// The cluster's folder, unless `--dir` says otherwise.

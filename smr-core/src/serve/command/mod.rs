@@ -1,23 +1,45 @@
-//! The subcommands that `smr` shares with every [`App`](crate::App).
+//! Parts for commands of your own that talk to a cluster, written with `clap`.
+//!
+//! ```no_run
+//! use smr_core::{Failure, Remote, ReplicaId, command::{Access, say}};
+//!
+//! #[derive(clap::Parser)]
+//! struct Health {
+//!     #[command(flatten)]
+//!     access: Access,
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), Failure> {
+//!     let (cluster, key) = <Health as clap::Parser>::parse().access.load()?;
+//!     let status = Remote::new(&cluster, &key)?.status(ReplicaId::new(0)).await?;
+//!     Ok(say(format!("{:?}", status.health))?)
+//! }
+//! ```
 
+mod access;
 mod admit;
 mod backup;
 mod init;
 mod status;
 
-use std::path::{Path, PathBuf};
-
-pub use init::{DEFAULT_BASE_PORT, DEFAULT_DIR, Init, Layout};
-pub use status::Survey;
-
-use super::Failure;
+pub use self::access::Access;
+pub use super::process::{listen, say, stop_signal};
+// The subcommands that `smr` shares with every `App`. They are no stable interface.
+#[doc(hidden)]
+pub use self::{
+    init::{DEFAULT_BASE_PORT, DEFAULT_DIR, Init, Layout},
+    status::Survey,
+};
+#[doc(hidden)]
 pub use super::{
-    process::{LogFormat, Logs, listen, main, say, stop_signal},
+    process::{LogFormat, Logs, main},
     run::{READY, Run},
 };
-use crate::{ClientKey, ClusterConfig, ReplicaConfig};
+use crate::Failure;
 
 /// The commands that need not know the state machine.
+#[doc(hidden)]
 #[derive(clap::Subcommand)]
 #[allow(missing_docs, reason = "each command's help is on its arguments")]
 pub enum Operate {
@@ -39,41 +61,4 @@ impl Operate {
             Operate::Restore(command) => command.run(),
         }
     }
-}
-
-/// How a command finds a cluster and gets in.
-#[derive(clap::Args)]
-#[command(about = None, long_about = None)]
-pub struct Access {
-    /// A folder with the cluster's cluster.toml
-    #[arg(long, default_value = DEFAULT_DIR)]
-    pub dir: PathBuf,
-    /// A client's key file [default: DIR/client.key, or the replica's key in DIR/config.toml]
-    #[arg(long, value_name = "FILE")]
-    pub key: Option<PathBuf>,
-}
-
-impl Access {
-    /// Reads the cluster's configuration and the key.
-    pub fn load(&self) -> Result<(ClusterConfig, ClientKey), Failure> {
-        let (client, replica) = (self.dir.join("client.key"), self.dir.join("config.toml"));
-        if self.key.is_none() && !client.exists() && replica.exists() {
-            let config = ReplicaConfig::load(replica)?;
-            return Ok((config.cluster.clone(), config.key().clone()));
-        }
-        let cluster = load_cluster(&self.dir)?;
-        Ok((
-            cluster,
-            ClientKey::load(self.key.as_ref().unwrap_or(&client))?,
-        ))
-    }
-}
-
-fn load_cluster(dir: &Path) -> Result<ClusterConfig, Failure> {
-    let path = dir.join("cluster.toml");
-    if path.try_exists().is_ok_and(|exists| !exists) {
-        let path = path.display();
-        return Err(format!("there is no {path}; give --dir the folder that `init` made").into());
-    }
-    Ok(ClusterConfig::load(path)?)
 }

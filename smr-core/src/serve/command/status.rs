@@ -7,7 +7,7 @@ use serde::Serialize;
 use smr_mvc::ReplicaId;
 
 use super::{Access, say};
-use crate::{ClusterConfig, Health, PeerState, Remote, http::word, serve::Failure};
+use crate::{ClusterConfig, Failure, Health, PeerState, Remote, http::word};
 
 /// How long a replica has to answer before it counts as down.
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -4,7 +4,7 @@ use smr_core::{
     Digest,
     blocks::{Chain, Command, Height},
 };
-use smr_examples::ledger::{Signed, Transfer};
+use smr_ledger::{Signed, Transfer};
 use smr_sim::Dice;
 
 use super::key;

@@ -13,12 +13,13 @@ use smr_core::{
     blocks::{Height, MAX_TRANSACTION_BYTES, Orderer, Validator},
     command::{Access, say},
 };
-use smr_examples::ledger::{AccountKey, Wallet};
 use tokio::task::JoinSet;
 
-use super::TREASURY;
-use crate::app::Builtin;
+use super::{connect::connect, setup::TREASURY};
+use crate::{AccountKey, Wallet};
 
+/// The `app` of a cluster that orders any transactions, and executes none.
+const PLAIN_CHAIN: &str = "blocks";
 /// What each sender on a ledger is given to spend, 1 at a time.
 const ALLOWANCE: u64 = 1_000_000;
 
@@ -58,7 +59,7 @@ struct Sent {
 impl Bench {
     pub async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
-        let mut report = if cluster.app == Builtin::Blocks.name() {
+        let mut report = if cluster.app == PLAIN_CHAIN {
             let orderer: Orderer = Orderer::new(Client::connect(&cluster, &key).await?, &cluster);
             let source = |_| -> Source {
                 let mut bytes = vec![0x5a; self.bytes as usize];
@@ -70,8 +71,7 @@ impl Bench {
             self.measure(&orderer, (0..self.senders).map(source).collect())
                 .await?
         } else {
-            self.transfers(super::connect(&self.access).await?.1)
-                .await?
+            self.transfers(connect(&self.access).await?.1).await?
         };
         report["app"] = cluster.app.into();
         report["replicas"] = cluster.replicas.len().into();

@@ -11,7 +11,9 @@ use smr_core::{
     blocks::{Header, Height, Verifier},
     command::{Access, say},
 };
-use smr_examples::ledger::{self, Book, Genesis};
+
+use super::connect::connect;
+use crate::{Book, Genesis};
 
 /// Write the blocks, each with its certificate, to a file
 #[derive(Args)]
@@ -70,7 +72,7 @@ impl Export {
         let mut partial = tempfile::Builder::new();
         partial.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
         let mut out = BufWriter::new(partial.tempfile_in(folder).map_err(failed)?);
-        let (cluster, wallet) = super::connect(&self.access).await?;
+        let (cluster, wallet) = connect(&self.access).await?;
         let first = Height(self.from);
         let last = wallet
             .export(first, self.former.verifier(&cluster)?, &mut out)
@@ -115,7 +117,7 @@ impl Verify {
 
 /// Verifies one export, says what it holds, and returns its headers.
 fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<Header>, Failure> {
-    let (mut export, shown) = (ledger::Export::open(path, verifier)?, path.display());
+    let (mut export, shown) = (crate::Export::open(path, verifier)?, path.display());
     let (mut headers, mut transfers, mut done) = (Vec::new(), 0, 0);
     while let Some(block) = export.read()? {
         if let Some(book) = &mut book {

@@ -1,6 +1,7 @@
-//! `ledger`: the commands of the ledger example.
+//! The ledger's command line, which `smr` offers as `smr ledger` and `smr init --app ledger`.
 
 mod bench;
+mod connect;
 mod files;
 mod setup;
 
@@ -8,15 +9,14 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use smr_core::{
-    Client, ClusterConfig, Digest, Failure,
+    Digest, Failure,
     blocks::transaction_hash,
     command::{Access, say},
 };
-use smr_examples::ledger::{Account, AccountKey, Genesis, NAME, Transfer, Wallet};
 
-use self::setup::TREASURY;
-
-pub use self::setup::create;
+use self::connect::connect;
+pub use self::setup::Setup;
+use crate::{Account, AccountKey, Transfer};
 
 /// Use a cluster that runs the ledger: keys, transfers, balances and exports
 #[derive(Args)]
@@ -82,6 +82,7 @@ struct Pay {
 }
 
 impl Ledger {
+    /// Does what the arguments say, and prints the result.
     pub async fn run(self) -> Result<(), Failure> {
         match self.command {
             Command::Key { file } => {
@@ -160,15 +161,4 @@ fn account_of(text: &str) -> Result<Account, Failure> {
         }
         Err(why) => Err(format!("{text:?} is neither a key file nor an account: {why}").into()),
     }
-}
-
-async fn connect(access: &Access) -> Result<(ClusterConfig, Wallet), Failure> {
-    let (cluster, key) = access.load()?;
-    if cluster.app != NAME {
-        let app = &cluster.app;
-        return Err(format!("this cluster runs {app:?}; make a ledger with `--app {NAME}`").into());
-    }
-    let genesis = Genesis::load(&access.dir.join(Genesis::FILE))?;
-    let wallet = Wallet::new(Client::connect(&cluster, &key).await?, &cluster, &genesis);
-    Ok((cluster, wallet))
 }

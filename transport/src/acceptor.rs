@@ -24,7 +24,7 @@ pub(crate) struct Caller {
 }
 
 /// Greets up to `limit` callers at a time, and hands on those who get through.
-pub(crate) async fn keep(mut listener: Box<dyn Listener>, limit: usize, to: mpsc::Sender<Caller>) {
+pub(crate) async fn run(mut listener: Box<dyn Listener>, limit: usize, to: mpsc::Sender<Caller>) {
     let mut greetings = JoinSet::new();
     let mut waiting = Vec::new();
     let mut warnings = Warnings::default();
@@ -37,7 +37,7 @@ pub(crate) async fn keep(mut listener: Box<dyn Listener>, limit: usize, to: mpsc
                 if waiting.len() >= limit {
                     evict(&mut waiting);
                     let message = "too many connections have not authenticated; closing the oldest";
-                    warnings.warn("crowd", None, message.into());
+                    warnings.warn("unauthenticated", None, message.into());
                 }
                 let origin = incoming.origin;
                 let greeting = timeout(GREETING_TIMEOUT, greet(incoming, to.clone()));

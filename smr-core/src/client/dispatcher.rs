@@ -14,13 +14,13 @@ use smr_engine::{
     client::{ClientCore, ClientOutput, ClientSetup, Completion},
     request::Packed,
 };
-use smr_mvc::ReplicaId;
+use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::LinkError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 
-use super::{QueryError, Remote};
+use super::QueryError;
 use crate::{
-    ClientKey, ClusterConfig,
+    ClientKey, ClusterConfig, PublicKey,
     link::{Down, QueryId, Up},
 };
 
@@ -48,7 +48,15 @@ pub(super) struct Query {
 /// The last word on each link, if there has been one.
 pub(super) type Links = Vec<Option<Result<(), LinkError>>>;
 
-pub(crate) struct Desk {
+/// What a handle needs to reach its dispatcher.
+pub(crate) struct Attachment {
+    pub(super) quorum: Quorum,
+    pub(super) key: PublicKey,
+    pub(super) calls: mpsc::UnboundedSender<Call>,
+    pub(super) links: watch::Receiver<Links>,
+}
+
+pub(crate) struct Dispatcher {
     core: ClientCore<Ticket<Completion>>,
     calls: mpsc::UnboundedReceiver<Call>,
     abandoned: bool,
@@ -59,14 +67,14 @@ pub(crate) struct Desk {
     woke_callers: bool,
 }
 
-impl Desk {
-    /// A desk for the client `instance` of `key`, and the first handle to it.
+impl Dispatcher {
+    /// A dispatcher for the client `instance` of `key`, and the way to it.
     pub fn new(
         cluster: &ClusterConfig,
         key: &ClientKey,
         instance: u64,
         home: Option<ReplicaId>,
-    ) -> (Desk, Remote) {
+    ) -> (Dispatcher, Attachment) {
         let (sender, calls) = mpsc::unbounded_channel();
         let (links, watcher) = watch::channel(vec![None; cluster.replicas.len()]);
         let mut core = ClientCore::new(ClientSetup {
@@ -79,7 +87,7 @@ impl Desk {
         for replica in cluster.quorum().replicas() {
             core.link(Duration::ZERO, replica, false);
         }
-        let desk = Desk {
+        let dispatcher = Dispatcher {
             core,
             calls,
             abandoned: false,
@@ -89,10 +97,13 @@ impl Desk {
             out: Vec::new(),
             woke_callers: false,
         };
-        (
-            desk,
-            Remote::attach(cluster.quorum(), key.public(), sender, watcher),
-        )
+        let attachment = Attachment {
+            quorum: cluster.quorum(),
+            key: key.public(),
+            calls: sender,
+            links: watcher,
+        };
+        (dispatcher, attachment)
     }
 
     /// Takes the calls that wait, and says whether there was news.

@@ -1,4 +1,4 @@
-//! `proxy`: the Redis protocol on the client's side.
+//! The command `smr proxy`: the Redis protocol on the client's side.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
@@ -9,9 +9,8 @@ use smr_core::{
     Client, Failure,
     command::{Access, listen, stop_signal},
 };
-use smr_examples::{kv::Store, redis};
 
-use crate::app::Builtin;
+use crate::{NAME, Store, redis};
 
 /// Serve the Redis protocol on this machine, trusting no single replica
 ///
@@ -42,9 +41,10 @@ pub struct Proxy {
 }
 
 impl Proxy {
+    /// Serves until SIGINT or SIGTERM.
     pub async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
-        if cluster.app != Builtin::Kv.name() {
+        if cluster.app != NAME {
             let app = &cluster.app;
             return Err(
                 format!("the proxy serves the app \"kv\", and this cluster runs {app:?}").into(),
