@@ -43,7 +43,10 @@ impl Liar {
         let rows = frame.rows.iter_mut().flat_map(|(_, rows)| rows);
         let proposed = rows.filter_map(|row| row.vbb.init.sent.as_mut());
         let values = offered.chain(proposed);
-        values.map(|it| *it = self.variant(*it, to)).count() > 0
+        values
+            .map(|value| *value = self.variant(*value, to))
+            .count()
+            > 0
     }
 
     fn forge_batch(&mut self, encoded: &mut EncodedBatch, to: ReplicaId) {
@@ -62,9 +65,12 @@ impl Liar {
             Value::Skip => Value::Pass(shifted(Timestamp(0), to)),
             Value::Pass(stamp) => Value::Pass(shifted(stamp, to)),
             Value::Batch(mut digest) => {
-                let forged = self.forgeries.iter().find(|it| it.0 == (digest, to));
+                let forged = self
+                    .forgeries
+                    .iter()
+                    .find(|forgery| forgery.0 == (digest, to));
                 digest.0[0] ^= to.get() + 1;
-                Value::Batch(forged.map_or(digest, |it| it.1))
+                Value::Batch(forged.map_or(digest, |forgery| forgery.1))
             }
         }
     }

@@ -97,7 +97,10 @@ mod tests {
     fn every_command_has_examples_and_they_parse() {
         Arguments::command().debug_assert();
         let all = Arguments::command();
-        for command in all.get_subcommands().filter(|it| !it.is_hide_set()) {
+        for command in all
+            .get_subcommands()
+            .filter(|command| !command.is_hide_set())
+        {
             let help = command.get_after_help().or(command.get_after_long_help());
             let help = help.map(ToString::to_string).unwrap_or_default();
             let examples: Vec<_> = (help.lines().map(str::trim))

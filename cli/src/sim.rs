@@ -69,13 +69,17 @@ impl Sim {
             None => self.show(world(seed), World::run_cells),
             Some(trial) => {
                 let world = World::new(trial.scenario(seed), Tape::app());
-                self.show(world, |it| trial.play(it).map(|(report, _)| report))
+                self.show(world, |world| trial.play(world).map(|(report, _)| report))
             }
         }
     }
 
     fn measure_healing(&self, seeds: &Range<u64>) -> Result<(), Failure> {
-        for (trial, n) in self.heal.iter().flat_map(|it| [4, 7, 10].map(|n| (*it, n))) {
+        for (trial, n) in self
+            .heal
+            .iter()
+            .flat_map(|trial| [4, 7, 10].map(|n| (*trial, n)))
+        {
             let times = Times::measure(trial, n, seeds.clone())?;
             say(format!("{n} replicas\n{times}").trim_end())?;
         }
@@ -146,7 +150,9 @@ fn report(summary: &Summary, trial: Option<Trial>) -> Result<(), Failure> {
 }
 
 fn fail<T>(failure: &smr_sim::Failure, trial: Option<Trial>) -> Result<T, Failure> {
-    let heal = trial.map(|it| format!(" --heal {it}")).unwrap_or_default();
+    let heal = trial
+        .map(|trial| format!(" --heal {trial}"))
+        .unwrap_or_default();
     say(failure.trace.trim_end())?;
     let (seed, promise, message) = (failure.seed, failure.promise, &failure.message);
     Err(format!(

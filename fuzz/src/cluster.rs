@@ -60,9 +60,9 @@ pub fn peer(mut bytes: &[u8]) {
 pub fn frames() -> Vec<Vec<u8>> {
     let (mut world, seen) = (warm(), Rc::new(RefCell::new(Vec::new())));
     let sink = seen.clone();
-    world.intercept(move |it| {
-        if it.to == 0 && it.from == ODD {
-            sink.borrow_mut().push(it.bytes.to_vec());
+    world.intercept(move |envelope| {
+        if envelope.to == 0 && envelope.from == ODD {
+            sink.borrow_mut().push(envelope.bytes.to_vec());
         }
         Fate::Deliver
     });
@@ -83,7 +83,7 @@ pub fn request(mut bytes: &[u8]) {
     world
         .nodes
         .iter_mut()
-        .for_each(|it| it.role = Role::Corrupted);
+        .for_each(|node| node.role = Role::Corrupted);
     let signer = world.keys.stranger(&mut world.dice);
     while let Ok(mut request) = codec::read(&mut bytes) {
         if let Request::Submit(bundle) = &mut request {
@@ -131,7 +131,7 @@ pub fn files(bytes: &[u8]) {
             1 => content.insert(at, byte),
             2 => content.extend_from_within(at..content.len().min(at + usize::from(byte))),
             3 => *name = format!("{}{:x}", &name[..name.len() - 1], byte % 16),
-            _ => content.get_mut(at).into_iter().for_each(|it| *it = byte),
+            _ => content.get_mut(at).into_iter().for_each(|old| *old = byte),
         }
     }
     world.nodes[ODD].disk.set_files(files.into_iter().collect());
@@ -177,5 +177,9 @@ pub fn logs() -> Vec<Vec<u8>> {
         .chain(votes.values());
     let records = places.map(|place| store.read(*place).unwrap().unwrap());
     let records = standing.map(Record::Standing).into_iter().chain(records);
-    vec![records.flat_map(|it| codec::encode(&it).unwrap()).collect()]
+    vec![
+        records
+            .flat_map(|record| codec::encode(&record).unwrap())
+            .collect(),
+    ]
 }

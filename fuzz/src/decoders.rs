@@ -45,7 +45,7 @@ pub fn frame(bytes: &[u8]) {
     }
     if let Some((_, piece)) = &frame.piece {
         let digest = Digest::of("smr snapshot 1", &[piece]);
-        Manifest::decode(piece, &digest).inspect(|it| assert!(!it.verifies(0, bytes)));
+        Manifest::decode(piece, &digest).inspect(|manifest| assert!(!manifest.verifies(0, bytes)));
     }
 }
 
@@ -94,7 +94,7 @@ pub fn answer(mut bytes: &[u8]) {
             client
                 .poll(now)
                 .iter()
-                .all(|it| matches!(it, ClientOutput::Send(..)))
+                .all(|output| matches!(output, ClientOutput::Send(..)))
         );
     }
 }
@@ -149,7 +149,7 @@ static COINS: LazyLock<Vec<(ThresholdCoin, CoinShare)>> = LazyLock::new(|| {
     let (public, secrets) = ThresholdCoin::deal(four(), [1; 32]);
     let coin = |(id, secret)| ThresholdCoin::new(public.clone(), id, secret).unwrap();
     let coins = four().replicas().zip(secrets).map(coin);
-    (coins.map(|it| (it.clone(), it.share(&CoinName::default(), 3)))).collect()
+    (coins.map(|coin| (coin.clone(), coin.share(&CoinName::default(), 3)))).collect()
 });
 
 /// A peer's share of the coin. Only its right one helps.
@@ -166,7 +166,10 @@ pub fn coin(bytes: &[u8]) {
 }
 
 pub fn shares() -> Vec<Vec<u8>> {
-    COINS.iter().map(|it| it.1.to_bytes().to_vec()).collect()
+    COINS
+        .iter()
+        .map(|coin| coin.1.to_bytes().to_vec())
+        .collect()
 }
 
 fn apply(store: &mut Store, command: Command, slot: u64) {
@@ -210,7 +213,7 @@ pub fn redis_sessions() -> Vec<Vec<u8>> {
         "HSET h f 1 g 2\r\nHINCRBY h f 3\r\nHSCAN h 0 MATCH [f-g]* COUNT 5\r\nHDEL h f\r\nHGETALL h\r\n",
         "MSET a 1 b 2\r\nRENAME a c\r\nSETRANGE c 4 z\r\nGETRANGE c -3 -1\r\nAPPEND b y\r\nSCAN 0\r\nKEYS ?\r\n",
     ];
-    sessions.map(|it| it.as_bytes().to_vec()).into()
+    sessions.map(|session| session.as_bytes().to_vec()).into()
 }
 
 /// A native client's commands, which no parser has seen.
@@ -227,7 +230,8 @@ pub fn kv_command(mut bytes: &[u8]) {
 pub fn kv_commands() -> Vec<Vec<u8>> {
     let encoded = |session: Vec<u8>| {
         let all = commands(&session).chain([Command::transaction(commands(&session))]);
-        all.flat_map(|it| codec::encode(&it).unwrap()).collect()
+        all.flat_map(|command| codec::encode(&command).unwrap())
+            .collect()
     };
     redis_sessions().into_iter().map(encoded).collect()
 }

@@ -41,9 +41,11 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     let name = env::var("SMR_FUZZ").unwrap_or_default();
     TARGETS
         .iter()
-        .find(|it| it.name == name)
+        .find(|target| target.name == name)
         .unwrap_or_else(|| {
-            TARGETS.iter().for_each(|it| println!("{}", it.name));
+            TARGETS
+                .iter()
+                .for_each(|target| println!("{}", target.name));
             std::process::exit(if name == "list" { 0 } else { 2 })
         })
 });

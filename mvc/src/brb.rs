@@ -59,8 +59,8 @@ impl<V> BrbRow<V> {
 
     /// Drops the readies.
     pub(crate) fn keep_echoes(&mut self) {
-        self.relays.iter_mut().for_each(|it| it.ready = None);
-        if self.relays.iter().all(|it| it.echo.is_none()) {
+        self.relays.iter_mut().for_each(|relay| relay.ready = None);
+        if self.relays.iter().all(|relay| relay.echo.is_none()) {
             self.relays.clear();
         }
     }

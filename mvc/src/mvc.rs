@@ -106,7 +106,13 @@ impl<V> Row<V> {
     fn stage(&self) -> Stage {
         if !self.vbb.valid.is_empty() || !self.binary.is_empty() {
             Stage::Validate
-        } else if self.vbb.init.relays.iter().any(|it| it.ready.is_some()) {
+        } else if self
+            .vbb
+            .init
+            .relays
+            .iter()
+            .any(|relay| relay.ready.is_some())
+        {
             Stage::Ready
         } else if !self.vbb.init.relays.is_empty() {
             Stage::Echo
@@ -255,8 +261,9 @@ impl<'a, V: Clone + Eq> Rules<'a, V> {
         let mut proposals = rows.clone().filter_map(Row::proposal);
         let first = proposals.next();
         let furthest = rows.map(Row::stage).max().unwrap_or(Stage::Propose);
-        let started =
-            self.hurried || furthest > Stage::Propose || proposals.any(|it| Some(it) != first);
+        let started = self.hurried
+            || furthest > Stage::Propose
+            || proposals.any(|proposal| Some(proposal) != first);
         if self.shortcuts == Shortcuts::Off || furthest > Stage::Echo {
             Stage::Validate
         } else if !started {

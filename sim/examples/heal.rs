@@ -28,8 +28,12 @@ fn main() -> ExitCode {
         (Some(trial), &[low, high]) => {
             let mut sweep = Sweep::of(low..high);
             sweep.keep_going = true;
-            let tell =
-                |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            let tell = |failure: &Failure| {
+                println!(
+                    "seed {} broke {:?}: {}",
+                    failure.seed, failure.promise, failure.message
+                )
+            };
             let summary = sweep.run(|seed| trial.run(seed).inspect_err(tell));
             println!("{}{} seeds clean", summary.marks, summary.clean);
             summary.failures.is_empty()

@@ -28,8 +28,11 @@ fn main() -> ExitCode {
             sweep.keep_going = words.len() == 2;
             let summary = sweep.run(|seed| world(seed).run_cells());
             println!("{}{} seeds clean", summary.marks, summary.clean);
-            for it in &summary.failures {
-                println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            for failure in &summary.failures {
+                println!(
+                    "seed {} broke {:?}: {}",
+                    failure.seed, failure.promise, failure.message
+                );
             }
             summary.failures.is_empty()
         }

@@ -72,7 +72,11 @@ impl World<Cells> {
                 started: record.started,
                 returned,
             };
-            let place = self.checks.history.of(CallId(id)).map(|it| it.index);
+            let place = self
+                .checks
+                .history
+                .of(CallId(id))
+                .map(|sighting| sighting.index);
             Some((place.unwrap_or(u64::MAX), call))
         });
         let mut calls: Vec<_> = calls.collect();

@@ -31,30 +31,34 @@ pub(crate) fn frame(bytes: &[u8]) -> String {
         ));
     }
     let batches = frame.batches.iter();
-    parts.extend(batches.map(|it| format!("data of {}", value(&Value::Batch(it.digest())))));
+    parts.extend(batches.map(|batch| format!("data of {}", value(&Value::Batch(batch.digest())))));
     for (round, rows) in &frame.rows {
         parts.push(format!(
             "round {round} [{}]",
             join(rows.iter().map(row), " | ")
         ));
     }
-    if let Some(it) = &frame.checkpoints {
-        let signed = it.signed.iter();
+    if let Some(checkpoints) = &frame.checkpoints {
+        let signed = checkpoints.signed.iter();
         parts.extend(signed.map(|(at, _)| format!("signs state {:?} at {}", at.digest, at.round)));
-        let newest = it.certified.last();
-        parts.extend(newest.map(|it| format!("certificate at {}", it.checkpoint.round)));
+        let newest = checkpoints.certified.last();
+        parts.extend(
+            newest.map(|certificate| format!("certificate at {}", certificate.checkpoint.round)),
+        );
     }
     parts.extend(frame.wants.iter().flat_map(wants));
-    parts.extend((frame.entries.iter()).map(|it| format!("log {}..{}", it.first, it.end())));
+    parts.extend(
+        (frame.entries.iter()).map(|entries| format!("log {}..{}", entries.first, entries.end())),
+    );
     parts.extend(frame.piece.iter().map(|(name, _)| piece(name)));
     parts.extend(frame.survey.map(|_| "survey".into()));
     parts.extend(frame.probe.iter().map(|_| "probe".into()));
-    parts.extend(frame.attempt.iter().map(|it| format!("{it:?}")));
+    parts.extend(frame.attempt.iter().map(|attempt| format!("{attempt:?}")));
     parts.extend(
         frame
             .reports
             .iter()
-            .map(|it| format!("report of {}", it.author)),
+            .map(|report| format!("report of {}", report.author)),
     );
     parts.join("; ")
 }
@@ -69,7 +73,7 @@ fn header(Frame { header, .. }: &Frame) -> String {
         header.prompt.then(|| "prompt".into()),
         header
             .early
-            .map(|it| format!("passes early in round {}", it.round)),
+            .map(|early| format!("passes early in round {}", early.round)),
     ];
     let at = [format!("at {}", header.applied)];
     join(at.into_iter().chain(remarks.into_iter().flatten()), ", ")
@@ -77,7 +81,10 @@ fn header(Frame { header, .. }: &Frame) -> String {
 
 fn wants(wants: &Wants) -> Vec<String> {
     let log = wants.entries.map(|round| format!("the log from {round}"));
-    let batches = wants.batches.iter().map(|it| value(&Value::Batch(*it)));
+    let batches = wants
+        .batches
+        .iter()
+        .map(|digest| value(&Value::Batch(*digest)));
     let reports = wants.reports.iter().map(|id| format!("the report of {id}"));
     let all = log
         .into_iter()
@@ -85,7 +92,7 @@ fn wants(wants: &Wants) -> Vec<String> {
         .chain(wants.piece.as_ref().map(piece));
     all.chain(reports)
         .take(8)
-        .map(|it| format!("wants {it}"))
+        .map(|wanted| format!("wants {wanted}"))
         .collect()
 }
 
@@ -119,7 +126,7 @@ fn row(row: &Row<Value>) -> String {
         row.binary
             .rounds
             .last()
-            .map(|it| binary(row.binary.rounds.len(), it)),
+            .map(|round| binary(row.binary.rounds.len(), round)),
     );
     words.extend(
         row.binary
@@ -127,16 +134,24 @@ fn row(row: &Row<Value>) -> String {
             .map(|bit| format!("bit={}", u8::from(bit))),
     );
     words.extend(row.decided.map(|decision| match decision {
-        Decision::Value(it) if Some(&it) == row.proposal() => "DECIDED".into(),
-        Decision::Value(it) => format!("DECIDED {}", value(&it)),
+        Decision::Value(decided) if Some(&decided) == row.proposal() => "DECIDED".into(),
+        Decision::Value(decided) => format!("DECIDED {}", value(&decided)),
         Decision::NoValue => "DECIDED no value".into(),
     }));
     words.join(" ")
 }
 
 fn relays<V>(row: &BrbRow<V>) -> Option<String> {
-    let echoes = row.relays.iter().filter(|it| it.echo.is_some()).count();
-    let readies = row.relays.iter().filter(|it| it.ready.is_some()).count();
+    let echoes = row
+        .relays
+        .iter()
+        .filter(|relay| relay.echo.is_some())
+        .count();
+    let readies = row
+        .relays
+        .iter()
+        .filter(|relay| relay.ready.is_some())
+        .count();
     (echoes + readies > 0).then(|| format!("e{echoes}r{readies}"))
 }
 

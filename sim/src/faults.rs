@@ -114,7 +114,7 @@ fn pass_by<S: StateMachine>(world: &mut World<S>, absent: usize, rounds: u64) {
         let before = world.position(node);
         world.trickle(node);
         // A broken promise stays recorded, and ends the run after this.
-        if world.run_until(ms(300), |it| it.position(node) > before) != Ok(true) {
+        if world.run_until(ms(300), |world| world.position(node) > before) != Ok(true) {
             return;
         }
     }

@@ -72,12 +72,15 @@ impl Sweep {
                     .map(|_| scope.spawn(work))
                     .collect();
                 let results = threads.into_iter().map(|thread| thread.join());
-                let results = results.map(|it| it.unwrap_or_else(|e| std::panic::resume_unwind(e)));
+                let results =
+                    results.map(|joined| joined.unwrap_or_else(|e| std::panic::resume_unwind(e)));
                 results.flatten().collect()
             });
             results.retain(|(i, _)| *i < stop.load(Ordering::Relaxed));
             results.sort_by_key(|(i, _)| *i);
-            results.into_iter().for_each(|(_, it)| summary.add(it));
+            results
+                .into_iter()
+                .for_each(|(_, result)| summary.add(result));
             if !self.keep_going && !summary.failures.is_empty() {
                 break;
             }

@@ -94,7 +94,7 @@ pub fn fuzz_client_link(bytes: &[u8]) {
         if let Ok(message) = codec::decode::<T>(bytes) {
             // Not the same bytes: serde carries a `Duration`'s nanoseconds over into its seconds.
             let bytes = codec::encode(&message).unwrap_or_default();
-            let again = codec::decode::<T>(&bytes).and_then(|it| codec::encode(&it));
+            let again = codec::decode::<T>(&bytes).and_then(|decoded| codec::encode(&decoded));
             assert_eq!(again, Ok(bytes));
         }
     }

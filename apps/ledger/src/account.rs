@@ -61,7 +61,7 @@ impl AccountKey {
     pub fn generate() -> Result<AccountKey, Failure> {
         let mut secret = [0; 32];
         getrandom::fill(&mut secret)
-            .map_err(|it| format!("the system gives no randomness: {it}"))?;
+            .map_err(|cause| format!("the system gives no randomness: {cause}"))?;
         Ok(AccountKey::from_secret(secret))
     }
 

@@ -153,7 +153,7 @@ impl Archive {
         let index = first
             .0
             .checked_sub(1)
-            .and_then(|it| usize::try_from(it).ok());
+            .and_then(|index| usize::try_from(index).ok());
         let Some([start, ends @ ..]) = index.and_then(|index| self.offsets.get(index..)) else {
             return Ok(Vec::new());
         };

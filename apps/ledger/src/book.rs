@@ -114,7 +114,7 @@ impl Book {
         let moves: Vec<_> = block
             .transactions
             .iter()
-            .map(|it| self.transfer(it))
+            .map(|transaction| self.transfer(transaction))
             .collect();
         let done = moves.iter().flatten().count();
         while self.journal_moves > JOURNAL
@@ -135,7 +135,7 @@ impl Book {
     fn transfer(&mut self, transaction: &[u8]) -> Result<Move, Refusal> {
         let transfer = Transfer::read(transaction)
             .ok()
-            .filter(|it| it.ledger == self.id);
+            .filter(|transfer| transfer.ledger == self.id);
         let Transfer {
             from,
             to,

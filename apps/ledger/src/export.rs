@@ -54,7 +54,8 @@ pub(super) fn read_frame(input: &mut impl Read) -> io::Result<(Block, u64)> {
     }
     let mut bytes = vec![0; length as usize];
     input.read_exact(&mut bytes)?;
-    let block = codec::decode(&bytes).map_err(|it| damaged(format!("it does not decode: {it}")))?;
+    let block =
+        codec::decode(&bytes).map_err(|cause| damaged(format!("it does not decode: {cause}")))?;
     Ok((block, 4 + u64::from(length)))
 }
 
@@ -127,7 +128,9 @@ impl Export {
             };
         }
         let (block, _) = read_frame(&mut self.input).map_err(describe)?;
-        self.verifier.push(&block).map_err(|it| it.to_string())?;
+        self.verifier
+            .push(&block)
+            .map_err(|invalid| invalid.to_string())?;
         let (expected, found) = (self.next, block.header.height);
         if found != expected {
             return Err(Invalid::Gap { expected, found }.to_string());

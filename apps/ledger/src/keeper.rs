@@ -177,7 +177,8 @@ impl Keeper {
     async fn catch_up(&self, oldest: Height) -> Result<(), Failure> {
         let mut archives = Archives::new(&self.remote, self.id);
         loop {
-            let (next, verifier) = self.read(|it| (it.book.tip().0.next(), it.verifier.clone()))?;
+            let (next, verifier) =
+                self.read(|archive| (archive.book.tip().0.next(), archive.verifier.clone()))?;
             if next >= oldest {
                 return Ok(());
             }
@@ -210,7 +211,11 @@ impl Keeper {
         | Query::Outcome((height, _), _)
         | Query::Blocks(height)) = query;
         let mut archive = self.archive.subscribe();
-        let reached = archive.wait_for(|it| it.as_ref().is_ok_and(|it| it.book.tip().0 >= height));
+        let reached = archive.wait_for(|opened| {
+            opened
+                .as_ref()
+                .is_ok_and(|archive| archive.book.tip().0 >= height)
+        });
         // If it is not there in time, the answer says so.
         drop(timeout(WAIT, reached).await);
         let answer = block_in_place(|| self.read(|archive| answer(archive, query)))??;

@@ -149,8 +149,8 @@ async fn the_book_moves_funds_once_and_answers_for_earlier_blocks() {
     );
     let at = |height| {
         [1, 2, 3]
-            .map(|it| book.balance_at(&key(it).account(), Height(height)))
-            .map(|it| (it.funds, it.nonce))
+            .map(|owner| book.balance_at(&key(owner).account(), Height(height)))
+            .map(|balance| (balance.funds, balance.nonce))
     };
     assert_eq!(at(0), [(100, 0), (0, 0), (0, 0)]);
     assert_eq!(at(1), [(40, 1), (60, 0), (0, 0)]);
@@ -158,8 +158,9 @@ async fn the_book_moves_funds_once_and_answers_for_earlier_blocks() {
 }
 
 fn read_all(path: &Path, cluster: &ClusterConfig) -> Result<Vec<Block>, String> {
-    let mut export = Export::open(path, Verifier::new(cluster)).map_err(|it| it.to_string())?;
-    std::iter::from_fn(|| export.read().map_err(|it| it.to_string()).transpose()).collect()
+    let mut export =
+        Export::open(path, Verifier::new(cluster)).map_err(|cause| cause.to_string())?;
+    std::iter::from_fn(|| export.read().map_err(|cause| cause.to_string()).transpose()).collect()
 }
 
 #[tokio::test]
@@ -181,7 +182,7 @@ async fn any_changed_byte_or_cut_in_an_export_fails_and_names_its_block() {
     for (index, owner) in owners.iter().enumerate() {
         let mut changed = bytes.clone();
         changed[index] ^= 1 << (index % 8);
-        for error in [&changed[..], &bytes[..index]].map(|it| verify(it).unwrap_err()) {
+        for error in [&changed[..], &bytes[..index]].map(|damaged| verify(damaged).unwrap_err()) {
             assert!(error.contains(owner), "byte {index}: {error}");
         }
     }
@@ -209,7 +210,7 @@ async fn an_archive_keeps_what_verifies_and_sets_the_rest_aside() {
     assert!(
         [0, 4, 5, u64::MAX]
             .iter()
-            .all(|it| archive.frames(Height(*it)).unwrap().is_empty())
+            .all(|height| archive.frames(Height(*height)).unwrap().is_empty())
     );
 
     let whole = fs::read(folder.join("blocks")).unwrap();

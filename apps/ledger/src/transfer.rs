@@ -48,7 +48,8 @@ fn split(transaction: &[u8]) -> Result<(Transfer, &[u8], Signature), String> {
     let Some((signed @ [VERSION, fields @ ..], signature)) = transaction.split_last_chunk() else {
         return Err(format!("this is not a transfer of version {VERSION}"));
     };
-    let transfer = codec::decode(fields).map_err(|it| format!("this is not a transfer: {it}"))?;
+    let transfer =
+        codec::decode(fields).map_err(|cause| format!("this is not a transfer: {cause}"))?;
     Ok((transfer, signed, Signature(*signature)))
 }
 

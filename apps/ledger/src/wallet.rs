@@ -133,7 +133,8 @@ impl Wallet {
             while let Some((id, reply)) = replies.next().await {
                 match reply {
                     Ok(answer)
-                        if answers.iter().filter(|it| **it == answer).count() >= quorum.t() =>
+                        if answers.iter().filter(|earlier| **earlier == answer).count()
+                            >= quorum.t() =>
                     {
                         return Ok(answer);
                     }

@@ -168,7 +168,9 @@ pub(super) fn parse(input: &[u8], workload: Workload) -> io::Result<Option<(Answ
         (Workload::Writes, b"+OK\r") => Answer::Done,
         (Workload::Reads, b"$-1\r") => Answer::Miss,
         (Workload::Reads, [b'$', digits @ .., b'\r']) => {
-            let length = str::from_utf8(digits).ok().and_then(|it| it.parse().ok());
+            let length = str::from_utf8(digits)
+                .ok()
+                .and_then(|digits| digits.parse().ok());
             let length: u64 = length.ok_or_else(unexpected)?;
             if length > MAX_VALUE_BYTES {
                 return Err(io::Error::other("a value of over 1 MiB"));

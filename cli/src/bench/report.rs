@@ -36,7 +36,7 @@ pub struct Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (it, through, size) = (&self.figures, self.through, self.value_size);
+        let (figures, through, size) = (&self.figures, self.through, self.value_size);
         let what = match self.workload {
             Workload::Writes => "writes",
             Workload::Reads => "reads",
@@ -44,23 +44,23 @@ impl fmt::Display for Report {
         let (keys, connections, depth) = (self.keys, self.connections, self.depth);
         write!(f, "load           {through}, {keys} keys, {size}-byte ")?;
         writeln!(f, "values, {connections} x {depth} in flight")?;
-        write!(f, "throughput     {:.0} {what}/s ", it.per_second)?;
-        writeln!(f, "({} in {:.1} s)", it.completed, it.seconds)?;
+        write!(f, "throughput     {:.0} {what}/s ", figures.per_second)?;
+        writeln!(f, "({} in {:.1} s)", figures.completed, figures.seconds)?;
         if let Some(rate) = self.rate {
-            writeln!(f, "offered        {rate}/s, {} left unsent", it.unsent)?;
+            writeln!(f, "offered        {rate}/s, {} left unsent", figures.unsent)?;
         }
-        if let Some(ms) = &it.latency_ms {
+        if let Some(ms) = &figures.latency_ms {
             write!(f, "latency, ms    p50 {:.2}  p90 {:.2}  ", ms.p50, ms.p90)?;
             let (p99, p999, max) = (ms.p99, ms.p999, ms.max);
             writeln!(f, "p99 {p99:.2}  p99.9 {p999:.2}  max {max:.2}")?;
         }
-        let (pause, at) = (it.longest_pause_ms, it.longest_pause_at_seconds);
+        let (pause, at) = (figures.longest_pause_ms, figures.longest_pause_at_seconds);
         writeln!(f, "longest pause  {pause:.1} ms, at {at:.1} s")?;
-        if it.misses > 0 {
-            writeln!(f, "no value       {} reads; see --preload", it.misses)?;
+        if figures.misses > 0 {
+            writeln!(f, "no value       {} reads; see --preload", figures.misses)?;
         }
-        write!(f, "errors         {}", it.errors)?;
-        for (cause, count) in &it.error_causes {
+        write!(f, "errors         {}", figures.errors)?;
+        for (cause, count) in &figures.error_causes {
             write!(f, "\n  {count} x {}", cause.escape_debug())?;
         }
         Ok(())

@@ -40,7 +40,8 @@ impl Act {
         stage.await_health(Health::Ok).await?;
         stage.client.submit(Command::Set(TRUTH)).await?;
         let goal = stage.load.lock().await.acknowledged.len() + 40;
-        let loaded = async |it: &mut Stage| Ok(it.load.lock().await.acknowledged.len() >= goal);
+        let loaded =
+            async |stage: &mut Stage| Ok(stage.load.lock().await.acknowledged.len() >= goal);
         stage.until("the load is served", loaded).await?;
         stage.await_value(TRUTH).await?;
         match self {
@@ -105,7 +106,9 @@ async fn disks(stage: &mut Stage) -> Result<(), Failure> {
     stage.kill_all().await;
     stage.fault("all replicas are killed, and a byte flips in each file of their logs")?;
     for index in 0..REPLICAS {
-        change_files(&stage.data(index), "log-", |it| flip(it, 20 + 15 * index))?;
+        change_files(&stage.data(index), "log-", |bytes| {
+            flip(bytes, 20 + 15 * index)
+        })?;
     }
     stage.start_all().await?;
     stage.await_news(REPLICAS, "recovered into").await?;

@@ -43,7 +43,10 @@ impl StateMachine for Notebook {
             Command::Set(value) => self.value = value,
             Command::Note(note) => return self.notes.insert(note).into(),
             Command::Missing(notes) => {
-                return notes.iter().filter(|it| !self.notes.contains(it)).count() as u64;
+                return notes
+                    .iter()
+                    .filter(|note| !self.notes.contains(note))
+                    .count() as u64;
             }
             Command::Stray => self.value = std::process::id().into(),
         }
@@ -96,7 +99,7 @@ impl Scratch {
                 .take()
                 .iter()
                 .flat_map(Monitor::events)
-                .for_each(|it| tell(&it));
+                .for_each(|event| tell(&event));
             for output in outputs {
                 if let Output::Event(event) = output {
                     tell(event);
@@ -107,7 +110,9 @@ impl Scratch {
         let (inspector, mut lines) = (replica.inspector(), BufReader::new(stdin()).lines());
         while let Some(line) = lines.next_line().await? {
             let order: Order = serde_json::from_str(&line)?;
-            let value = inspector.engine(move |it| order.carry_out(it)).await;
+            let value = inspector
+                .engine(move |engine| order.carry_out(engine))
+                .await;
             say(value.flatten().ok_or("the replica has stopped")?)?;
         }
         Ok(())

@@ -275,10 +275,10 @@ async fn relay(
         let entry: serde_json::Value = serde_json::from_str(&text).unwrap_or_default();
         let event = entry["event"].as_str();
         let message = event.or(entry["message"].as_str()).unwrap_or(&text);
-        let kind = event.and_then(|it| NEWS.iter().find(|(start, _)| it.starts_with(start)));
+        let kind = event.and_then(|event| NEWS.iter().find(|(start, _)| event.starts_with(start)));
         // What ends a replica is no line of its log, and has no time.
         let failed = event.is_none() && entry["timestamp"].is_null();
-        if let Some(kind) = kind.map(|it| it.1).or(failed.then_some("error")) {
+        if let Some(kind) = kind.map(|news| news.1).or(failed.then_some("error")) {
             let what = format!("replica {index}: {message}");
             let _ = say(line(*struck.borrow(), kind, &what));
             let _ = news.send((index, message.into()));

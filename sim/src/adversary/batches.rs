@@ -28,7 +28,7 @@ impl Adversary {
             let proposed = rows.filter_map(|(_, rows)| rows[me].vbb.init.sent.as_mut());
             offered
                 .chain(proposed)
-                .for_each(|it| *it = self.variant(*it, camp));
+                .for_each(|value| *value = self.variant(*value, camp));
         }
         if self.uses(Attack::Withhold) && self.camp(to) > 0 {
             frame.batches.clear();

@@ -48,7 +48,7 @@ impl Adversary {
             (header.applied, header.log_start) = (header.durable, Round(0));
             for row in frame.rows.iter_mut().flat_map(|(_, rows)| rows) {
                 row.decided = None;
-                (row.vbb.init.relays.iter_mut()).for_each(|it| it.ready = None);
+                (row.vbb.init.relays.iter_mut()).for_each(|relay| relay.ready = None);
             }
             frame.rows.retain(|_| self.zeal < 100);
         }
@@ -74,8 +74,8 @@ impl Adversary {
         let Some(vouched) = &mut frame.checkpoints else {
             return;
         };
-        let sign = |liar: usize, it: &Checkpoint| {
-            keys.replicas[liar].sign(&it.statement(&keys.members.cluster))
+        let sign = |liar: usize, checkpoint: &Checkpoint| {
+            keys.replicas[liar].sign(&checkpoint.statement(&keys.members.cluster))
         };
         for (checkpoint, signature) in &mut vouched.signed {
             checkpoint.digest.0[0] ^= u8::from(dice.percent(50));
@@ -149,8 +149,11 @@ impl Adversary {
         let heard = self
             .frames
             .iter()
-            .filter_map(|it| Frame::decode(it, keys.members.quorum).ok());
-        if let Some(probe) = heard.take(dice.pick([0, 0, 0, 4])).find_map(|it| it.probe) {
+            .filter_map(|bytes| Frame::decode(bytes, keys.members.quorum).ok());
+        if let Some(probe) = heard
+            .take(dice.pick([0, 0, 0, 4]))
+            .find_map(|heard| heard.probe)
+        {
             frame.probe.get_or_insert(probe);
         }
         for seen in frame

@@ -29,7 +29,7 @@ impl Adversary {
                 let shares: Vec<_> = self.liars.iter().map(own).chain([(from, share)]).collect();
                 let shares = shares
                     .iter()
-                    .map(|(id, it)| (ReplicaId::new(*id as u8), it));
+                    .map(|(id, share)| (ReplicaId::new(*id as u8), share));
                 let bit = keys.coins[from].toss(&name, number as u8, &shares.collect::<Vec<_>>());
                 self.coins
                     .extend(bit.map(|bit| ((*round, lane, number), bit)));
@@ -63,7 +63,11 @@ impl Adversary {
     pub(super) fn delay(&mut self, frame: &Frame, to: usize) -> Duration {
         let mut most = Duration::ZERO;
         for (round, rows) in &frame.rows {
-            for (lane, row) in rows.iter().enumerate().filter(|it| it.1.decided.is_none()) {
+            for (lane, row) in rows
+                .iter()
+                .enumerate()
+                .filter(|row| row.1.decided.is_none())
+            {
                 let coin = self.coin(*round, lane, row.binary.rounds.len());
                 let aux = row.binary.rounds.last().and_then(|votes| votes.aux);
                 if aux.is_some() && aux == coin && self.camp(to) == 0 {

@@ -75,8 +75,8 @@ impl History {
             "node {node} holds a state of {index} commands, which no correct replica computed"
         );
         let call = calls.get(id as usize);
-        let call =
-            call.filter(|it| (it.client, &it.command) == (seen.context.client, &seen.command));
+        let call = call
+            .filter(|call| (call.client, &call.command) == (seen.context.client, &seen.command));
         let Some(call) = call else {
             let message = format!("node {node} applies a command {id} that no client signed");
             return Err((Promise::NoIntrusion, message));
@@ -143,7 +143,11 @@ impl History {
         );
         let past = self.applied.iter().take(count as usize);
         require!(
-            state.chain == past.fold(Digest::default(), |chain, it| extend_chain(chain, it.id)),
+            state.chain
+                == past.fold(Digest::default(), |chain, sighting| extend_chain(
+                    chain,
+                    sighting.id
+                )),
             OneLog,
             "the state of node {node} has another past than the log"
         );

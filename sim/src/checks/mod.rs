@@ -98,7 +98,10 @@ impl Checks {
         }
         let (epoch, round) = (applied.epoch, applied.round);
         let before = match round.0.checked_sub(1) {
-            Some(before) => self.log.get(&(epoch, Round(before))).map(|it| it.chain),
+            Some(before) => self
+                .log
+                .get(&(epoch, Round(before)))
+                .map(|applied| applied.chain),
             None => Some(Digest::default()).filter(|_| epoch == Epoch(0)),
         };
         if let Some(before) = before.filter(|_| all_seen && !self.log.contains_key(&(epoch, round)))
@@ -107,7 +110,7 @@ impl Checks {
         }
         let first = self.log.entry((epoch, round));
         let first = first.or_insert_with(|| applied.clone());
-        let results = |round: &Applied| round.slots.iter().map(|it| it.0).collect::<Vec<_>>();
+        let results = |round: &Applied| round.slots.iter().map(|slot| slot.0).collect::<Vec<_>>();
         require!(
             (first.chain, first.commands) == (applied.chain, applied.commands)
                 && results(first) == results(applied),

@@ -75,9 +75,9 @@ impl Votes {
         for (lane, (result, _)) in applied.slots.iter().enumerate() {
             let rows = rows
                 .iter()
-                .flat_map(|it| it.range((lane, 0)..(lane + 1, 0)));
+                .flat_map(|rows| rows.range((lane, 0)..(lane + 1, 0)));
             let mut proposals: Vec<Value> =
-                rows.filter_map(|it| it.1.proposal().copied()).collect();
+                rows.filter_map(|row| row.1.proposal().copied()).collect();
             proposals.sort();
             proposals.dedup();
             require!(
@@ -92,7 +92,7 @@ impl Votes {
                 _ => (proposals
                     .iter()
                     .copied()
-                    .filter(|it| kind(it) == *result)
+                    .filter(|proposal| kind(proposal) == *result)
                     .map(Some))
                 .collect(),
             };

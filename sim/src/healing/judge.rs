@@ -33,13 +33,18 @@ impl World<Tape> {
         let engines = honest.map(|node| self.nodes[node].engine.as_ref());
         let engines: Vec<_> = engines.collect::<Option<_>>()?;
         let (first, state) = (engines.first()?, tape_of(engines.first()?)?);
-        let agree = engines.iter().all(|it| {
-            tape_of(it).map(|theirs| (&theirs.app, theirs.count, theirs.chain))
+        let agree = engines.iter().all(|engine| {
+            tape_of(engine).map(|theirs| (&theirs.app, theirs.count, theirs.chain))
                 == Some((&state.app, state.count, state.chain))
-                && it.position().0 == first.position().0
-                && (it.position() != first.position() || it.memory().head == first.memory().head)
+                && engine.position().0 == first.position().0
+                && (engine.position() != first.position()
+                    || engine.memory().head == first.memory().head)
         });
-        let healthy = || engines.iter().all(|it| it.status().health == Health::Ok);
+        let healthy = || {
+            engines
+                .iter()
+                .all(|engine| engine.status().health == Health::Ok)
+        };
         (agree && healthy()).then_some(&state.app)
     }
 
@@ -62,7 +67,7 @@ impl World<Tape> {
             let (seen, first_call) = (self.events.len(), self.calls.len());
             let at = self.now();
             let alarmed =
-                |world: &World<Tape>| world.events[seen..].iter().any(|it| is_alarm(&it.2));
+                |world: &World<Tape>| world.events[seen..].iter().any(|event| is_alarm(&event.2));
             let audits = self.scenario.rules.audit_interval * 11 / 4;
             let idle = audits + self.scenario.tuning.heartbeat * 3 + self.scenario.job_time * 2;
             self.await_health(&clients, deadline + idle)?;
@@ -93,7 +98,7 @@ impl World<Tape> {
         let engines = honest.filter_map(|node| self.nodes[node].engine.as_ref());
         let lost = engines
             .filter_map(tape_of)
-            .map(|it| it.app.lost(self, first));
+            .map(|tape| tape.app.lost(self, first));
         lost.max_by_key(Vec::len).unwrap_or_default()
     }
 
@@ -112,7 +117,9 @@ impl World<Tape> {
     fn await_health(&mut self, clients: &[usize], deadline: Duration) -> Result<(), Failure> {
         // A client that is tied to a lane cannot ask around for t + 1 refusals, so it times out.
         let timeout = self.patience() / 20;
-        let calls = clients.iter().map(|it| self.submit_some(*it, 1, timeout));
+        let calls = clients
+            .iter()
+            .map(|client| self.submit_some(*client, 1, timeout));
         let mut calls: Vec<CallId> = calls.collect();
         let (mut nudge, mut nudged) = (None, self.now());
         loop {
@@ -144,7 +151,9 @@ impl World<Tape> {
     fn is_a_lane_banned(&self) -> bool {
         self.honest().into_iter().any(|node| {
             let mut engines = self.nodes[node].engine.iter();
-            engines.any(|it| (it.memory().head.lanes.get(node)).is_some_and(|lane| lane.ban > 0))
+            engines.any(|engine| {
+                (engine.memory().head.lanes.get(node)).is_some_and(|lane| lane.ban > 0)
+            })
         })
     }
 }

@@ -53,33 +53,35 @@ impl Trial {
 
     /// The scenario of `seed`. Most have short timers, which make a run cheap.
     pub fn scenario(self, seed: u64) -> Scenario {
-        let (mut it, dice) = (Scenario::draw(seed), &mut Dice::new(seed, "trial"));
-        (it.real_crypto, it.hostile) = (false, it.hostile.min(ms(800)) / 2);
-        (it.strikes, it.bursts) = (it.strikes.min(12) / 2, it.bursts.min(14) / 2);
-        if it.n > 4 && dice.percent(60) {
-            it.n = 4;
+        let (mut scenario, dice) = (Scenario::draw(seed), &mut Dice::new(seed, "trial"));
+        (scenario.real_crypto, scenario.hostile) = (false, scenario.hostile.min(ms(800)) / 2);
+        (scenario.strikes, scenario.bursts) =
+            (scenario.strikes.min(12) / 2, scenario.bursts.min(14) / 2);
+        if scenario.n > 4 && dice.percent(60) {
+            scenario.n = 4;
         }
         // Rounds that always miss their grace are dear, and the ordering sweep has them.
-        (it.jitter, it.sync_time) = (it.jitter.min(ms(2)), it.sync_time.min(ms(3)));
-        it.tuning.grace = ms(15);
-        it.rules.pulse = ms(dice.pick([400, 400, 1000, 2000])).max(it.job_time * 2);
+        (scenario.jitter, scenario.sync_time) =
+            (scenario.jitter.min(ms(2)), scenario.sync_time.min(ms(3)));
+        scenario.tuning.grace = ms(15);
+        scenario.rules.pulse = ms(dice.pick([400, 400, 1000, 2000])).max(scenario.job_time * 2);
         if dice.percent(95) {
-            it.rules.audit_interval = ms(dice.pick([300, 1000]));
-            it.tuning.stall_after = ms(dice.pick([100, 200, 500]));
+            scenario.rules.audit_interval = ms(dice.pick([300, 1000]));
+            scenario.tuning.stall_after = ms(dice.pick([100, 200, 500]));
         }
-        self.cast(it, dice)
+        self.cast(scenario, dice)
     }
 
     /// Default settings, `n` replicas, and messages that all take `delay`.
     pub fn standard(self, seed: u64, n: usize, delay: Duration) -> Scenario {
-        let mut it = Scenario::quiet(seed, n);
-        (it.latency, it.hostile, it.bursts) = (delay, ms(300), 5);
-        it.attacks = Scenario::draw(seed).attacks;
-        self.cast(it, &mut Dice::new(seed, "trial"))
+        let mut scenario = Scenario::quiet(seed, n);
+        (scenario.latency, scenario.hostile, scenario.bursts) = (delay, ms(300), 5);
+        scenario.attacks = Scenario::draw(seed).attacks;
+        self.cast(scenario, &mut Dice::new(seed, "trial"))
     }
 
-    fn cast(self, mut it: Scenario, dice: &mut Dice) -> Scenario {
-        let (mut order, t): (Vec<usize>, _) = ((0..it.n).collect(), (it.n - 1) / 3);
+    fn cast(self, mut scenario: Scenario, dice: &mut Dice) -> Scenario {
+        let (mut order, t): (Vec<usize>, _) = ((0..scenario.n).collect(), (scenario.n - 1) / 3);
         dice.shuffle(&mut order);
         order.truncate(match self {
             Trial::Tier1 => dice.index(t),
@@ -87,20 +89,21 @@ impl Trial {
             Trial::Tier2 | Trial::Memory | Trial::Resealed => 0,
         });
         if order.is_empty() || self == Trial::Tier3Down || dice.percent(50) {
-            it.attacks.clear();
+            scenario.attacks.clear();
         }
-        it.byzantine = order;
+        scenario.byzantine = order;
         if matches!(self, Trial::Tier3Down | Trial::Tier3Lying) {
-            it.tuning.quorum_after = Some(it.tuning.stall_after.max(ms(500)) * 2);
+            scenario.tuning.quorum_after = Some(scenario.tuning.stall_after.max(ms(500)) * 2);
         }
         if self == Trial::FalseAlarm {
-            it.tuning.stall_after = ms(dice.pick([1, 20, 200]));
-            it.rules.pulse = ms(dice.pick([50, 400]));
-            it.faults
+            scenario.tuning.stall_after = ms(dice.pick([1, 20, 200]));
+            scenario.rules.pulse = ms(dice.pick([50, 400]));
+            scenario
+                .faults
                 .extend([Fault::ClockJump, Fault::Timers, Fault::Starvation]);
-            (it.hostile, it.strikes) = (it.hostile * 4, it.strikes * 2 + 2);
+            (scenario.hostile, scenario.strikes) = (scenario.hostile * 4, scenario.strikes * 2 + 2);
         }
-        it
+        scenario
     }
 
     /// Plays the scenario of `seed`.
@@ -188,8 +191,8 @@ impl Trial {
             }
             let (seen, limit) = (world.events.len(), world.patience() / dice.pick([20, 200]));
             world.submit_any(0);
-            let recovers = |it: &World<Tape>| {
-                (it.events[seen..].iter()).any(|it| it.2 == Event::RecoveryStarted)
+            let recovers = |world: &World<Tape>| {
+                (world.events[seen..].iter()).any(|event| event.2 == Event::RecoveryStarted)
             };
             if world.run_until(limit, recovers)? {
                 world.marks.hit("a second fault in mid-recovery");

@@ -78,13 +78,13 @@ pub fn sabotage(world: &mut World<Tape>, tricks: Vec<Trick>) {
     let dice = world.dice.fork();
     world.note(format!("the liars play {tricks:?}"));
     let nodes = world.nodes.iter().enumerate();
-    let liars = nodes.filter(|(_, it)| world.scenario.byzantine.contains(&it.id().index()));
+    let liars = nodes.filter(|(_, node)| world.scenario.byzantine.contains(&node.id().index()));
     let mut saboteur = Saboteur {
         tricks,
         mutator: Mutator::new(dice, world.scenario.n),
         members: world.keys.members.clone(),
         keys: liars
-            .map(|(node, it)| (node, (it.id(), it.setup.signer.clone())))
+            .map(|(node, liar)| (node, (liar.id(), liar.setup.signer.clone())))
             .collect(),
         heard: BTreeMap::new(),
         forged: BTreeMap::new(),
@@ -138,7 +138,7 @@ impl Saboteur {
             }
             Trick::Mirror => (*header, frame.survey) = (theirs, Some(Survey { nonce, echo })),
             Trick::Pretend => {
-                let newest = self.heard.values().map(|it| it.0.promise.0).max();
+                let newest = self.heard.values().map(|heard| heard.0.promise.0).max();
                 header.epoch = Epoch(newest.unwrap_or(0).wrapping_add(dice.pick([0, 1])));
                 (header.promise, header.asking) = (header.epoch, false);
             }
@@ -175,7 +175,11 @@ impl Saboteur {
 
     fn forge_report(&mut self, frame: &mut Frame, from: usize) {
         let (pulse, (me, key)) = (frame.header.promise, self.keys[&from].clone());
-        for signed in frame.reports.iter_mut().filter(|it| it.author == me) {
+        for signed in frame
+            .reports
+            .iter_mut()
+            .filter(|report| report.author == me)
+        {
             if !self.forged.contains_key(&(from, pulse)) {
                 let mut report: Report = codec::decode(&signed.body).unwrap_or_default();
                 self.falsify(&mut report, me);
@@ -189,9 +193,10 @@ impl Saboteur {
 
     fn falsify(&mut self, report: &mut Report, me: ReplicaId) {
         let (dice, n) = (&mut self.mutator.dice, self.members.quorum.n());
-        let last = report.entries.iter().max_by_key(|it| it.0);
-        let (mut round, mut chain) =
-            last.map_or_else(Default::default, |it| (it.0.0.wrapping_add(1), it.2));
+        let last = report.entries.iter().max_by_key(|entry| entry.0);
+        let (mut round, mut chain) = last.map_or_else(Default::default, |entry| {
+            (entry.0.0.wrapping_add(1), entry.2)
+        });
         for _ in 0..dice.pick([0, 1, 3]) {
             let mut entry = Entry(vec![Some(Value::Skip); n]);
             if dice.percent(60) {

@@ -45,7 +45,7 @@ impl Tape {
                 let past = self.0.get(..len).unwrap_or_default();
                 past.last() == command.as_ref()
                     && digest(past) == hash
-                    && !self.0[len..].iter().any(|it| Some(*it) == command)
+                    && !self.0[len..].iter().any(|later| Some(*later) == command)
             };
             matches!(world.ending(id), Some(Ending::Applied(_)))
                 && !world.output(id).is_some_and(is_kept)

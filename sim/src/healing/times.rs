@@ -26,7 +26,7 @@ impl Times {
         for seed in seeds {
             let mut world = World::new(trial.standard(seed, n, DELAY), Tape::app());
             let (_, time) = trial.play(&mut world)?;
-            match (world.events.iter()).any(|it| matches!(it.2, Event::Recovered(_))) {
+            match (world.events.iter()).any(|event| matches!(event.2, Event::Recovered(_))) {
                 true => times.recoveries.push(time),
                 false => times.repairs.push(time),
             }

@@ -119,13 +119,13 @@ impl<S: StateMachine> World<S> {
                 ClientOutput::Done(calls, completion) => self.complete(client, calls, completion),
             }
         }
-        let it = &mut self.clients[client];
-        let Some(due) = it.core.deadline() else {
+        let timed = &mut self.clients[client];
+        let Some(due) = timed.core.deadline() else {
             return;
         };
         let due = due.max(self.now + Duration::from_micros(200));
-        if it.alarm.is_none_or(|alarm| due < alarm) {
-            it.alarm = Some(due);
+        if timed.alarm.is_none_or(|alarm| due < alarm) {
+            timed.alarm = Some(due);
             self.schedule(due - self.now, Action::ClientAlarm(client));
         }
     }
@@ -208,7 +208,7 @@ impl<S: StateMachine> World<S> {
             self.judge(checked);
         }
         let name = (answer.session.client, answer.session.instance);
-        let client = (self.clients.iter()).position(|it| (it.key, it.instance) == name);
+        let client = (self.clients.iter()).position(|client| (client.key, client.instance) == name);
         if let Some(client) = client {
             self.reply(node, client, ToClient::Answer(answer));
         }

@@ -26,13 +26,13 @@ impl<S: StateMachine> World<S> {
     /// Ends the node's process, until it is restarted.
     pub fn crash(&mut self, node: usize, how: Crash) {
         let was_up = self.is_up(node);
-        let it = &mut self.nodes[node];
-        it.life += 1;
-        (it.engine, it.committing, it.alarm) = (None, false, None);
-        it.inbox.clear();
-        it.jobs.clear();
-        it.disk.reattach();
-        if how == Crash::Power && it.disk.lose_power() {
+        let host = &mut self.nodes[node];
+        host.life += 1;
+        (host.engine, host.committing, host.alarm) = (None, false, None);
+        host.inbox.clear();
+        host.jobs.clear();
+        host.disk.reattach();
+        if how == Crash::Power && host.disk.lose_power() {
             self.marks.hit("unsynced writes lost or torn");
         }
         self.note(match how {
@@ -61,10 +61,12 @@ impl<S: StateMachine> World<S> {
             return;
         }
         self.note(format!("node {node} starts"));
-        let it = &mut self.nodes[node];
-        it.clock.restart(self.now);
-        it.setup.seed = self.dice.any();
-        let opened = self.guard(node, |it, now| Some(Engine::open(it.setup.clone(), now)));
+        let host = &mut self.nodes[node];
+        host.clock.restart(self.now);
+        host.setup.seed = self.dice.any();
+        let opened = self.guard(node, |host, now| {
+            Some(Engine::open(host.setup.clone(), now))
+        });
         match opened {
             Some(Ok(engine)) => {
                 self.nodes[node].engine = Some(engine);
@@ -97,8 +99,12 @@ impl<S: StateMachine> World<S> {
         if self.nodes[node].committing {
             return;
         }
-        let outputs = self.guard(node, |it, now| {
-            Some(it.engine.as_mut()?.step(now, std::mem::take(&mut it.inbox)))
+        let outputs = self.guard(node, |host, now| {
+            Some(
+                host.engine
+                    .as_mut()?
+                    .step(now, std::mem::take(&mut host.inbox)),
+            )
         });
         self.carry_out(node, outputs);
     }
@@ -155,7 +161,7 @@ impl<S: StateMachine> World<S> {
 
     fn commit(&mut self, node: usize) {
         self.nodes[node].committing = false;
-        let outputs = self.guard(node, |it, now| Some(it.engine.as_mut()?.commit(now)));
+        let outputs = self.guard(node, |host, now| Some(host.engine.as_mut()?.commit(now)));
         self.carry_out(node, outputs);
         if self.is_checked(node) {
             self.judge(crate::checks::bounds(node, &self.nodes[node]));
@@ -167,7 +173,7 @@ impl<S: StateMachine> World<S> {
 
     fn run_jobs(&mut self, node: usize) {
         while !self.nodes[node].hold_jobs && !self.nodes[node].jobs.is_empty() {
-            if let Some(done) = self.guard(node, |it, _| Some(it.jobs.remove(0).run())) {
+            if let Some(done) = self.guard(node, |host, _| Some(host.jobs.remove(0).run())) {
                 let delay = self
                     .dice
                     .span(Duration::ZERO, self.nodes[node].job_time / 2);
@@ -182,9 +188,9 @@ impl<S: StateMachine> World<S> {
         node: usize,
         call: impl FnOnce(&mut Node, Now) -> Option<T>,
     ) -> Option<T> {
-        let it = &mut self.nodes[node];
-        let now = it.clock.read(self.now);
-        let result = catch_unwind(AssertUnwindSafe(|| call(it, now)));
+        let host = &mut self.nodes[node];
+        let now = host.clock.read(self.now);
+        let result = catch_unwind(AssertUnwindSafe(|| call(host, now)));
         let sightings = witness::sightings();
         if self.nodes[node].disk.died() {
             self.marks.hit("crash inside a disk operation");
@@ -221,8 +227,8 @@ impl<S: StateMachine> World<S> {
         }
         if self.is_checked(node) {
             // A single replica sends no votes.
-            let everyone =
-                self.nodes.len() > 1 && self.nodes.iter().all(|it| it.role != Role::Corrupted);
+            let everyone = self.nodes.len() > 1
+                && self.nodes.iter().all(|other| other.role != Role::Corrupted);
             let checked = (self.checks).round(node, &applied, everyone, &mut self.marks);
             self.judge(checked);
         }
@@ -235,7 +241,7 @@ impl<S: StateMachine> World<S> {
         self.note(format!("node {node}: {event}"));
         if self.is_checked(node) {
             let innocent = |peer: ReplicaId| {
-                (self.nodes.get(peer.index())).is_none_or(|it| it.role == Role::Correct)
+                (self.nodes.get(peer.index())).is_none_or(|other| other.role == Role::Correct)
             };
             let disk_failed = self.nodes[node].disk.failures() > 0;
             let checked = (self.checks).event(node, &event, innocent, disk_failed, &mut self.marks);
@@ -261,18 +267,18 @@ impl<S: StateMachine> World<S> {
                 }
             }
         }
-        let it = &mut self.nodes[node];
-        let Some(engine) = &it.engine else { return };
+        let host = &mut self.nodes[node];
+        let Some(engine) = &host.engine else { return };
         if engine.wants_commit() {
-            it.committing = true;
-            let delay = self.dice.span(it.sync_time / 4, it.sync_time);
+            host.committing = true;
+            let delay = self.dice.span(host.sync_time / 4, host.sync_time);
             self.schedule_for(node, delay, Task::Commit);
             return;
         }
-        let delay = it.clock.until(self.now, engine.deadline());
+        let delay = host.clock.until(self.now, engine.deadline());
         let delay = delay.max(SHORTEST_SLEEP);
-        if it.alarm.is_none_or(|alarm| self.now + delay < alarm) {
-            it.alarm = Some(self.now + delay);
+        if host.alarm.is_none_or(|alarm| self.now + delay < alarm) {
+            host.alarm = Some(self.now + delay);
             self.schedule_for(node, delay, Task::Alarm);
         }
     }

@@ -91,7 +91,9 @@ impl<S: StateMachine> World<S> {
                 self.checks.rounds() + 30,
             );
             let lied_to = !self.scenario.byzantine.is_empty();
-            self.run_until(time + ms(1000), |it| lied_to && it.checks.rounds() > busy)?;
+            self.run_until(time + ms(1000), |world| {
+                lied_to && world.checks.rounds() > busy
+            })?;
         }
         self.await_agreement()?;
         for node in 0..self.nodes.len() {
@@ -126,7 +128,7 @@ impl<S: StateMachine> World<S> {
         let (honest, end) = (self.honest(), self.now + PATIENCE * 2);
         let first = self.latest_round;
         self.served.clear();
-        while let Some(&node) = honest.iter().find(|it| !self.served.contains(it)) {
+        while let Some(&node) = honest.iter().find(|lane| !self.served.contains(lane)) {
             let (round, helper) = (self.latest_round, self.dice.choose(&honest).copied());
             if (round.0 == first.0 && round.1 > first.1 + MOST_ROUNDS) || self.now > end {
                 let message = format!("the lane of replica {node} is not served");
@@ -171,7 +173,7 @@ impl<S: StateMachine> World<S> {
         self.demand("every replica says that it is ok", PATIENCE, |world| {
             (honest.iter().zip(&mut seen)).all(|(node, seen)| {
                 let engine = world.nodes[*node].engine.as_ref();
-                *seen = *seen || engine.is_some_and(|it| it.status().health == Health::Ok);
+                *seen = *seen || engine.is_some_and(|engine| engine.status().health == Health::Ok);
                 *seen
             })
         })

@@ -12,17 +12,17 @@ use crate::stage::*;
 fn a_batch_given_to_one_replica_still_ends_its_round() {
     let mut world = stage(|_| {});
     let mut given = false;
-    world.intercept(move |it| {
-        let gives = it.to == A && !given && !it.frame().unwrap().batches.is_empty();
-        given |= it.from == Z && gives;
-        if it.from != Z || gives {
+    world.intercept(move |envelope| {
+        let gives = envelope.to == A && !given && !envelope.frame().unwrap().batches.is_empty();
+        given |= envelope.from == Z && gives;
+        if envelope.from != Z || gives {
             Fate::Deliver
         } else {
             Fate::Drop
         }
     });
     world.trickle(Z);
-    let ended = |it: &Stage| [A, B, C].iter().all(|node| it.position(*node) > 0);
+    let ended = |world: &Stage| [A, B, C].iter().all(|node| world.position(*node) > 0);
     world.demand("the round ends", ms(2000), ended).unwrap();
     finish(world);
 }
@@ -31,16 +31,16 @@ fn a_batch_given_to_one_replica_still_ends_its_round() {
 #[test]
 fn a_recycled_round_is_still_learned_after_a_liar_retracts() {
     for rounds in 1..=3 {
-        let mut world = stage(|it| it.tuning.window = rounds);
-        world.intercept(|it| {
-            if (it.from, it.to) == (Z, B) {
-                it.edit(|frame| {
+        let mut world = stage(|scenario| scenario.tuning.window = rounds);
+        world.intercept(|envelope| {
+            if (envelope.from, envelope.to) == (Z, B) {
+                envelope.edit(|frame| {
                     let rows = frame.rows.iter_mut().flat_map(|(_, rows)| rows);
                     rows.for_each(|row| row.decided = None);
                     frame.header.durable = Round(0);
                 });
             }
-            if it.to == C {
+            if envelope.to == C {
                 Fate::Drop
             } else {
                 Fate::Deliver
@@ -50,9 +50,9 @@ fn a_recycled_round_is_still_learned_after_a_liar_retracts() {
         world.run_for(ms(600)).unwrap();
         assert_eq!(world.position(C), 0);
 
-        world.intercept(|it| {
-            if it.from == Z {
-                it.edit(|frame| {
+        world.intercept(|envelope| {
+            if envelope.from == Z {
+                envelope.edit(|frame| {
                     let rows = frame.rows.iter_mut().flat_map(|(_, rows)| rows);
                     rows.for_each(|row| *row = Default::default());
                     (frame.entries, frame.offer) = (None, None);
@@ -73,10 +73,10 @@ fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
     let mut world = stage(|_| {});
     let heard_by_c: [&[usize]; 4] = [&[], &[Z], &[Z, A], &[Z, A, B]];
     for (phase, heard) in heard_by_c.into_iter().enumerate() {
-        world.intercept(move |it| {
-            let to = it.to;
-            if it.from == Z && to != A {
-                it.edit(|frame| {
+        world.intercept(move |envelope| {
+            let to = envelope.to;
+            if envelope.from == Z && to != A {
+                envelope.edit(|frame| {
                     frame.entries = None;
                     frame.rows.retain(|_| to == B);
                     frame.offer.take_if(|_| to == C);
@@ -86,7 +86,7 @@ fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
                     }
                 });
             }
-            if to != C || heard.contains(&it.from) {
+            if to != C || heard.contains(&envelope.from) {
                 Fate::Deliver
             } else {
                 Fate::Drop
@@ -100,7 +100,7 @@ fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
             assert_eq!([A, B, C].map(|node| world.position(node)), [1, 0, 0]);
         }
     }
-    let ended = |it: &Stage| it.position(B) > 0 && it.position(C) > 0;
+    let ended = |world: &Stage| world.position(B) > 0 && world.position(C) > 0;
     world.demand("the round ends", PATIENCE, ended).unwrap();
     finish(world);
 }
@@ -108,8 +108,8 @@ fn a_replica_votes_in_a_round_whose_entry_a_liar_withholds() {
 /// A's frames always miss the grace. Its batch must not wait for them.
 #[test]
 fn a_slow_replica_s_batch_is_decided_once_all_hold_it() {
-    let mut world = stage(|it| it.byzantine.clear());
-    world.intercept(|it| match it.from {
+    let mut world = stage(|scenario| scenario.byzantine.clear());
+    world.intercept(|envelope| match envelope.from {
         A => Fate::Delay(ms(200)),
         _ => Fate::Deliver,
     });
@@ -126,7 +126,7 @@ fn a_slow_replica_s_batch_is_decided_once_all_hold_it() {
 /// The log fixes where a checkpoint falls, so the three digests are of one state.
 #[test]
 fn audit_timers_that_fire_at_different_slots_agree_on_a_checkpoint() {
-    let mut world = stage(|it| it.tuning.stall_after = ms(20));
+    let mut world = stage(|scenario| scenario.tuning.stall_after = ms(20));
     let interval = world.scenario.rules.audit_interval;
     write(&mut world, A);
     for node in [A, B, C] {
@@ -151,13 +151,16 @@ fn audit_timers_that_fire_at_different_slots_agree_on_a_checkpoint() {
 #[test]
 fn a_power_loss_while_snapshots_are_written_loses_nothing() {
     for changes in 0..30 {
-        let mut world = stage(|it| {
-            (it.seed, it.rules.checkpoint_slots) = (changes, 8);
-            it.byzantine.clear();
+        let mut world = stage(|scenario| {
+            (scenario.seed, scenario.rules.checkpoint_slots) = (changes, 8);
+            scenario.byzantine.clear();
         });
         (0..3).for_each(|_| _ = write(&mut world, A));
         world.run_for(ms(20)).unwrap();
-        world.nodes.iter_mut().for_each(|it| it.hold_jobs = true);
+        world
+            .nodes
+            .iter_mut()
+            .for_each(|node| node.hold_jobs = true);
         write(&mut world, A);
         for node in 0..4 {
             world.crash_in_disk(node, changes, Crash::Power, PATIENCE);
@@ -176,7 +179,8 @@ fn a_power_loss_while_snapshots_are_written_loses_nothing() {
 #[test]
 fn a_replica_that_skipped_a_slot_by_snapshot_still_vouches_for_its_outputs() {
     for witness in [B, C] {
-        let mut world = stage(|it| (it.rules.checkpoint_slots, it.tuning.window) = (4, 1));
+        let mut world =
+            stage(|scenario| (scenario.rules.checkpoint_slots, scenario.tuning.window) = (4, 1));
         write(&mut world, A);
         world.crash(C, Crash::Process);
         world.network.muted = [B, C, Z].into();
@@ -186,7 +190,7 @@ fn a_replica_that_skipped_a_slot_by_snapshot_still_vouches_for_its_outputs() {
         world.crash(B, Crash::Power);
         world.restart(B);
         world.restart(C);
-        let installed = |it: &Stage| count(it, C, fetched) > 0;
+        let installed = |world: &Stage| count(world, C, fetched) > 0;
         world.demand("C installs", PATIENCE, installed).unwrap();
         assert_eq!(world.ending(call), None, "one replica's word is not enough");
 
@@ -203,9 +207,12 @@ fn stage_for_downloads(quorum_after: Option<Duration>) -> Stage {
         ballast: (0..5000u32).map(|i| (i % 251) as u8).collect(),
         ..Cells::default()
     });
-    stage_with(app, |it| {
-        (it.rules.checkpoint_slots, it.rules.checkpoint_bytes) = (8, 4096);
-        (it.rules.chunk_bytes, it.tuning.quorum_after) = (256, quorum_after);
+    stage_with(app, |scenario| {
+        (
+            scenario.rules.checkpoint_slots,
+            scenario.rules.checkpoint_bytes,
+        ) = (8, 4096);
+        (scenario.rules.chunk_bytes, scenario.tuning.quorum_after) = (256, quorum_after);
     })
 }
 
@@ -213,8 +220,8 @@ fn stage_for_downloads(quorum_after: Option<Duration>) -> Stage {
 #[test]
 fn a_download_after_a_long_stall_outlives_newer_checkpoints() {
     let mut world = stage_for_downloads(Some(ms(3000)));
-    world.intercept(|it| {
-        if it.to == C {
+    world.intercept(|envelope| {
+        if envelope.to == C {
             Fate::Drop
         } else {
             Fate::Deliver
@@ -224,8 +231,8 @@ fn a_download_after_a_long_stall_outlives_newer_checkpoints() {
     (0..40).for_each(|_| _ = write(&mut world, A));
     world.run_for(ms(4000)).unwrap();
     let (served, pieces) = std::sync::mpsc::channel();
-    world.intercept(move |it| {
-        it.edit(|frame| _ = (frame.piece.take()).map(|(name, _)| served.send(name.snapshot)));
+    world.intercept(move |envelope| {
+        envelope.edit(|frame| _ = (frame.piece.take()).map(|(name, _)| served.send(name.snapshot)));
         Fate::Deliver
     });
     world.run_for(ms(500)).unwrap();
@@ -263,7 +270,7 @@ fn a_slow_download_outlives_newer_checkpoints() {
 #[test]
 fn a_write_after_a_long_idle_time_applies_at_the_present_time() {
     for down in [None, Some(Z)] {
-        let mut world = stage(|it| it.rules.audit_interval = Duration::from_secs(3600));
+        let mut world = stage(|scenario| scenario.rules.audit_interval = Duration::from_secs(3600));
         write(&mut world, A);
         down.inspect(|node| world.crash(*node, Crash::Process));
         world.run_for(ms(60_000)).unwrap();

@@ -9,7 +9,7 @@ use crate::stage::*;
 
 /// A cluster in which every lane but that of `busy` passes early.
 fn busy_stage(busy: usize) -> Stage {
-    let mut world = stage(|it| it.rules.audit_interval = ms(3_600_000));
+    let mut world = stage(|scenario| scenario.rules.audit_interval = ms(3_600_000));
     (0..12).for_each(|_| _ = write(&mut world, busy));
     world
 }
@@ -18,8 +18,8 @@ fn busy_stage(busy: usize) -> Stage {
 fn tally(world: &mut Stage, kind: fn(&Frame) -> bool) -> Rc<Cell<usize>> {
     let count = Rc::new(Cell::new(0));
     let seen = count.clone();
-    world.intercept(move |it| {
-        let counts = (it.from, it.to) == (B, A) && kind(&it.frame().unwrap());
+    world.intercept(move |envelope| {
+        let counts = (envelope.from, envelope.to) == (B, A) && kind(&envelope.frame().unwrap());
         seen.set(seen.get() + usize::from(counts));
         Fate::Deliver
     });
@@ -35,13 +35,15 @@ fn millis_late(world: &mut Stage, write: impl FnOnce(&mut Stage) -> CallId) -> u
 #[test]
 fn an_idle_lane_makes_no_offer_while_writes_follow_each_other() {
     let mut world = busy_stage(A);
-    let offers = tally(&mut world, |it| it.offer.is_some() && it.survey.is_none());
+    let offers = tally(&mut world, |frame| {
+        frame.offer.is_some() && frame.survey.is_none()
+    });
     for _ in 0..5 {
-        assert!(millis_late(&mut world, |it| write(it, A)) <= 10);
+        assert!(millis_late(&mut world, |world| write(world, A)) <= 10);
     }
     assert_eq!(offers.get(), 0);
     world.run_for(ms(20)).unwrap();
-    assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+    assert_eq!(millis_late(&mut world, |world| write(world, A)), 0);
     assert_eq!(offers.get(), 1);
     finish(world);
 }
@@ -62,16 +64,16 @@ fn a_batch_after_an_early_pass_contests_no_slot() {
 fn a_liar_cannot_make_old_passes_stand_or_have_a_lane_skipped() {
     for told in [&[A][..], &[B, C], &[A, B, C]] {
         let mut world = busy_stage(A);
-        world.intercept(|it| {
-            if it.from == Z {
-                let lies = told.contains(&it.to);
-                it.edit(|frame| frame.header.prompt = lies);
+        world.intercept(|envelope| {
+            if envelope.from == Z {
+                let lies = told.contains(&envelope.to);
+                envelope.edit(|frame| frame.header.prompt = lies);
             }
             Fate::Deliver
         });
         write(&mut world, A);
         world.run_for(ms(5000)).unwrap();
-        assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+        assert_eq!(millis_late(&mut world, |world| write(world, A)), 0);
         assert_eq!(world.marks.count("slot skipped"), 0);
         finish(world);
     }
@@ -84,9 +86,9 @@ fn a_liar_s_single_claim_does_not_make_old_passes_stand() {
         let mut world = busy_stage(A);
         let latest = Rc::new(Cell::new(None));
         let kept = latest.clone();
-        world.intercept(move |it| {
-            if (it.from, it.to) == (Z, A) {
-                kept.set(Some(it.clone()));
+        world.intercept(move |envelope| {
+            if (envelope.from, envelope.to) == (Z, A) {
+                kept.set(Some(envelope.clone()));
             }
             Fate::Deliver
         });
@@ -96,11 +98,12 @@ fn a_liar_s_single_claim_does_not_make_old_passes_stand() {
         claim.edit(|frame| (frame.header.prompt, frame.header.applied) = (true, applied));
         world.deliver(claim);
         world.run_for(idle - lies_after).unwrap();
-        let detours = |it: &Stage| {
-            ["slot contested", "slot decided by n - t proposals"].map(|mark| it.marks.count(mark))
+        let detours = |world: &Stage| {
+            ["slot contested", "slot decided by n - t proposals"]
+                .map(|mark| world.marks.count(mark))
         };
         let before = detours(&world);
-        assert_eq!(millis_late(&mut world, |it| write(it, A)), 0);
+        assert_eq!(millis_late(&mut world, |world| write(world, A)), 0);
         assert_eq!(detours(&world), before);
         finish(world);
     }
@@ -108,10 +111,12 @@ fn a_liar_s_single_claim_does_not_make_old_passes_stand() {
 
 #[test]
 fn a_round_without_one_replica_takes_two_syncs_however_its_frames_are_spread() {
-    let mut world = stage(|it| (it.jitter, it.tuning.resend) = (ms(1), ms(500)));
+    let mut world = stage(|scenario| (scenario.jitter, scenario.tuning.resend) = (ms(1), ms(500)));
     world.crash(Z, Crash::Process);
     (0..3).for_each(|_| _ = write(&mut world, A));
-    let votes = tally(&mut world, |it| !it.rows.is_empty() && it.survey.is_none());
+    let votes = tally(&mut world, |frame| {
+        !frame.rows.is_empty() && frame.survey.is_none()
+    });
     (0..20).for_each(|_| _ = write(&mut world, A));
     assert!((38..=41).contains(&votes.get()), "{}", votes.get());
     finish(world);

@@ -46,13 +46,18 @@ pub fn await_output(world: &mut Stage, call: CallId) -> u64 {
 pub fn round(world: &mut Stage, node: usize) {
     let before = world.position(node);
     world.trickle(node);
-    (world.demand("a round ends", PATIENCE, |it| it.position(node) > before)).unwrap();
+    (world.demand("a round ends", PATIENCE, |world| {
+        world.position(node) > before
+    }))
+    .unwrap();
 }
 
 /// How many of the node's events are of a kind.
 pub fn count(world: &Stage, node: usize, kind: fn(&Event) -> bool) -> usize {
     let events = world.events.iter();
-    events.filter(|it| it.1 == node && kind(&it.2)).count()
+    events
+        .filter(|event| event.1 == node && kind(&event.2))
+        .count()
 }
 
 pub fn certified(event: &Event) -> bool {

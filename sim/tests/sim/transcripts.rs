@@ -44,7 +44,7 @@ fn compare(name: &str, story: &str, mut world: Stage) {
 
 #[test]
 fn a_quiet_write() {
-    let mut world = stage(|it| it.byzantine.clear());
+    let mut world = stage(|scenario| scenario.byzantine.clear());
     write(&mut world, A);
     world.run_for(ms(5)).unwrap();
     record(&mut world);
@@ -57,7 +57,7 @@ replica proposes them, syncs once, and sends its votes. Four equal proposals dec
 
 #[test]
 fn a_replica_is_down() {
-    let mut world = stage(|it| it.byzantine.clear());
+    let mut world = stage(|scenario| scenario.byzantine.clear());
     world.crash(Z, Crash::Power);
     world.run_for(ms(5)).unwrap();
     record(&mut world);
@@ -71,11 +71,12 @@ echo each other's proposals instead. Three equal ones, with three echoes each, d
 #[test]
 fn an_owner_equivocates() {
     let mut world = stage(|_| {});
-    world.intercept(|it| {
-        let to = it.to as u64;
-        if it.from == Z {
-            it.edit(|frame| {
-                if let Some(Value::Pass(stamp)) = frame.offer.as_mut().map(|it| &mut it.value) {
+    world.intercept(|envelope| {
+        let to = envelope.to as u64;
+        if envelope.from == Z {
+            envelope.edit(|frame| {
+                if let Some(Value::Pass(stamp)) = frame.offer.as_mut().map(|offer| &mut offer.value)
+                {
                     stamp.0 += 1000 * (to + 1);
                 }
             });
@@ -94,16 +95,16 @@ slot ends in NoValue, and applies nothing.";
 
 #[test]
 fn a_replica_catches_up() {
-    let mut world = stage(|it| {
-        it.byzantine.clear();
-        it.rules.checkpoint_slots = 16;
+    let mut world = stage(|scenario| {
+        scenario.byzantine.clear();
+        scenario.rules.checkpoint_slots = 16;
     });
     world.crash(A, Crash::Power);
     (0..42).for_each(|_| _ = write(&mut world, B));
     world.run_for(ms(5)).unwrap();
     record(&mut world);
     world.restart(A);
-    let level = |it: &Stage| it.position(A) == it.position(B);
+    let level = |world: &Stage| world.position(A) == world.position(B);
     world.demand("it has caught up", PATIENCE, level).unwrap();
     assert_eq!(count(&world, A, fetched), 1);
     let story = "\

@@ -200,7 +200,9 @@ impl<V> Chain<V> {
         let blocks = &self.retained.blocks;
         let tip = blocks.back().map(|block| block.header);
         Extent {
-            oldest: blocks.front().map_or(Height::FIRST, |it| it.header.height),
+            oldest: blocks
+                .front()
+                .map_or(Height::FIRST, |block| block.header.height),
             tip: tip.map_or(Height(0), |tip| tip.height),
             hash: tip.map_or(self.origin, |tip| tip.hash()),
         }

@@ -92,14 +92,14 @@ impl Fetcher {
                     if self.is_share(first, &claim, (id, signature)) =>
                 {
                     signed.push((claim, (id, signature)));
-                    let alike = signed.iter().filter(|it| it.0 == claim);
-                    let mut shares: Vec<_> = alike.map(|it| it.1).collect();
+                    let alike = signed.iter().filter(|share| share.0 == claim);
+                    let mut shares: Vec<_> = alike.map(|share| share.1).collect();
                     if shares.len() >= quorum.live() {
                         shares.sort_unstable();
                         return Ok(Tally::Sealed(Seal { claim, shares }));
                     }
                     if last.is_none() && signed.len() >= quorum.live() {
-                        signed.sort_unstable_by_key(|it| std::cmp::Reverse(it.0.last));
+                        signed.sort_unstable_by_key(|share| std::cmp::Reverse(share.0.last));
                         return Ok(Tally::Uneven(signed[quorum.t()].0.last));
                     }
                 }
@@ -185,7 +185,9 @@ pub(super) fn open(seal: &Arc<Seal>, stored: &[Stored]) -> Option<Vec<Block>> {
         let transactions = body.items().take(header.count as usize);
         let block = Block {
             header,
-            transactions: transactions.map(|it| body.0.slice_ref(it)).collect(),
+            transactions: transactions
+                .map(|transaction| body.0.slice_ref(transaction))
+                .collect(),
             certificate: Certificate {
                 seal: seal.clone(),
                 path: tree.path(index),

@@ -70,7 +70,7 @@ pub fn transaction_hash(transaction: &[u8]) -> Digest {
 pub(super) fn tree_of(transactions: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Tree {
     let leaves = transactions
         .into_iter()
-        .map(|it| transaction_hash(it.as_ref()));
+        .map(|transaction| transaction_hash(transaction.as_ref()));
     Tree::new(leaves.collect())
 }
 

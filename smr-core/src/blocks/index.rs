@@ -194,7 +194,7 @@ impl Built {
             let live: u64 = retained
                 .blocks
                 .iter()
-                .map(|it| u64::from(it.header.count))
+                .map(|block| u64::from(block.header.count))
                 .sum();
             if self.entries > 2 * live + SLACK {
                 return false;
@@ -205,7 +205,7 @@ impl Built {
             retained
                 .from(last.height)
                 .next()
-                .is_some_and(|it| it.header == last)
+                .is_some_and(|block| block.header == last)
         };
         self.last.is_none_or(has) && self.folder.path().join("db").exists()
     }

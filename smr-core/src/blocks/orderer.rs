@@ -154,7 +154,7 @@ impl<V: Validator> Orderer<V> {
             if miss
                 .outside
                 .iter()
-                .any(|it| first < it.oldest || surprising(it))
+                .any(|extent| first < extent.oldest || surprising(extent))
             {
                 let extent = self.extent().await?;
                 if first < extent.oldest {

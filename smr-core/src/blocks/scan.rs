@@ -15,7 +15,7 @@ pub(super) fn scan(retained: &Retained, hash: Digest) -> Option<Place> {
     retained.blocks.iter().rev().find_map(|block| {
         let matching = (0..)
             .zip(block.body.items())
-            .filter(|it| transaction_hash(it.1) == hash);
+            .filter(|numbered| transaction_hash(numbered.1) == hash);
         let (height, index) = (block.header.height, matching.last()?.0);
         Some(Place { height, index })
     })

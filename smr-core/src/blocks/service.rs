@@ -53,7 +53,8 @@ pub fn serve<V: Validator>(replica: &Replica<Chain<V>>, config: &ReplicaConfig) 
     replica.serve(SERVICE, move |_, request| {
         let service = service.clone();
         async move {
-            let ask = codec::decode(&request).map_err(|it| format!("a malformed query: {it}"))?;
+            let ask =
+                codec::decode(&request).map_err(|cause| format!("a malformed query: {cause}"))?;
             codec::encode(&service.answer(ask).await?).map_err(|cause| cause.to_string())
         }
     });
@@ -108,7 +109,7 @@ impl<V: Validator> Service<V> {
 
     fn vouch(&self, view: &View, first: Height, last: Height) -> Option<Reply> {
         let headers: Vec<_> = run(&view.retained, first, last)
-            .map(|it| &it.header)
+            .map(|block| &block.header)
             .collect();
         let claim = Claim {
             cluster: self.config.cluster.id,

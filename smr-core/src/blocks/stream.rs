@@ -59,7 +59,9 @@ impl<V: Validator> Blocks<V> {
         let follows =
             |block: &mut Block| last.is_none_or(|last| block.header.parent == last.hash());
         let Some(block) = self.fetched.pop_front_if(follows) else {
-            let (height, epoch) = last.map(|it| (it.height, it.epoch)).unwrap_or_default();
+            let (height, epoch) = last
+                .map(|header| (header.height, header.epoch))
+                .unwrap_or_default();
             return Err(Error::GivenUp { height, epoch });
         };
         (self.next, self.last) = (block.header.height.next(), Some(block.header));

@@ -13,10 +13,10 @@ type Files = BTreeMap<String, Vec<u8>>;
 fn read_files(folder: &Path) -> Files {
     let entries = fs::read_dir(folder).unwrap().map(Result::unwrap);
     entries
-        .map(|it| {
+        .map(|entry| {
             (
-                it.file_name().into_string().unwrap(),
-                fs::read(it.path()).unwrap(),
+                entry.file_name().into_string().unwrap(),
+                fs::read(entry.path()).unwrap(),
             )
         })
         .collect()
@@ -36,7 +36,7 @@ fn change_files(cluster: &Cluster, index: usize, change: impl FnOnce(&mut Files)
 
 /// Each file that starts with `prefix`, and the length of its part before the zeros at its end.
 fn each(files: &mut Files, prefix: &str, change: impl Fn(&mut Vec<u8>, usize)) {
-    for (_, bytes) in files.iter_mut().filter(|it| it.0.starts_with(prefix)) {
+    for (_, bytes) in files.iter_mut().filter(|file| file.0.starts_with(prefix)) {
         if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
             change(bytes, last + 1);
         }
@@ -60,7 +60,9 @@ fn used_cluster() -> Cluster {
     let slot = cluster.number(0, "applied_slot");
     for index in 0..4 {
         let certified = || cluster.status(index)?["checkpoint"]["slot"].as_u64();
-        eventually("a checkpoint", || certified().filter(|it| *it >= slot));
+        eventually("a checkpoint", || {
+            certified().filter(|reached| *reached >= slot)
+        });
     }
     assert_eq!(count(&cluster, 0, 20), 40);
     cluster
@@ -77,21 +79,24 @@ fn one_replica_mends_any_damage_to_its_data_from_its_peers() {
     type Damage<'a> = &'a dyn Fn(&mut Files);
     let damages: [(Damage, Option<&str>); 6] = [
         (
-            &|it| each(it, "", |bytes, len| bytes[len / 2] ^= 1),
+            &|files| each(files, "", |bytes, len| bytes[len / 2] ^= 1),
             Some("damaged"),
         ),
         (
-            &|it| each(it, "", |bytes, len| bytes.truncate(len / 2)),
+            &|files| each(files, "", |bytes, len| bytes.truncate(len / 2)),
             Some("cut short"),
         ),
         (
-            &|it| each(it, "", |bytes, _| bytes.fill(0)),
+            &|files| each(files, "", |bytes, _| bytes.fill(0)),
             Some("damaged"),
         ),
-        (&|it| it.clear(), Some("the data folder has no log")),
-        (&|it| it.clone_from(&others), Some("another replica's")),
+        (&|files| files.clear(), Some("the data folder has no log")),
+        (
+            &|files| files.clone_from(&others),
+            Some("another replica's"),
+        ),
         // Nothing in an old copy shows that it is one.
-        (&|it| it.clone_from(&old), None),
+        (&|files| files.clone_from(&old), None),
     ];
     let mut total = 40;
     for (damage, found) in damages {
@@ -140,8 +145,8 @@ fn disks_beyond_repair_serve_again_from_the_best_state_left_and_say_so() {
     cluster.kill_all();
     let ruin = vec![0xa5; 3000];
     for index in 0..4 {
-        change_files(&cluster, index, |it| {
-            each(it, "log-", |log, _| log.clone_from(&ruin))
+        change_files(&cluster, index, |files| {
+            each(files, "log-", |log, _| log.clone_from(&ruin))
         });
     }
     cluster.run_all();
@@ -179,7 +184,7 @@ fn a_folder_of_another_cluster_or_a_newer_format_is_refused_and_left_alone() {
         (foreign, "another cluster"),
         (newer, "newer than this release"),
     ] {
-        change_files(&cluster, 0, |it| it.clone_from(&files));
+        change_files(&cluster, 0, |stored| stored.clone_from(&files));
         cluster.run(0);
         assert!(!cluster.process(0).wait().success());
         assert!(cluster.log(0).contains(why), "{}", cluster.log(0));

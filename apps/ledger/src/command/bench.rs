@@ -144,11 +144,11 @@ impl Bench {
                     reached = block.header.height;
                     arrivals.insert(reached, Instant::now());
                     count += block.transactions.len();
-                    bytes += block.transactions.iter().map(|it| it.len()).sum::<usize>();
+                    bytes += block.transactions.iter().map(|transaction| transaction.len()).sum::<usize>();
                 }
                 Some(done) = senders.join_next() => {
                     let batches = done?;
-                    last = last.max(batches.iter().flat_map(|it| &it.heights).copied().max().unwrap_or(last));
+                    last = last.max(batches.iter().flat_map(|batch| &batch.heights).copied().max().unwrap_or(last));
                     sent.extend(batches);
                 }
             }

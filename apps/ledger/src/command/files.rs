@@ -77,10 +77,12 @@ impl Export {
         let last = wallet
             .export(first, self.former.verifier(&cluster)?, &mut out)
             .await?;
-        let file = out.into_inner().map_err(|it| failed(it.into_error()))?;
+        let file = out
+            .into_inner()
+            .map_err(|cause| failed(cause.into_error()))?;
         file.as_file().sync_all().map_err(failed)?;
         file.persist_noclobber(&self.file)
-            .map_err(|it| failed(it.error))?;
+            .map_err(|cause| failed(cause.error))?;
         Ok(say(format!("Wrote {} to {shown}.", span(first, last)))?)
     }
 }
@@ -139,7 +141,7 @@ fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<
     say(format!("  the last has the hash {}", last.hash()))?;
     for header in headers
         .iter()
-        .filter(|it| it.height == it.epoch_start || *it == first)
+        .filter(|header| header.height == header.epoch_start || *header == first)
     {
         say(format!(
             "  epoch {} from block {}",
@@ -158,7 +160,7 @@ fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<
 /// Holds each of `ours` against the nearest of `theirs`, lowest first.
 fn compare(theirs: &[Header], ours: &[Header]) -> Result<(), smr_core::blocks::Fork> {
     let fork = ours.iter().find_map(|header| {
-        let nearest = theirs.partition_point(|it| it.height < header.height);
+        let nearest = theirs.partition_point(|their| their.height < header.height);
         theirs.get(nearest).or(theirs.last())?.fork_from(header)
     });
     fork.map_or(Ok(()), Err)

@@ -58,17 +58,17 @@ impl Anatomy {
     }
 
     pub fn children(&self, part: usize) -> Vec<usize> {
-        let inside = |it: &usize| self.parts[*it].parent >= Some(part);
+        let inside = |index: &usize| self.parts[*index].parent >= Some(part);
         let below = (part + 1..self.parts.len()).take_while(inside);
         below
-            .filter(|it| self.parts[*it].parent == Some(part))
+            .filter(|index| self.parts[*index].parent == Some(part))
             .collect()
     }
 
     /// The names of the fields that lead to a part.
     pub fn path(&self, part: usize) -> String {
         let Part { name, parent, .. } = self.parts[part];
-        let above = parent.map(|it| self.path(it)).unwrap_or_default();
+        let above = parent.map(|parent| self.path(parent)).unwrap_or_default();
         let dot = !(above.is_empty() || name.is_empty());
         [above.as_str(), if dot { "." } else { "" }, name].concat()
     }
@@ -113,7 +113,7 @@ impl<'a> Walker<'a> {
             current: None,
             inventing,
         };
-        walker.part("", 0, |it| T::deserialize(it)).ok()?;
+        walker.part("", 0, |walker| T::deserialize(walker)).ok()?;
         Some(walker.found)
     }
 
@@ -124,7 +124,9 @@ impl<'a> Walker<'a> {
         read: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (parts, parent) = (&mut self.found.parts, self.current);
-        let above = parent.map_or(0, |it| parts[it].field).rotate_left(23);
+        let above = parent
+            .map_or(0, |parent| parts[parent].field)
+            .rotate_left(23);
         let index = parts.len();
         parts.push(Part {
             kind: Kind::Compound,
@@ -246,7 +248,7 @@ impl<'de> de::Deserializer<'de> for &mut Walker<'_> {
         self.is(Kind::Optional, |dice, _| vec![dice.percent(75).into()]);
         match self.take(1)?[0] {
             0 => visitor.visit_none(),
-            _ => self.part("", 0, |it| visitor.visit_some(it)),
+            _ => self.part("", 0, |walker| visitor.visit_some(walker)),
         }
     }
 
@@ -301,7 +303,9 @@ impl<'de> de::Deserializer<'de> for &mut Walker<'_> {
         });
         let index = self.number()? as usize;
         let name = variants.get(index).ok_or_else(short)?;
-        self.part(name, index, |it| visitor.visit_enum(Variant(it, index)))
+        self.part(name, index, |walker| {
+            visitor.visit_enum(Variant(walker, index))
+        })
     }
 }
 
@@ -332,8 +336,11 @@ impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
         let Some(place) = self.places.next() else {
             return Ok(None);
         };
-        let (name, place) = self.names.get(place).map_or(("", 0), |it| (*it, place));
-        (self.walker.part(name, place, |it| seed.deserialize(it))).map(Some)
+        let (name, place) = self.names.get(place).map_or(("", 0), |name| (*name, place));
+        (self
+            .walker
+            .part(name, place, |walker| seed.deserialize(walker)))
+        .map(Some)
     }
 }
 
@@ -345,12 +352,15 @@ impl<'de> de::MapAccess<'de> for Items<'_, '_> {
         seed: T,
     ) -> Result<Option<T::Value>, Error> {
         let more = self.places.next();
-        more.map(|_| self.walker.part("key", 0, |it| seed.deserialize(it)))
-            .transpose()
+        more.map(|_| {
+            self.walker
+                .part("key", 0, |walker| seed.deserialize(walker))
+        })
+        .transpose()
     }
 
     fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Error> {
-        self.walker.part("", 1, |it| seed.deserialize(it))
+        self.walker.part("", 1, |walker| seed.deserialize(walker))
     }
 }
 

@@ -56,9 +56,11 @@ impl Corrupter {
         let store = store_of(world, node);
         let contents = store.scan().ok()?;
         let places = contents.places().into_iter();
-        let mut records: Vec<Record> = places.filter_map(|it| store.read(it).ok()?).collect();
+        let mut records: Vec<Record> = places.filter_map(|place| store.read(place).ok()?).collect();
         records.extend(contents.standing.map(Record::Standing));
-        records.iter().for_each(|it| self.mutator.remember(it));
+        records
+            .iter()
+            .for_each(|record| self.mutator.remember(record));
         let mut changes = Vec::new();
         for _ in 0..self.mutator.dice.pick([1, 1, 2, 6]) {
             let (dice, len) = (&mut self.mutator.dice, records.len());
@@ -89,8 +91,10 @@ impl Corrupter {
     fn forge_checkpoint(&mut self, world: &World<Tape>, node: usize) -> Option<String> {
         let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
         let (certificates, _) = store.certificates(&setup.members, &*setup.signer).ok()?;
-        let base = certificates.last().map(|it| it.checkpoint);
-        let stored = base.and_then(|it| store.restore(&setup.app, &it.digest).ok()?.ok());
+        let base = certificates
+            .last()
+            .map(|certificate| certificate.checkpoint);
+        let stored = base.and_then(|base| store.restore(&setup.app, &base.digest).ok()?.ok());
         let state = stored.unwrap_or_else(|| State::first(world.scenario.n, setup.app.genesis()));
         let state = state.downcast::<Witness<Tape>>()?;
         let mut parts = (state.head, state.clients, state.app);
@@ -100,7 +104,7 @@ impl Corrupter {
             let last = Head::LAST_ROUND.0 - dice.between(0, 3);
             head.round = Round(nearby(head.round.0, last, dice));
         }
-        let mut epoch = base.map_or(Epoch(0), |it| it.epoch);
+        let mut epoch = base.map_or(Epoch(0), |base| base.epoch);
         if dice.percent(50) {
             let pulse = setup.rules.pulse.as_millis() as u64;
             let soon = (START.0 + world.now().as_millis() as u64) / pulse + dice.between(0, 6);

@@ -61,17 +61,17 @@ impl Corrupter {
 
     /// Remembers how every replica stands, to bring that back later in whole or in part.
     pub fn observe(&mut self, world: &World<Tape>) {
-        for (node, it) in world.nodes.iter().enumerate().take(world.scenario.n) {
-            let engine = it.engine.as_ref();
+        for (node, host) in world.nodes.iter().enumerate().take(world.scenario.n) {
+            let engine = host.engine.as_ref();
             let memory = engine
-                .map(|it| it.memory().clone())
-                .zip(it.state().cloned());
+                .map(|engine| engine.memory().clone())
+                .zip(host.state().cloned());
             if let Some((memory, state)) = &memory {
                 self.mutator.remember(memory);
                 self.mutator.remember(state);
             }
             let files = match self.reach >= Reach::Files {
-                true => it.disk.files(),
+                true => host.disk.files(),
                 false => Files::new(),
             };
             self.moments.push(Moment {
@@ -129,7 +129,7 @@ impl Corrupter {
                 Reach::Files | Reach::Signatures => self.mutator.dice.percent(90),
             };
             let engine = world.nodes[node].engine.iter_mut();
-            engine.filter(|_| reseal).for_each(|it| it.reseal());
+            engine.filter(|_| reseal).for_each(|engine| engine.reseal());
         }
     }
 
@@ -156,8 +156,8 @@ impl Corrupter {
                 let frozen = engine.frozen_mut();
                 let parts = frozen.clone().into_iter();
                 let mut parts: BTreeMap<Round, _> = parts
-                    .filter_map(|(round, it)| Some((round, it.downcast::<Witness<Tape>>()?)))
-                    .map(|(round, it)| (round, (it.head, it.clients, it.app)))
+                    .filter_map(|(round, state)| Some((round, state.downcast::<Witness<Tape>>()?)))
+                    .map(|(round, state)| (round, (state.head, state.clients, state.app)))
                     .collect();
                 let how = self.change(&mut parts)?;
                 *frozen = (parts.into_iter())
@@ -189,17 +189,20 @@ impl Corrupter {
     /// Mostly one of the node's own.
     fn moment(&mut self, node: usize) -> Option<Moment> {
         let any = self.mutator.dice.percent(20);
-        let moments = self.moments.iter().filter(|it| any || it.node == node);
+        let moments = self
+            .moments
+            .iter()
+            .filter(|moment| any || moment.node == node);
         let moments: Vec<_> = moments.collect();
         Some((*self.mutator.dice.choose(&moments)?).clone())
     }
 
     fn corrupt_frames(&mut self, world: &mut World<Tape>, victims: &[usize]) {
         let mut notes = Vec::new();
-        for it in world.frames_in_flight() {
-            let (from, to) = (it.from, it.to);
+        for envelope in world.frames_in_flight() {
+            let (from, to) = (envelope.from, envelope.to);
             if victims.contains(&from) && self.mutator.dice.percent(60) {
-                it.edit(|frame| {
+                envelope.edit(|frame| {
                     self.mutator.remember(frame);
                     for _ in 0..self.mutator.dice.pick([1, 1, 2, 5]) {
                         let how = self.mutator.mutate(frame).unwrap_or_default();

@@ -43,7 +43,7 @@ impl Mutator {
     /// The path of every field of `value`, and of all inside them.
     pub fn paths<T: Plain>(value: &T) -> Option<Vec<String>> {
         let anatomy = Anatomy::of::<T>(codec::encode(value).ok()?)?;
-        let parts = (0..anatomy.parts.len()).filter(|it| !anatomy.bytes_of(*it).is_empty());
+        let parts = (0..anatomy.parts.len()).filter(|index| !anatomy.bytes_of(*index).is_empty());
         Some(parts.map(|part| anatomy.path(part)).collect())
     }
 
@@ -56,7 +56,8 @@ impl Mutator {
     pub fn mutate_at<T: Plain>(&mut self, value: &mut T, path: &str) -> Option<String> {
         let name = path.rsplit('.').next()?;
         self.change(value, |own, _| {
-            (0..own.parts.len()).find(|it| own.parts[*it].name == name && own.path(*it) == path)
+            (0..own.parts.len())
+                .find(|index| own.parts[*index].name == name && own.path(*index) == path)
         })
     }
 
@@ -75,7 +76,7 @@ impl Mutator {
             let spliced = [&own.bytes[..span.start], &bytes, &own.bytes[span.end..]].concat();
             // A map puts its entries back in order.
             if let Ok(changed) = codec::decode::<T>(&spliced)
-                && codec::encode(&changed).is_ok_and(|it| it != own.bytes)
+                && codec::encode(&changed).is_ok_and(|bytes| bytes != own.bytes)
             {
                 *value = changed;
                 return Some(format!("{}: {how}", own.path(part)));
@@ -86,7 +87,7 @@ impl Mutator {
 
     fn replacement<T: Plain>(&mut self, own: &Anatomy, part: usize) -> Option<(Vec<u8>, String)> {
         let (dice, old, kind) = (&mut self.dice, own.bytes_of(part), own.parts[part].kind);
-        let alike = |it: &Part| it.kind == kind;
+        let alike = |part: &Part| part.kind == kind;
         let (bytes, how) = match kind {
             Kind::Flag => (vec![old[0] ^ 1], "flipped"),
             Kind::Byte | Kind::Number(_) if dice.percent(85) => {
@@ -105,7 +106,7 @@ impl Mutator {
                 (bytes, "a bit flips")
             }
             Kind::Bytes if dice.percent(50) => {
-                let other = own.any(dice, |it| alike(it) && it.span.len() == old.len())?;
+                let other = own.any(dice, |part| alike(part) && part.span.len() == old.len())?;
                 (own.bytes_of(other).to_vec(), "another field's value")
             }
             Kind::Optional if old[0] == 1 && dice.percent(50) => (vec![0], "gone"),
@@ -119,19 +120,19 @@ impl Mutator {
 
     fn donation<T: Plain>(&mut self, field: u64) -> Option<(Vec<u8>, String)> {
         let donors = self.donors.get(&TypeId::of::<T>());
-        let real = donors.and_then(|it| self.dice.choose(it));
+        let real = donors.and_then(|donors| self.dice.choose(donors));
         let (donor, how) = match real.filter(|_| self.dice.percent(70)) {
             Some(bytes) => (Anatomy::of::<T>(bytes.clone())?, "from elsewhere"),
             None => (Anatomy::invent::<T>(&mut self.dice, self.n)?, "noise"),
         };
-        let part = donor.any(&mut self.dice, |it| it.field == field)?;
+        let part = donor.any(&mut self.dice, |part| part.field == field)?;
         Some((donor.bytes_of(part).to_vec(), how.into()))
     }
 }
 
 impl Anatomy {
     fn any(&self, dice: &mut Dice, which: impl Fn(&Part) -> bool) -> Option<usize> {
-        let parts = (0..self.parts.len()).filter(|it| which(&self.parts[*it]));
+        let parts = (0..self.parts.len()).filter(|index| which(&self.parts[*index]));
         dice.choose(&parts.collect::<Vec<_>>()).copied()
     }
 }
@@ -139,11 +140,11 @@ impl Anatomy {
 /// Going down from the top favours the few large fields; any field alike, the many small.
 fn choose(own: &Anatomy, dice: &mut Dice) -> usize {
     if dice.percent(35) {
-        let mut fields: Vec<u64> = own.parts.iter().map(|it| it.field).collect();
+        let mut fields: Vec<u64> = own.parts.iter().map(|part| part.field).collect();
         fields.sort_unstable();
         fields.dedup();
         let field = fields[dice.index(fields.len())];
-        return own.any(dice, |it| it.field == field).unwrap_or(0);
+        return own.any(dice, |part| part.field == field).unwrap_or(0);
     }
     let mut part = 0;
     while let Some(child) = dice.choose(&own.children(part))

@@ -14,17 +14,24 @@ use smr_sim::{
 
 /// The fields that `Debug` prints and serde does not know.
 fn hidden<T: Plain + Debug>(values: &[T]) -> BTreeSet<String> {
-    let paths = values.iter().flat_map(|it| Mutator::paths(it).unwrap());
+    let paths = values
+        .iter()
+        .flat_map(|value| Mutator::paths(value).unwrap());
     let paths: BTreeSet<String> = paths.collect();
-    let known: BTreeSet<&str> = paths.iter().flat_map(|it| it.split('.')).collect();
+    let known: BTreeSet<&str> = paths.iter().flat_map(|path| path.split('.')).collect();
     let text = format!("{values:?}");
     let words: Vec<&str> = text.split(' ').collect();
-    let starts = words.windows(2).filter(|it| it[0].ends_with(['{', ',']));
-    let fields = starts.filter_map(|it| it[1].strip_suffix(':'));
-    let is_name = |it: &&str| it.bytes().all(|it| it.is_ascii_lowercase() || it == b'_');
+    let starts = words
+        .windows(2)
+        .filter(|pair| pair[0].ends_with(['{', ',']));
+    let fields = starts.filter_map(|pair| pair[1].strip_suffix(':'));
+    let is_name = |word: &&str| {
+        word.bytes()
+            .all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+    };
     // A map whose keys are digests prints them as eight hex digits.
-    let is_key = |it: &&str| it.len() == 8 && it.bytes().all(|it| it.is_ascii_hexdigit());
-    (fields.filter(|it| is_name(it) && !is_key(it) && !known.contains(it)))
+    let is_key = |word: &&str| word.len() == 8 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
+    (fields.filter(|word| is_name(word) && !is_key(word) && !known.contains(word)))
         .map(String::from)
         .collect()
 }
@@ -40,7 +47,7 @@ fn reaches_every_field<T: Plain + Debug + Clone>(at_least: usize) {
             Mutator::paths(value)
                 .unwrap()
                 .into_iter()
-                .map(|it| (it, value)),
+                .map(|path| (path, value)),
         );
     }
     assert!(holders.len() >= at_least, "{}", holders.len());

@@ -15,30 +15,32 @@ fn rows_that_wait_for_a_sync_a_hash_a_batch_or_a_timer_are_no_deadlock() {
     let delays: [fn(&mut Stage); 4] = [
         |world| {
             [B, C]
-                .map(|it| world.nodes[it].sync_time = ms(2000))
+                .map(|node| world.nodes[node].sync_time = ms(2000))
                 .into_iter()
                 .collect()
         },
         |world| {
             [B, C]
-                .map(|it| world.nodes[it].hold_jobs = true)
+                .map(|node| world.nodes[node].hold_jobs = true)
                 .into_iter()
                 .collect()
         },
         |world| {
-            world.intercept(|it| match it.frame().unwrap().batches.is_empty() {
-                true => Fate::Deliver,
-                false => Fate::Delay(ms(2000)),
-            });
+            world.intercept(
+                |envelope| match envelope.frame().unwrap().batches.is_empty() {
+                    true => Fate::Deliver,
+                    false => Fate::Delay(ms(2000)),
+                },
+            );
         },
         |world| world.network.partition(&[D], &[A, B, C]),
     ];
     let mut probed = 0;
     for delay in delays {
-        let mut world = stage(|it| {
-            (it.tuning.stall_after, it.tuning.grace) = (ms(20), ms(2000));
-            (it.rules.checkpoint_slots, it.rules.pulse) = (4, ms(100));
-            it.latency = ms(10);
+        let mut world = stage(|scenario| {
+            (scenario.tuning.stall_after, scenario.tuning.grace) = (ms(20), ms(2000));
+            (scenario.rules.checkpoint_slots, scenario.rules.pulse) = (4, ms(100));
+            scenario.latency = ms(10);
         });
         delay(&mut world);
         for _ in 0..5 {
@@ -46,7 +48,10 @@ fn rows_that_wait_for_a_sync_a_hash_a_batch_or_a_timer_are_no_deadlock() {
             world.run_for(ms(1000)).unwrap();
         }
         probed += usize::from(world.marks.count("a replica looked for a deadlock") > 0);
-        world.nodes.iter_mut().for_each(|it| it.sync_time = ms(0));
+        world
+            .nodes
+            .iter_mut()
+            .for_each(|node| node.sync_time = ms(0));
         world.finish().unwrap();
     }
     // A stalled replica counts its timers as run out, so the last two end before any probe.
@@ -57,20 +62,25 @@ fn rows_that_wait_for_a_sync_a_hash_a_batch_or_a_timer_are_no_deadlock() {
 fn a_liar_that_toggles_its_row_for_ever_does_not_hide_a_deadlock() {
     let mut world = stage(third_tier);
     let mut stamp = smr_sim::START;
-    world.intercept(move |it| {
-        if it.from == Z {
+    world.intercept(move |envelope| {
+        if envelope.from == Z {
             stamp.0 += 1;
-            it.edit(|frame| {
+            envelope.edit(|frame| {
                 let rows = vec![Row::proposing(Value::Pass(stamp)); 4];
                 frame.rows = vec![(frame.header.applied, rows)];
-                frame.probe.iter_mut().for_each(|it| it.nonce.0 = stamp.0);
+                frame
+                    .probe
+                    .iter_mut()
+                    .for_each(|probe| probe.nonce.0 = stamp.0);
             });
         }
         Fate::Deliver
     });
-    corrupt(&mut world, &[A, B, C], |it| it.standing.votes_from = None);
+    corrupt(&mut world, &[A, B, C], |memory| {
+        memory.standing.votes_from = None
+    });
     let call = world.submit_any(0);
-    let served = |it: &Stage| it.output(call).is_some();
+    let served = |world: &Stage| world.output(call).is_some();
     world.demand("a write ends", PATIENCE, served).unwrap();
     world.stop_intercepting();
     heals_without_loss(&mut world);
@@ -90,7 +100,10 @@ fn slots_that_one_replica_holds_outlast_the_state_that_most_hold() {
     for (node, files) in [C, D, B].into_iter().zip(old.into_iter().chain([newer])) {
         replace_disk(&mut world, node, files);
     }
-    assert_eq!([A, B, C, D].map(|it| world.position(it)), [14, 13, 3, 3]);
+    assert_eq!(
+        [A, B, C, D].map(|node| world.position(node)),
+        [14, 13, 3, 3]
+    );
     derail(&mut world, &[A, B, C, D]);
     heals_without_loss(&mut world);
     assert_eq!(recoveries(&world), 1);
@@ -117,19 +130,21 @@ fn signatures_that_come_after_the_next_promise_erase_no_write() {
     for in_time in 0..4 {
         let mut world = stage(|_| {});
         let mut first = None;
-        world.intercept(move |it| {
-            let frame = it.frame().unwrap();
-            let signs = frame.checkpoints.is_some_and(|it| !it.signed.is_empty());
+        world.intercept(move |envelope| {
+            let frame = envelope.frame().unwrap();
+            let signs = frame
+                .checkpoints
+                .is_some_and(|checkpoints| !checkpoints.signed.is_empty());
             let certified = frame.header.epoch != Epoch(0);
             let promise = frame.header.promise;
             match (signs || certified) && promise == *first.get_or_insert(promise) {
-                true if it.to >= in_time => Fate::Hold,
+                true if envelope.to >= in_time => Fate::Hold,
                 _ => Fate::Deliver,
             }
         });
         derail(&mut world, &[A, B, C, D]);
-        let promise = |it: &Stage| {
-            it.nodes[D]
+        let promise = |world: &Stage| {
+            world.nodes[D]
                 .engine
                 .as_ref()
                 .unwrap()
@@ -141,13 +156,14 @@ fn signatures_that_come_after_the_next_promise_erase_no_write() {
             let before = promise(&world);
             world.submit_any(0);
             world
-                .run_until(ms(4000), |it| promise(it) != before)
+                .run_until(ms(4000), |world| promise(world) != before)
                 .unwrap();
         }
         world.stop_intercepting();
         let late = world.take_held();
         assert!(!late.is_empty());
-        late.into_iter().for_each(|it| world.deliver(it));
+        late.into_iter()
+            .for_each(|envelope| world.deliver(envelope));
         write(&mut world, 2);
         heals_without_loss(&mut world);
     }
@@ -159,7 +175,7 @@ fn the_same_flipped_bit_at_two_replicas_does_not_win_the_checkpoint() {
     world
         .nodes
         .iter_mut()
-        .for_each(|it| it.role = Role::Corrupted);
+        .for_each(|node| node.role = Role::Corrupted);
     for node in [A, B] {
         world.nodes[node].state_mut::<Tape>().unwrap().app.0[0] ^= 1;
     }
@@ -168,7 +184,7 @@ fn the_same_flipped_bit_at_two_replicas_does_not_win_the_checkpoint() {
         world
             .events
             .iter()
-            .any(|it| matches!(it.2, Event::Damage(_)))
+            .any(|event| matches!(event.2, Event::Damage(_)))
     );
     heals_without_loss(&mut world);
     assert_eq!(recoveries(&world), 0);
@@ -176,16 +192,17 @@ fn the_same_flipped_bit_at_two_replicas_does_not_win_the_checkpoint() {
 
 /// C and Z acknowledge a write that A and B have not decided. Then C is cut off, and Z stalls.
 fn cut_off_the_only_decider(timer: Option<Duration>) -> Stage {
-    let mut world = stage(|it| (it.byzantine, it.tuning.quorum_after) = (vec![Z], timer));
+    let mut world =
+        stage(|scenario| (scenario.byzantine, scenario.tuning.quorum_after) = (vec![Z], timer));
     if timer.is_some() {
-        (world.nodes[..Z].iter_mut()).for_each(|it| it.role = Role::Corrupted);
+        (world.nodes[..Z].iter_mut()).for_each(|node| node.role = Role::Corrupted);
     }
-    world.intercept(
-        |it| match it.to <= B && !it.frame().unwrap().rows.is_empty() {
+    world.intercept(|envelope| {
+        match envelope.to <= B && !envelope.frame().unwrap().rows.is_empty() {
             true => Fate::Drop,
             false => Fate::Deliver,
-        },
-    );
+        }
+    });
     write(&mut world, 1);
     assert!(world.position(C) > world.position(A));
     world.network.partition(&[C], &[A, B, Z]);
@@ -209,14 +226,17 @@ fn a_replica_that_is_cut_off_is_waited_for_unless_the_third_tier_is_on() {
 
 #[test]
 fn an_old_answer_a_laggard_and_a_liar_do_not_put_a_replica_impossibly_far_ahead() {
-    let mut world = stage(|it| it.byzantine = vec![Z]);
-    world.intercept(|it| match (it.from, it.to) {
+    let mut world = stage(|scenario| scenario.byzantine = vec![Z]);
+    world.intercept(|envelope| match (envelope.from, envelope.to) {
         (B, A) => Fate::Hold,
         _ => Fate::Deliver,
     });
     world.run_for(ms(1500)).unwrap();
     let old = world.take_held();
-    assert!(old.iter().any(|it| it.frame().unwrap().survey.is_some()));
+    assert!(
+        old.iter()
+            .any(|envelope| envelope.frame().unwrap().survey.is_some())
+    );
     world.stop_intercepting();
     world.network.partition(&[C], &[A, B, Z]);
     write(&mut world, 40);
@@ -226,7 +246,8 @@ fn an_old_answer_a_laggard_and_a_liar_do_not_put_a_replica_impossibly_far_ahead(
     world.network.partition(&[C], &[Z]);
     sabotage(&mut world, vec![Trick::Belittle]);
     for _ in 0..100 {
-        old.iter().for_each(|it| world.deliver(it.clone()));
+        old.iter()
+            .for_each(|envelope| world.deliver(envelope.clone()));
         world.run_for(ms(100)).unwrap();
     }
     assert!(world.position(C) + 30 < world.position(A));
@@ -246,14 +267,15 @@ fn disks_that_are_replaced_one_after_the_other_need_no_new_epoch() {
 
 #[test]
 fn a_liar_that_copies_a_restored_replica_makes_nobody_doubt_itself() {
-    let mut world = stage(|it| (it.byzantine, it.rules.checkpoint_slots) = (vec![Z], 8));
+    let mut world =
+        stage(|scenario| (scenario.byzantine, scenario.rules.checkpoint_slots) = (vec![Z], 8));
     world.crash(C, Crash::Process);
     write(&mut world, 30);
     let mut restored = None;
-    world.intercept(move |it| {
-        match it.from {
-            C => restored = it.frame().map(|frame| frame.header),
-            Z => it.edit(|frame| frame.header = restored.unwrap_or(frame.header)),
+    world.intercept(move |envelope| {
+        match envelope.from {
+            C => restored = envelope.frame().map(|frame| frame.header),
+            Z => envelope.edit(|frame| frame.header = restored.unwrap_or(frame.header)),
             _ => {}
         }
         Fate::Deliver
@@ -271,10 +293,10 @@ fn a_clock_that_steps_back_after_a_recovery_harms_neither_that_epoch_nor_the_nex
     world
         .nodes
         .iter_mut()
-        .for_each(|it| it.clock.skew = -86_400_000);
+        .for_each(|node| node.clock.skew = -86_400_000);
     let (before, seen) = (world.now(), world.events.len());
     assert!(world.await_healing().unwrap().at < before + ms(1000));
-    assert!((world.events[seen..].iter()).all(|it| matches!(it.2, Event::Certified(_))));
+    assert!((world.events[seen..].iter()).all(|event| matches!(event.2, Event::Certified(_))));
 
     derail(&mut world, &[A, B, C, D]);
     heals_without_loss(&mut world);

@@ -39,7 +39,7 @@ fn third_tier(scenario: &mut Scenario) {
 fn write(world: &mut Stage, count: usize) {
     for _ in 0..count {
         let call = world.submit_any(A + 1);
-        let answered = |it: &Stage| it.output(call).is_some();
+        let answered = |world: &Stage| world.output(call).is_some();
         world.demand("a write ends", PATIENCE, answered).unwrap();
     }
 }
@@ -56,7 +56,7 @@ fn corrupt(world: &mut Stage, nodes: &[usize], change: impl Fn(&mut Memory)) {
 
 /// Makes the nodes wait for an epoch that nobody is entering.
 fn derail(world: &mut Stage, nodes: &[usize]) {
-    corrupt(world, nodes, |it| it.standing.promise.0 = u64::MAX);
+    corrupt(world, nodes, |memory| memory.standing.promise.0 = u64::MAX);
 }
 
 fn replace_disk(
@@ -73,7 +73,7 @@ fn replace_disk(
 fn recoveries(world: &Stage) -> usize {
     let events = world.events.iter();
     events
-        .filter(|it| it.1 == A && matches!(it.2, Event::Recovered(_)))
+        .filter(|event| event.1 == A && matches!(event.2, Event::Recovered(_)))
         .count()
 }
 

@@ -51,8 +51,8 @@ fn a_certified_state_that_lies_unused_on_disk_is_found_before_a_restart_takes_it
     // They may follow the other two into that state.
     corrupt(&mut world, &[A, B], |_| {});
     for node in [C, D] {
-        plant(&mut world, node, Epoch(0), |it| {
-            it.head.round = Round(1 << 40)
+        plant(&mut world, node, Epoch(0), |state| {
+            state.head.round = Round(1 << 40)
         });
     }
     let healed = world.await_healing().unwrap();
@@ -62,33 +62,33 @@ fn a_certified_state_that_lies_unused_on_disk_is_found_before_a_restart_takes_it
 #[test]
 fn a_certificate_whose_state_cannot_be_read_causes_no_reload() {
     let mut world = stage(|_| {});
-    plant(&mut world, D, Epoch(0), |it| {
-        (it.head.round, it.head.lanes) = (Round(1 << 40), vec![])
+    plant(&mut world, D, Epoch(0), |state| {
+        (state.head.round, state.head.lanes) = (Round(1 << 40), vec![])
     });
     heals_without_loss(&mut world);
     assert!(
         !world
             .events
             .iter()
-            .any(|it| matches!(it.2, Event::Damage(_)))
+            .any(|event| matches!(event.2, Event::Damage(_)))
     );
 }
 
 #[test]
 fn replicas_do_not_trade_certificates_for_one_round() {
     let mut world = stage(|_| {});
-    forge(&mut world, &[A, B], Epoch(0), |it| {
-        (it.head.round, it.head.trace) = (Round(9), Trace(1))
+    forge(&mut world, &[A, B], Epoch(0), |state| {
+        (state.head.round, state.head.trace) = (Round(9), Trace(1))
     });
-    forge(&mut world, &[C, D], Epoch(0), |it| {
-        (it.head.round, it.head.trace) = (Round(9), Trace(2))
+    forge(&mut world, &[C, D], Epoch(0), |state| {
+        (state.head.round, state.head.trace) = (Round(9), Trace(2))
     });
     world.await_healing().unwrap();
     assert!(
         !world
             .events
             .iter()
-            .any(|it| matches!(it.2, Event::Fetched { .. }))
+            .any(|event| matches!(event.2, Event::Fetched { .. }))
     );
     assert_eq!(recoveries(&world), 1);
 }
@@ -96,15 +96,18 @@ fn replicas_do_not_trade_certificates_for_one_round() {
 #[test]
 fn certified_counters_at_the_end_of_their_range_heal() {
     let changes: [Change; 3] = [
-        |it| it.head.round = Round(u64::MAX),
-        |it| it.head.round = Round(Head::LAST_ROUND.0 - 2),
-        |it| {
+        |state| state.head.round = Round(u64::MAX),
+        |state| state.head.round = Round(Head::LAST_ROUND.0 - 2),
+        |state| {
             let (no_sessions, floor, kept_bytes) = (0u8, u64::MAX, u64::MAX);
             let table = codec::encode(&(no_sessions, floor, kept_bytes)).unwrap();
-            it.clients = codec::decode(&table).unwrap();
+            state.clients = codec::decode(&table).unwrap();
         },
     ];
-    for (change, epoch) in changes.into_iter().flat_map(|it| [(it, 0), (it, u64::MAX)]) {
+    for (change, epoch) in changes
+        .into_iter()
+        .flat_map(|change| [(change, 0), (change, u64::MAX)])
+    {
         let mut world = stage(|_| {});
         forge(&mut world, &[A, B, C, D], Epoch(epoch), change);
         let healed = world.await_healing().unwrap();
@@ -126,18 +129,18 @@ fn a_liar_that_reports_what_it_never_gives_is_left_out() {
 /// Leaves one byte of each snapshot that the node has.
 fn spoil_snapshots(world: &mut Stage, node: usize) {
     let mut files = world.nodes[node].disk.files();
-    let snapshots = files.iter_mut().filter(|it| it.0.starts_with("snap-"));
+    let snapshots = files.iter_mut().filter(|file| file.0.starts_with("snap-"));
     snapshots.for_each(|(_, bytes)| bytes.truncate(1));
     world.nodes[node].disk.set_files(files);
 }
 
 #[test]
 fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_place() {
-    let mut world = stage(|it| {
-        third_tier(it);
-        it.byzantine = vec![A];
+    let mut world = stage(|scenario| {
+        third_tier(scenario);
+        scenario.byzantine = vec![A];
     });
-    let far: Change = |it| it.head.round = Round(1 << 40);
+    let far: Change = |state| state.head.round = Round(1 << 40);
     forge(&mut world, &[A, B, C, D], Epoch(0), far);
     world.nodes[A].role = Role::Byzantine;
     for node in [B, C, D] {
@@ -145,17 +148,17 @@ fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_pl
         spoil_snapshots(&mut world, node);
         world.restart(node);
     }
-    world.intercept(|it| {
-        if it.from == A {
-            it.edit(|frame| frame.piece = None);
+    world.intercept(|envelope| {
+        if envelope.from == A {
+            envelope.edit(|frame| frame.piece = None);
         }
         Fate::Deliver
     });
     derail(&mut world, &[A, B, C, D]);
     world.nodes[A].role = Role::Byzantine;
-    let recovered = |it: &Stage| {
-        let mut events = it.events.iter();
-        events.any(|it| it.1 == B && matches!(it.2, Event::Recovered(_)))
+    let recovered = |world: &Stage| {
+        let mut events = world.events.iter();
+        events.any(|event| event.1 == B && matches!(event.2, Event::Recovered(_)))
     };
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
     world.await_healing().unwrap();
@@ -164,16 +167,20 @@ fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_pl
 #[test]
 fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
     let mut world = stage(third_tier);
-    forge(&mut world, &[C], Epoch(7), |it| it.head.round = Round(1));
+    forge(&mut world, &[C], Epoch(7), |state| {
+        state.head.round = Round(1)
+    });
     world.crash(C, Crash::Process);
     spoil_snapshots(&mut world, C);
-    plant(&mut world, C, Epoch(7), |it| it.head.round = Round(1 << 40));
+    plant(&mut world, C, Epoch(7), |state| {
+        state.head.round = Round(1 << 40)
+    });
     world.restart(C);
     let mut frames = 0;
-    world.intercept(move |it| {
-        if it.from == Z {
+    world.intercept(move |envelope| {
+        if envelope.from == Z {
             frames += 1;
-            it.edit(|frame| {
+            envelope.edit(|frame| {
                 let epoch = Epoch(7 + frames / 20 % 2);
                 (frame.header.epoch, frame.header.promise) = (epoch, epoch);
                 frame.header.asking = false;
@@ -181,8 +188,10 @@ fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
         }
         Fate::Deliver
     });
-    corrupt(&mut world, &[A, B], |it| it.standing.votes_from = None);
-    let recovered = |it: &Stage| recoveries(it) > 0;
+    corrupt(&mut world, &[A, B], |memory| {
+        memory.standing.votes_from = None
+    });
+    let recovered = |world: &Stage| recoveries(world) > 0;
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
     world.stop_intercepting();
     world.await_healing().unwrap();
@@ -201,7 +210,9 @@ fn a_liar_that_vouches_for_each_reload_does_not_hide_a_deadlock() {
 fn outlast_a_liar_that_joins_a_dissenter(writes: usize) {
     let mut world = stage(third_tier);
     forge(&mut world, &[A, B, Z], Epoch(0), |_| {});
-    forge(&mut world, &[C], Epoch(0), |it| it.head.trace = Trace(2));
+    forge(&mut world, &[C], Epoch(0), |state| {
+        state.head.trace = Trace(2)
+    });
     (0..writes).for_each(|_| write(&mut world, A));
     world.nodes[Z].role = Role::Byzantine;
     let tuning = world.scenario.tuning.clone();
@@ -209,9 +220,9 @@ fn outlast_a_liar_that_joins_a_dissenter(writes: usize) {
     let mut lies = [true, false].into_iter().cycle();
     while recoveries(&world) == 0 {
         let lies = lies.next().unwrap();
-        world.intercept(move |it| {
-            if it.from == Z {
-                it.edit(|frame| {
+        world.intercept(move |envelope| {
+            if envelope.from == Z {
+                envelope.edit(|frame| {
                     (frame.rows, frame.probe) = (Vec::new(), None);
                     frame.header.trace.0 ^= u64::from(lies);
                 });
@@ -231,19 +242,19 @@ fn outlast_a_liar_that_joins_a_dissenter(writes: usize) {
 fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
     let mut world = stage(third_tier);
     let mut frames = 0;
-    world.intercept(move |it| {
-        frames += usize::from((it.from, it.to) == (Z, A));
-        let version = if it.from == Z {
+    world.intercept(move |envelope| {
+        frames += usize::from((envelope.from, envelope.to) == (Z, A));
+        let version = if envelope.from == Z {
             B + frames / 3 % 2
         } else {
-            it.from
+            envelope.from
         };
-        if it.from == Z {
-            it.edit(|frame| frame.probe = None);
+        if envelope.from == Z {
+            envelope.edit(|frame| frame.probe = None);
         }
         let unheard_of = Value::Batch(Digest([version as u8; 32]));
-        if it.to == A {
-            it.edit(|frame| {
+        if envelope.to == A {
+            envelope.edit(|frame| {
                 frame.entries = Some(Entries {
                     first: frame.header.applied,
                     entries: vec![Entry(vec![Some(unheard_of); 4])],
@@ -252,10 +263,12 @@ fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
         }
         Fate::Deliver
     });
-    corrupt(&mut world, &[A, B], |it| it.standing.votes_from = None);
+    corrupt(&mut world, &[A, B], |memory| {
+        memory.standing.votes_from = None
+    });
     // Its false entry stands for a forged log.
     corrupt(&mut world, &[C], |_| {});
-    let recovered = |it: &Stage| recoveries(it) > 0;
+    let recovered = |world: &Stage| recoveries(world) > 0;
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
     world.stop_intercepting();
     world.await_healing().unwrap();
@@ -303,8 +316,8 @@ fn recover_from_junk_batches(after: Duration) {
         let mut rows = vec![Row::default(); 4];
         rows[node] = Row::proposing(Value::Batch(junk.digest()));
         let votes = Record::Votes(Epoch(0), Round(world.position(node)), rows);
-        rewrite_log(&mut world, node, |it| {
-            it.extend([Record::Batch(junk), votes])
+        rewrite_log(&mut world, node, |records| {
+            records.extend([Record::Batch(junk), votes])
         });
     }
     derail(&mut world, &[A, B, C]);
@@ -328,9 +341,13 @@ fn a_malformed_entry_on_disk_does_not_silence_the_replica_that_is_asked_for_it()
 #[test]
 fn a_liar_that_serves_two_replicas_cannot_keep_the_third_astray() {
     let faults: [fn(&mut Stage); 3] = [
-        |it| forge(it, &[C], Epoch(0), |it| it.head.round = Round(1 << 40)),
-        |it| forge(it, &[C], Epoch(u64::MAX), |_| {}),
-        |it| derail(it, &[C]),
+        |world| {
+            forge(world, &[C], Epoch(0), |state| {
+                state.head.round = Round(1 << 40)
+            })
+        },
+        |world| forge(world, &[C], Epoch(u64::MAX), |_| {}),
+        |world| derail(world, &[C]),
     ];
     for fault in faults {
         let mut world = stage(third_tier);
@@ -351,18 +368,24 @@ fn a_second_fault_soon_after_a_repair_is_not_taken_for_divergence() {
         world.run_for(ms(700)).unwrap();
     }
     heals_without_loss(&mut world);
-    let count = |kind: fn(&Event) -> bool| world.events.iter().filter(|it| kind(&it.2)).count();
-    assert_eq!(count(|it| matches!(it, Event::Damage(_))), 3);
-    assert_eq!(count(|it| matches!(it, Event::Diverged { .. })), 0);
+    let count =
+        |kind: fn(&Event) -> bool| world.events.iter().filter(|event| kind(&event.2)).count();
+    assert_eq!(count(|event| matches!(event, Event::Damage(_))), 3);
+    assert_eq!(count(|event| matches!(event, Event::Diverged { .. })), 0);
 }
 
 #[test]
 fn a_doubt_outlasts_the_silence_after_its_reload() {
-    let mut world = stage(|it| (it.tuning.stall_after, it.latency) = (ms(10), ms(10)));
-    forge(&mut world, &[A, B], Epoch(0), |it| it.head.trace = Trace(1));
-    forge(&mut world, &[C, D], Epoch(0), |it| it.head.trace = Trace(2));
+    let mut world =
+        stage(|scenario| (scenario.tuning.stall_after, scenario.latency) = (ms(10), ms(10)));
+    forge(&mut world, &[A, B], Epoch(0), |state| {
+        state.head.trace = Trace(1)
+    });
+    forge(&mut world, &[C, D], Epoch(0), |state| {
+        state.head.trace = Trace(2)
+    });
     world.await_healing().unwrap();
     let events = world.events.iter();
-    let reloads = events.filter(|it| it.1 == A && matches!(it.2, Event::Damage(_)));
+    let reloads = events.filter(|event| event.1 == A && matches!(event.2, Event::Damage(_)));
     assert_eq!(reloads.count(), 1);
 }

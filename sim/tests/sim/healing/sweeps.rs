@@ -6,10 +6,10 @@ use super::*;
 
 fn sweep(trial: Trial, seeds: u64, marks: &[&str]) {
     let summary = Sweep::of(0..seeds).run(|seed| trial.run(seed));
-    if let Some(it) = summary.failures.first() {
+    if let Some(failure) = summary.failures.first() {
         panic!(
-            "{it}\nreplay: smr sim --heal {trial} --seed {} --trace",
-            it.seed
+            "{failure}\nreplay: smr sim --heal {trial} --seed {} --trace",
+            failure.seed
         );
     }
     assert_eq!(summary.clean, seeds);
@@ -72,7 +72,7 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn the_judge_notices_a_cluster_that_does_not_heal() {
-    let mut world = stage(|it| it.byzantine = vec![Z]);
+    let mut world = stage(|scenario| scenario.byzantine = vec![Z]);
     world.crash(Z, Crash::Power);
     derail(&mut world, &[A, B, C]);
     assert_eq!(

@@ -62,9 +62,12 @@ async fn a_consumer_gets_every_transaction_once_across_restarts() {
                 index,
             };
             seen.extend(
-                (0..)
-                    .map(place)
-                    .zip(block.transactions.iter().map(|it| it.to_vec())),
+                (0..).map(place).zip(
+                    block
+                        .transactions
+                        .iter()
+                        .map(|transaction| transaction.to_vec()),
+                ),
             );
             last = Some(block.header);
         }
@@ -241,8 +244,8 @@ async fn one_lying_replica_changes_nothing_that_a_consumer_sees() {
         );
         let transaction = format!("{lie:?}");
         let place = orderer.submit(transaction.clone()).await.unwrap();
-        let mut blocks = last.map_or(orderer.blocks_from(place.height), |it| {
-            orderer.blocks_after(&it)
+        let mut blocks = last.map_or(orderer.blocks_from(place.height), |last| {
+            orderer.blocks_after(&last)
         });
         let block = next(&mut blocks).await.unwrap();
         assert_eq!(block.transactions, [transaction.as_str()]);

@@ -27,7 +27,7 @@ fn no_change_passes<T: Serialize + DeserializeOwned>(value: &T, passes: impl Fn(
         let mut changed = bytes.clone();
         changed[index] ^= mask;
         assert!(
-            !codec::decode(&changed).is_ok_and(|it| passes(&it)),
+            !codec::decode(&changed).is_ok_and(|decoded| passes(&decoded)),
             "byte {index} ^ {mask}"
         );
     }

@@ -44,7 +44,12 @@ pub(super) fn round<T: AsRef<[u8]>>(
     transactions: &[T],
 ) -> Vec<Output> {
     let context = context(0, epoch);
-    let submit = |it: &T| chain.apply(Command::Submit(it.as_ref().to_vec().into()), &context);
+    let submit = |transaction: &T| {
+        chain.apply(
+            Command::Submit(transaction.as_ref().to_vec().into()),
+            &context,
+        )
+    };
     let outputs = transactions.iter().map(submit).collect();
     chain.end_round(&context);
     outputs
@@ -67,7 +72,7 @@ fn certify(chain: &Chain<Picky>, deal: &Deal, epoch: u64, signers: &[usize]) -> 
     };
     let configs = signers.iter().map(|index| &deal.replicas[*index]);
     let shares = configs
-        .map(|it| (it.replica, it.key().sign(&claim.digest())))
+        .map(|config| (config.replica, config.key().sign(&claim.digest())))
         .collect();
     fetch::open(&Arc::new(Seal { claim, shares }), &stored).unwrap()
 }

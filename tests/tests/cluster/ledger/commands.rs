@@ -109,7 +109,10 @@ fn the_guides_session_runs_and_a_changed_export_names_its_block() {
 
     drop(dev);
     let mut bytes = fs::read(dir.join("chain.blocks")).unwrap();
-    let memo = bytes.windows(6).position(|it| it == b"refund").unwrap();
+    let memo = bytes
+        .windows(6)
+        .position(|window| window == b"refund")
+        .unwrap();
     bytes[memo] = b'R';
     fs::write(dir.join("changed.blocks"), bytes).unwrap();
     fails(

@@ -19,7 +19,7 @@ fn key(number: u8) -> AccountKey {
 /// A running ledger in which the keys 0 to 3 have 1000 each, in the files `0.key` and so on.
 fn start(settings: &str) -> Cluster {
     let accounts: String = (0..4)
-        .map(|it| format!("{} = 1000\n", key(it).account()))
+        .map(|owner| format!("{} = 1000\n", key(owner).account()))
         .collect();
     let genesis = tempfile::NamedTempFile::new().unwrap();
     fs::write(
@@ -29,9 +29,9 @@ fn start(settings: &str) -> Cluster {
     .unwrap();
     let path = genesis.path().to_str().unwrap();
     let mut cluster = Cluster::init_with(4, &["--app", "ledger", "--genesis", path]);
-    (0..4).for_each(|it| {
-        key(it)
-            .save(&cluster.dir().join(format!("{it}.key")))
+    (0..4).for_each(|owner| {
+        key(owner)
+            .save(&cluster.dir().join(format!("{owner}.key")))
             .unwrap()
     });
     cluster.run_all();
