@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Checks the three ways to get smr, each outside the checkout and from the last commit:
 # `cargo install` from a git URL, `cargo install` from the packages, and a new crate on smr-core.
+# It also checks that the tests in the packages compile.
 # PROFILE=dev builds faster. CARGO_TARGET_DIR keeps the builds for the next run.
 source "$(dirname "$0")/common.sh"
-need cargo git tar
+need cargo cargo-clippy git tar
 scratch
 profile=${PROFILE:-release}
 port=${BASE_PORT:-17400}
@@ -27,7 +28,7 @@ runs_a_cluster git
 mkdir crates .cargo
 # The packages depend on each other by version, as they would in a registry.
 echo '[patch.crates-io]' >.cargo/config.toml
-for name in smr-{mvc,transport,engine,core,examples,sim,cli}; do
+for name in smr-{mvc,transport,engine,core,kv,ledger,examples,sim,cli}; do
     mkdir "crates/$name"
     tar -xzf "$(ls -t "$CARGO_TARGET_DIR/package/$name"-[0-9]*.crate | head -n 1)" -C "crates/$name" --strip-components 1
     [[ $name == smr-cli ]] || echo "$name.path = 'crates/$name'" >>.cargo/config.toml
@@ -36,6 +37,11 @@ mv checkout/examples/examples/counter.rs .
 rm -rf checkout
 cargo install --profile "$profile" --root packages --path crates/smr-cli
 runs_a_cluster packages
+
+# A test or a doctest that reads a file outside its package compiles only in the checkout.
+printf '[workspace]\nresolver = "3"\nmembers = ["smr-*"]\n' >crates/Cargo.toml
+(cd crates && cargo clippy --workspace --all-targets -- --cfg doctest --cap-lints allow)
+pass "the packages' tests compile"
 
 cargo new --quiet --vcs none tally
 cat >>tally/Cargo.toml <<'END'

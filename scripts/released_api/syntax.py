@@ -124,7 +124,7 @@ class Syntax:
         return self.type(content) if kind == "type" else str(content["expr"])
 
     def trait(self, bound: Json) -> str:
-        maybe = "?" * (bound.get("modifier") == "maybe")
+        maybe = "?" if bound.get("modifier") == "maybe" else ""
         return self.binder(bound) + maybe + self.path(bound["trait"])
 
     def binder(self, owner: Json) -> str:

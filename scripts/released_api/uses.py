@@ -116,7 +116,9 @@ def enum_uses(syntax: Syntax, export: Export, generics: Generics) -> Iterator[Us
             yield construction(syntax, generics, pattern, fields)
         else:
             pattern = f"{path} {{ {''.join(f'{name}: _{name}, ' for name in fields)}.. }}"
-        types = "".join(f"let _: Is<{type_}> = type_of(_{name}); " for name, type_ in fields.items())
+        types = "".join(
+            f"let _: Is<{type_}> = type_of(_{name}); " for name, type_ in fields.items()
+        )
         arms.append(f"{pattern} => {{ {types}}}")
     if inner["has_stripped_variants"] or "non_exhaustive" in export.item["attrs"]:
         arms.append("_ => {}")
