@@ -51,10 +51,12 @@ impl Proxy {
             );
         }
         let address = (self.bind, self.port).into();
-        let mut options = redis::Options::default();
-        options.password_file = self.password_file;
-        options.tls_certificate = self.tls_certificate;
-        options.tls_key = self.tls_key;
+        let options = redis::Options {
+            password_file: self.password_file,
+            tls_certificate: self.tls_certificate,
+            tls_key: self.tls_key,
+            ..Default::default()
+        };
         options.check(address)?;
 
         let stop = stop_signal()?;

@@ -26,23 +26,13 @@ pub(super) enum Task {
     Link(ReplicaId, bool),
 }
 
+#[derive(Default)]
 pub(super) struct Queue {
     /// The time, a serial number, and a place in `actions`.
     order: BinaryHeap<Reverse<(Duration, u64, usize)>>,
     actions: Vec<Option<Action>>,
     free: Vec<usize>,
     serial: u64,
-}
-
-impl Default for Queue {
-    fn default() -> Self {
-        Queue {
-            order: BinaryHeap::new(),
-            actions: Vec::new(),
-            free: Vec::new(),
-            serial: 0,
-        }
-    }
 }
 
 impl Queue {
