@@ -2,6 +2,7 @@
 
 Run `python3 scripts/released_api` at the root of the checkout when making a release, and at no
 other time: from then on, a change that would break a user's build breaks that program's.
+Its `main.rs` lists the crates whose API is stable.
 """
 
 import json
@@ -10,29 +11,28 @@ import re
 import subprocess
 from pathlib import Path
 
-from crates import Crate
+from crates import Api, Export, Unnameable
 from uses import Use, uses_of
 
 FOLDER = Path("tests/tests/released_api")
 HEADER = "// Written by `scripts/released_api` from the last release. Do not edit."
 
 
-def read_crates(names: list[str]) -> list[Crate]:
+def read_api(stable: list[str]) -> Api:
     # rustdoc's JSON is unstable, and RUSTC_BOOTSTRAP lets a stable toolchain write it.
     unstable = {"RUSTC_BOOTSTRAP": "1", "RUSTDOCFLAGS": "-Z unstable-options --output-format json"}
     command = ["cargo", "doc", "--workspace", "--no-deps", "--lib"]
     subprocess.run(command, env=os.environ | unstable, check=True)
-    docs = Path(os.environ.get("CARGO_TARGET_DIR", "target")) / "doc"
-    crates: list[Crate] = []
-    for name in names:
-        crates.append(Crate(docs / f"{name}.json", crates))
-    return crates
+    return Api(Path(os.environ.get("CARGO_TARGET_DIR", "target")) / "doc", stable)
 
 
-def program(crate: Crate) -> list[Use]:
+def program(exports: list[Export]) -> list[Use]:
     lines = [Use(HEADER), Use("use super::*;")]
-    for export in sorted(crate.exports, key=lambda export: export.path):
-        unique = {use.code: use for use in uses_of(export)}
+    for export in sorted(exports, key=lambda export: export.path):
+        try:
+            unique = {use.code: use for use in uses_of(export)}
+        except Unnameable as private:
+            raise SystemExit(f"{export.path} mentions {private}, which users cannot name") from None
         lines += [Use(""), *unique.values()]
     return lines
 
@@ -56,7 +56,7 @@ def rejected_lines() -> set[tuple[str, int]]:
 
 def main() -> None:
     names = re.findall(r"^mod (\w+)_uses;", (FOLDER / "main.rs").read_text(), re.MULTILINE)
-    files = {f"{crate.name}_uses": program(crate) for crate in read_crates(names)}
+    files = {f"{name}_uses": program(exports) for name, exports in read_api(names).exports.items()}
     while True:
         for name, lines in files.items():
             (FOLDER / f"{name}.rs").write_text("".join(f"{line.code}\n" for line in lines))

@@ -35,7 +35,7 @@ def uses_of(export: Export) -> Iterator[Use]:
     """The path alone if the item has a shorter one, and otherwise all that the item offers."""
     yield Use(f"use {export.path} as _;")
     kind, inner = tagged(export.item["inner"])
-    syntax, first = Syntax(export.crate), export.crate.path_of(export)
+    syntax, first = Syntax(export.crate), export.crate.path(export.item["id"])
     if kind in ("struct", "enum", "type_alias"):
         generics = syntax.generics(inner["generics"])
         name = export.path + angled(generics.names)
@@ -150,7 +150,10 @@ def impl_uses(syntax: Syntax, impl: Json, of_type: Generics) -> Iterator[Use]:
         print(f"left out: an impl for {syntax.self_type} that mentions {private}")
         return
     for member in members:
-        yield from member_uses(syntax, generics, f"<{syntax.self_type}>", member)
+        try:
+            yield from member_uses(syntax, generics, f"<{syntax.self_type}>", member)
+        except Unnameable as private:
+            print(f"left out: {syntax.self_type}::{member['name']}, which mentions {private}")
 
 
 def associated_types(syntax: Syntax, members: list[Json]) -> Iterator[str]:

@@ -9,7 +9,7 @@
 
 use std::marker::PhantomData;
 
-// A crate comes after those whose items it mentions.
+// An item that several crates export is used in full under the first of them.
 #[rustfmt::skip]
 mod smr_mvc_uses;
 #[rustfmt::skip]
