@@ -1,10 +1,10 @@
 //! A real folder as a [`Disk`].
 
 use std::{
-    collections::HashMap,
-    fs::{self, File, OpenOptions, TryLockError},
+    collections::{BTreeMap, HashMap},
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
     io::{self, ErrorKind, Seek, SeekFrom},
-    os::unix::fs::FileExt,
+    os::unix::fs::{DirBuilderExt, DirEntryExt, FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
@@ -13,62 +13,150 @@ use super::Disk;
 
 /// The most files kept open.
 const HANDLES: usize = 32;
+/// The most symbolic links that are followed to a folder that must be made.
+const LINKS: usize = 16;
 
 /// A data folder, locked against other processes for as long as this lives.
+///
+/// It is whatever folder has the path now. One that is removed, replaced or mounted over is
+/// made and locked again before anything in it is listed, created, renamed or removed.
 pub struct Folder {
     path: PathBuf,
+    writable: bool,
+    open: Mutex<Open>,
+}
+
+#[derive(Default)]
+struct Open {
     /// Holds the lock. It is on the folder itself, so no stale file outlives a crash.
-    folder: File,
+    folder: Option<Handle>,
     /// Files that are being written. Reads open by name, so that they see what a
     /// restart would see.
-    handles: Mutex<HashMap<String, Arc<File>>>,
+    files: HashMap<String, Handle>,
+}
+
+/// An open file. While it is open, no other file gets its device and inode.
+struct Handle {
+    file: Arc<File>,
+    device: u64,
+    inode: u64,
+}
+
+impl Handle {
+    fn new(file: File) -> io::Result<Handle> {
+        let metadata = file.metadata()?;
+        Ok(Handle {
+            file: Arc::new(file),
+            device: metadata.dev(),
+            inode: metadata.ino(),
+        })
+    }
 }
 
 impl Folder {
     /// Opens and locks `path`, creating it if need be.
     pub fn open(path: &Path) -> io::Result<Folder> {
-        let named = |error| explain(path, error);
-        fs::create_dir_all(path).map_err(named)?;
-        let folder = File::open(path).map_err(named)?;
-        match folder.try_lock() {
-            Ok(()) => Ok(Folder {
-                path: path.into(),
-                folder,
-                handles: Mutex::default(),
-            }),
-            Err(TryLockError::WouldBlock) => Err(named(io::Error::new(
+        let folder = Folder {
+            path: path.into(),
+            writable: true,
+            open: Mutex::default(),
+        };
+        folder.lock().map(|()| folder)
+    }
+
+    /// Opens `path` to be read, even beside a running replica. It must exist, and is not locked.
+    pub fn read_only(path: &Path) -> io::Result<Folder> {
+        fs::read_dir(path).map_err(|error| explain(path, error))?;
+        Ok(Folder {
+            path: path.into(),
+            writable: false,
+            open: Mutex::default(),
+        })
+    }
+
+    /// Keeps other processes out from now on, or fails if one is there.
+    pub fn lock(&self) -> io::Result<()> {
+        let locked = self.locked().map(drop);
+        locked.map_err(|error| explain(&self.path, error))
+    }
+
+    /// The folder that has the path now, locked.
+    fn locked(&self) -> io::Result<Arc<File>> {
+        let mut open = self.opened();
+        let now = unless_missing(fs::metadata(&self.path))?.map(|it| (it.dev(), it.ino()));
+        if let Some(held) = &open.folder
+            && now == Some((held.device, held.inode))
+        {
+            return Ok(held.file.clone());
+        }
+        *open = Open::default();
+        if now.is_none() && self.writable {
+            make(&self.path, LINKS)?;
+        }
+        // Through `.`, so that a plain file is refused.
+        let folder = File::open(self.path.join("."))?;
+        folder.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(
                 ErrorKind::ResourceBusy,
                 "another process is using this data folder; stop it first",
-            ))),
-            Err(TryLockError::Error(error)) => Err(named(error)),
+            ),
+            TryLockError::Error(error) => error,
+        })?;
+        Ok(open.folder.insert(Handle::new(folder)?).file.clone())
+    }
+
+    /// The same, for a change.
+    fn owned(&self) -> io::Result<Arc<File>> {
+        match self.writable {
+            true => self.locked(),
+            false => Err(ErrorKind::ReadOnlyFilesystem.into()),
         }
     }
 
-    fn handles(&self) -> MutexGuard<'_, HashMap<String, Arc<File>>> {
-        self.handles.lock().unwrap_or_else(PoisonError::into_inner)
+    fn opened(&self) -> MutexGuard<'_, Open> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn handle(&self, name: &str, create: bool) -> io::Result<Arc<File>> {
-        let mut handles = self.handles();
-        if let Some(file) = handles.get(name) {
-            return Ok(file.clone());
+        if let Some(handle) = self.opened().files.get(name) {
+            return Ok(handle.file.clone());
         }
-        if handles.len() >= HANDLES {
-            handles.clear();
+        self.owned()?;
+        let files = &mut self.opened().files;
+        if files.len() >= HANDLES {
+            files.clear();
         }
         let mut options = OpenOptions::new();
         options.write(true).create(create).truncate(false);
-        let file = Arc::new(options.open(self.path.join(name))?);
-        handles.insert(name.into(), file.clone());
+        let handle = Handle::new(options.open(self.path.join(name))?)?;
+        let file = handle.file.clone();
+        files.insert(name.into(), handle);
         Ok(file)
     }
 
     /// Names the file in an error, and drops its handle so that the next try starts afresh.
     fn on<T>(&self, name: &str, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         work().map_err(|error| {
-            self.handles().remove(name);
+            self.opened().files.remove(name);
             explain(&self.path.join(name), error)
         })
+    }
+}
+
+/// Makes a folder and those above it, durably. For a link that leads nowhere, it makes the target.
+fn make(path: &Path, links: usize) -> io::Result<()> {
+    // Without a trailing slash, which would hide a link.
+    let path: PathBuf = std::path::absolute(path)?.components().collect();
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
+        return Ok(());
+    };
+    if let (Ok(target), 1..) = (fs::read_link(&path), links) {
+        return make(&parent.join(target), links - 1);
+    }
+    make(parent, links)?;
+    match DirBuilder::new().mode(0o700).create(&path) {
+        Err(_) if path.is_dir() => Ok(()),
+        made => made.and_then(|()| File::open(parent)?.sync_all()),
     }
 }
 
@@ -101,15 +189,22 @@ fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 impl Disk for Folder {
     fn list(&self) -> io::Result<Vec<String>> {
         self.on("", || {
-            let mut names = Vec::new();
+            if self.writable {
+                self.locked()?;
+            }
+            let mut inodes = BTreeMap::new();
             for entry in fs::read_dir(&self.path)? {
                 let entry = entry?;
                 if !entry.file_type()?.is_dir() {
-                    names.extend(entry.file_name().into_string());
+                    let name = entry.file_name().into_string();
+                    inodes.extend(name.map(|name| (name, entry.ino())));
                 }
             }
-            names.sort();
-            Ok(names)
+            // What is written to a file that has lost its name is lost with it.
+            let gone = |name: &String, handle: &mut Handle| inodes.get(name) != Some(&handle.inode);
+            let gone: Vec<_> = self.opened().files.extract_if(gone).collect();
+            drop(gone);
+            Ok(inodes.into_keys().collect())
         })
     }
 
@@ -139,22 +234,26 @@ impl Disk for Folder {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let renamed = fs::rename(self.path.join(from), self.path.join(to));
-        self.handles().retain(|name, _| name != from && name != to);
+        let rename = |_| fs::rename(self.path.join(from), self.path.join(to));
+        let renamed = self.owned().and_then(rename);
+        self.opened()
+            .files
+            .retain(|name, _| name != from && name != to);
         self.on(from, || renamed)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         // Closing a removed file frees its blocks, which is slow: do it outside the lock.
-        let handle = self.handles().remove(name);
+        let handle = self.opened().files.remove(name);
         drop(handle);
         self.on(name, || {
+            self.owned()?;
             unless_missing(fs::remove_file(self.path.join(name))).map(drop)
         })
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        self.on("", || self.folder.sync_all())
+        self.on("", || self.owned()?.sync_all())
     }
 }
 
@@ -173,6 +272,66 @@ mod tests {
         );
         drop(first);
         Folder::open(dir.path()).unwrap();
+    }
+
+    #[test]
+    fn a_folder_that_goes_is_made_and_locked_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let (link, target) = (dir.path().join("data"), dir.path().join("volume/data"));
+        std::os::unix::fs::symlink("volume/data", &link).unwrap();
+        let disk = Folder::open(&link).unwrap();
+        let ways: [&dyn Fn() -> io::Result<()>; 3] = [
+            &|| fs::remove_dir_all(dir.path().join("volume")),
+            &|| fs::rename(&target, dir.path().join("moved")),
+            &|| fs::remove_dir_all(&target).and_then(|()| fs::create_dir(&target)),
+        ];
+        for go in ways {
+            disk.write_at("a", 0, b"old").unwrap();
+            go().unwrap();
+            assert_eq!(disk.list().unwrap(), [""; 0]);
+            disk.write_at("a", 0, b"n").unwrap();
+            assert_eq!(fs::read(target.join("a")).unwrap(), b"n");
+            assert!(link.is_symlink() && Folder::open(&target).is_err());
+        }
+        // A new file needs no list before it.
+        fs::remove_dir_all(&target).unwrap();
+        disk.write_at("b", 0, b"new").unwrap();
+        assert_eq!(fs::read(target.join("b")).unwrap(), b"new");
+    }
+
+    #[test]
+    fn no_handle_of_a_deleted_or_replaced_file_outlives_a_list() {
+        let dir = tempfile::tempdir().unwrap();
+        let (disk, path) = (Folder::open(dir.path()).unwrap(), dir.path().join("a"));
+        for replaced in [false, true] {
+            disk.write_at("a", 0, b"old").unwrap();
+            fs::remove_file(&path).unwrap();
+            if replaced {
+                fs::write(&path, "x").unwrap();
+            }
+            disk.list().unwrap();
+            disk.write_at("a", 0, b"n").unwrap();
+            assert_eq!(fs::read(&path).unwrap(), b"n");
+        }
+    }
+
+    #[test]
+    fn a_folder_that_another_took_over_or_that_is_only_read_is_not_changed() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("data");
+        assert!(Folder::read_only(&path).is_err() && !path.exists());
+        let first = Folder::open(&path).unwrap();
+        fs::remove_dir(&path).unwrap();
+        let second = Folder::open(&path).unwrap();
+        second.write_at("a", 0, b"its").unwrap();
+        let reader = Folder::read_only(&path).unwrap();
+        for other in [&first, &reader] {
+            assert!(other.write_at("a", 0, b"no").is_err());
+            assert!(other.remove("a").is_err() && other.rename("a", "b").is_err());
+        }
+        assert!(first.list().is_err() && reader.lock().is_err());
+        assert_eq!(reader.list().unwrap(), ["a"]);
+        assert_eq!(reader.read_at("a", 0, 9).unwrap(), b"its");
     }
 
     #[test]
