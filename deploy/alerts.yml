@@ -25,6 +25,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is {{ $labels.state }} and does not vote. Its /health says why."
 
+      - alert: SmrWaiting
+        expr: smr_health{job="smr", state="waiting"} == 1
+        for: 30s
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} can go on only by giving up history. `smr recover` says what would be lost."
+
+      - alert: SmrLossUnacknowledged
+        expr: smr_unacknowledged_losses{job="smr"} > 0
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} gave up history. `smr recover` lists it, and `--acknowledge` clears this alert."
+
       - alert: SmrReplicaUnwell
         expr: smr_health{job="smr", state="ok"} == 0
         for: 10m

@@ -1,14 +1,15 @@
-//! The applications that `smr` has built in, and the two commands that depend on which.
+//! The applications that `smr` has built in, and what depends on which.
 
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use smr_core::{
-    App, Failure,
+    App, Failure, ReplicaConfig,
     blocks::{self, Chain},
-    command::{self, Layout, Run},
+    command::{self, Layout, Machines, Run},
     config::dealer::Deal,
 };
+use smr_engine::Application;
 use smr_examples::counter::Counter;
 use smr_ledger::command::Setup;
 
@@ -41,6 +42,16 @@ impl Builtin {
         })
     }
 
+    /// Its state machine. A ledger's lacks the first state, which comes from a file.
+    fn blank(self) -> Application {
+        match self {
+            Builtin::Kv => Application::new(smr_kv::Store::default),
+            Builtin::Counter => Application::new(Counter::default),
+            Builtin::Ledger => Application::new(Chain::<smr_ledger::Signed>::default),
+            Builtin::Blocks => Application::new(<Chain>::default),
+        }
+    }
+
     /// Writes a new cluster of this application.
     pub fn create(self, layout: &Layout) -> Result<Deal, Failure> {
         self.create_from(layout, None)
@@ -58,6 +69,22 @@ impl Builtin {
             (_, None) => deal.write(&layout.dir)?,
         }
         Ok(deal)
+    }
+}
+
+/// All of them, for the commands that read states.
+pub struct Builtins;
+
+impl Machines for Builtins {
+    fn reader(&self, app: &str) -> Result<Option<Application>, Failure> {
+        Ok(Builtin::named(app).ok().map(Builtin::blank))
+    }
+
+    fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
+        Ok(match Builtin::named(&config.cluster.app)? {
+            Builtin::Ledger => smr_ledger::app(config)?.into_machine(),
+            other => other.blank(),
+        })
     }
 }
 

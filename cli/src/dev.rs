@@ -17,7 +17,7 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
     process::{Child, ChildStdin, Command},
     task::JoinSet,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use crate::app::Builtin;
@@ -63,7 +63,8 @@ impl Dev {
             flock.started().await?;
             let (pids, first) = (flock.pids(), &configs[0]);
             let greet = async {
-                settle(first).await?;
+                let survey = settle(first).await?;
+                self.warn(&survey)?;
                 self.greet(&configs, &pids)?;
                 std::future::pending().await
             };
@@ -121,6 +122,21 @@ impl Dev {
         }
     }
 
+    /// Says what only an operator can put right.
+    fn warn(&self, survey: &Survey) -> Result<(), Failure> {
+        let dir = self.dir.display();
+        if let Some(why) = survey.needs_operator() {
+            say(format!(
+                "This cluster needs you: {why}\n`smr recover --dir {dir}` says more.\n"
+            ))?;
+        } else if let Some(losses) = survey.losses() {
+            say(format!(
+                "History was given up: {losses}.\n`smr recover --dir {dir}` says more.\n"
+            ))?;
+        }
+        Ok(())
+    }
+
     fn greet(&self, configs: &[ReplicaConfig], pids: &[u32]) -> Result<(), Failure> {
         let (cluster, dir) = (&configs[0].cluster, self.dir.display());
         let (app, n, t) = (&cluster.app, configs.len(), cluster.quorum().t());
@@ -151,17 +167,20 @@ fn config_path(dir: &Path, index: usize) -> PathBuf {
     dir.join(format!("replica-{index}/config.toml"))
 }
 
-async fn settle(config: &ReplicaConfig) -> Result<(), Failure> {
-    let remote = Remote::new(&config.cluster, config.key())?;
-    let well = async {
-        while !Survey::take(&config.cluster, &remote).await.all_ok() {
-            sleep(Duration::from_millis(50)).await;
+/// Waits until every replica is well, or one needs an operator.
+async fn settle(config: &ReplicaConfig) -> Result<Survey, Failure> {
+    let (remote, began) = (Remote::new(&config.cluster, config.key())?, Instant::now());
+    loop {
+        let survey = Survey::take(&config.cluster, &remote).await;
+        if survey.all_ok() || survey.needs_operator().is_some() {
+            return Ok(survey);
         }
-    };
-    if timeout(SETTLE, well).await.is_err() {
-        tracing::warn!("not every replica is well yet; `smr status` says why");
+        if began.elapsed() >= SETTLE {
+            tracing::warn!("not every replica is well yet; `smr status` says why");
+            return Ok(survey);
+        }
+        sleep(Duration::from_millis(50)).await;
     }
-    Ok(())
 }
 
 /// The replicas' processes.

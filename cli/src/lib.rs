@@ -70,7 +70,7 @@ pub fn main() -> ExitCode {
             Command::Dev(dev) => dev.run(logs.log_format).await,
             Command::Init(init) => init.run(),
             Command::Run(run) => app::run(&run).await,
-            Command::Operate(command) => command.run().await,
+            Command::Operate(command) => command.run(&app::Builtins).await,
             Command::Proxy(proxy) => proxy.run().await,
             Command::Ledger(ledger) => ledger.run().await,
             Command::Chaos(chaos) => chaos.run().await,

@@ -17,6 +17,7 @@ mod loss;
 mod machine;
 pub mod replicated;
 pub mod request;
+pub mod salvage;
 mod settings;
 mod status;
 pub mod store;

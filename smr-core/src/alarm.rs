@@ -20,22 +20,33 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 /// Time since the loop began.
 #[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
+pub(crate) struct Clock {
+    began: Instant,
+    /// Milliseconds that are added to the wall clock. Only tests set it.
+    skew: i64,
+}
 
 impl Clock {
     pub fn start() -> Clock {
-        Clock(Instant::now())
+        Clock {
+            began: Instant::now(),
+            skew: 0,
+        }
+    }
+
+    pub fn skewed(self, skew: i64) -> Clock {
+        Clock { skew, ..self }
     }
 
     pub fn elapsed(self) -> Duration {
-        self.0.elapsed()
+        self.began.elapsed()
     }
 
     pub fn now(self) -> Now {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Now {
             elapsed: self.elapsed(),
-            wall: Timestamp(wall.as_millis() as u64),
+            wall: Timestamp((wall.as_millis() as u64).saturating_add_signed(self.skew)),
         }
     }
 }
@@ -63,7 +74,7 @@ impl Alarm {
         if due <= now {
             return true;
         }
-        let due = self.clock.0 + due.min(now + LONGEST_SLEEP);
+        let due = self.clock.began + due.min(now + LONGEST_SLEEP);
         if !self.armed || due < self.sleep.deadline() {
             self.sleep.as_mut().reset(due);
         }

@@ -6,6 +6,7 @@
 //! | Try it in one process | [`LocalCluster`] |
 //! | Deploy it | [`App`] for a whole program, or [`Replica`] inside your own |
 //! | Send it commands | [`Client`] |
+//! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
 //!
 //! Both cargo features are on by default. A program that is only a client, or that embeds a
@@ -36,6 +37,7 @@ mod failure;
 mod http;
 mod link;
 mod local;
+pub mod operator;
 mod replica;
 #[cfg(feature = "cli")]
 mod serve;
@@ -51,9 +53,9 @@ pub use replica::{Inspector, Monitor, Replica, StartError};
 pub use serve::{App, command};
 #[doc(inline)]
 pub use smr_engine::{
-    CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, OnDivergence, Path,
-    PeerState, PeerStatus, PublicKey, Round, Rules, Signature, Slot, SlotResult, StateMachine,
-    Status, Timestamp, Tuning,
+    CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, Loss, OnDivergence, OnLoss,
+    Path, PeerState, PeerStatus, PendingLoss, PublicKey, Round, Rules, Signature, Slot, SlotResult,
+    StateMachine, Status, Timestamp, Tuning,
     client::{Error, Outcome},
     codec,
 };

@@ -33,6 +33,8 @@ pub(crate) const QUERIES_PER_LINK: usize = 16;
 pub(crate) const QUERY_LIFETIME: Duration = Duration::from_secs(60);
 /// The service that every replica has.
 pub(crate) const STATUS_SERVICE: &str = "smr.status";
+/// The service that takes an operator's order. The name carries the version of its encoding.
+pub(crate) const ORDER_SERVICE: &str = "smr.order.1";
 
 /// Pairs a reply with its query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

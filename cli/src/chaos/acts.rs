@@ -26,7 +26,7 @@ pub enum Act {
     Disks,
     /// `apply` is not deterministic
     Divergence,
-    /// Every replica's files are beyond repair
+    /// Every replica's files are beyond repair, with recovery.on_loss = "proceed"
     Ruin,
     /// Every memory is corrupted while a replica is down, with recovery.quorum_after = "3s"
     OneDown,
@@ -116,6 +116,7 @@ async fn disks(stage: &mut Stage) -> Result<(), Failure> {
 }
 
 async fn ruin(stage: &mut Stage) -> Result<(), Failure> {
+    stage.configure("recovery.on_loss = \"proceed\"").await?;
     stage.kill_all().await;
     stage.fault("all replicas are killed, and every file is overwritten")?;
     for index in 0..REPLICAS {

@@ -145,7 +145,10 @@ impl Stage {
     pub async fn configure(&mut self, setting: &str) -> Result<(), Failure> {
         self.kill_all().await;
         for path in (0..REPLICAS).map(|index| self.config(index)) {
-            fs::write(&path, format!("{}{setting}\n", fs::read_to_string(&path)?))?;
+            let text = fs::read_to_string(&path)?;
+            if !text.lines().any(|line| line == setting) {
+                fs::write(&path, format!("{text}{setting}\n"))?;
+            }
         }
         self.start_all().await?;
         self.await_health(Health::Ok).await

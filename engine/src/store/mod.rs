@@ -26,6 +26,7 @@ pub use folder::Folder;
 pub use label::{FORMAT, Label};
 pub use log::{Log, Receipt, Segment};
 pub use names::{aside_name, aside_origin, snapshot_name};
+pub(crate) use names::{is_in_use, segment_number};
 pub use record::{Place, Record, Standing};
 pub use scan::{Contents, Index};
 use smr_mvc::ReplicaId;

@@ -10,7 +10,7 @@ pub(super) fn segment_name(number: u64) -> String {
 }
 
 /// Numbers so high that the next might overflow are not segments' numbers.
-pub(super) fn segment_number(name: &str) -> Option<u64> {
+pub(crate) fn segment_number(name: &str) -> Option<u64> {
     let number = u64::from_str_radix(name.strip_prefix("log-")?, 16).ok()?;
     (number < 1 << 62 && segment_name(number) == name).then_some(number)
 }
@@ -39,7 +39,7 @@ pub(super) fn is_certificate(name: &str) -> bool {
 }
 
 /// Whether it is a file that a replica reads.
-pub(super) fn is_in_use(name: &str) -> bool {
+pub(crate) fn is_in_use(name: &str) -> bool {
     name == LOSSES
         || segment_number(name).is_some()
         || snapshot_digest(name).is_some()

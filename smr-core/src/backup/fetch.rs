@@ -7,8 +7,9 @@ use smr_engine::store::{Certificate, Manifest};
 use tokio::time::sleep;
 
 use super::{
-    file::{Draft, Header, is_signed},
+    file::{Draft, Header},
     service::{Query, SERVICE},
+    voucher::Voucher,
 };
 use crate::{ClusterConfig, Epoch, Failure, Quorum, Remote, ReplicaId, Slot, codec};
 
@@ -89,7 +90,8 @@ async fn newest(
     let certificate = codec::decode::<Option<Certificate>>(&reply).ok()??;
     let at = certificate.checkpoint;
     let slot = at.round.slot(ReplicaId::default(), cluster.quorum());
-    if !fresh((at.epoch, slot)) || !is_signed(&certificate, cluster) {
+    let voucher = Voucher::Certificate(certificate);
+    if !fresh((at.epoch, slot)) || !voucher.is_signed(cluster) {
         return None;
     }
     let manifest = ask(remote, replica, Query::Manifest(at.digest))
@@ -98,7 +100,7 @@ async fn newest(
     Some(Header {
         manifest: Manifest::decode(&manifest, &at.digest)?,
         cluster: cluster.clone(),
-        certificate,
+        voucher,
     })
 }
 
@@ -117,7 +119,7 @@ pub(crate) async fn download(
         .map_err(unwritable)?
         .with_file_name(".");
     let draft = Draft::create(&folder, header).map_err(unwritable)?;
-    let (digest, manifest) = (header.certificate.checkpoint.digest, &header.manifest);
+    let (digest, manifest) = (header.voucher.checkpoint().digest, &header.manifest);
     let missing = RefCell::new(Vec::from_iter((0..manifest.chunks.len()).rev()));
     let next = || missing.borrow_mut().pop();
     let work = async |replica| -> Result<Option<String>, String> {

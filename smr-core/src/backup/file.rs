@@ -6,8 +6,10 @@
 //! | 4 | The format, little-endian |
 //! | 4 | The size of the header |
 //! | 32 | The header's digest |
-//! | | The header: the text of `cluster.toml`, the certificate and the manifest |
+//! | | The header: the text of `cluster.toml`, who vouches for it, and the manifest |
 //! | | The snapshot's chunks |
+//!
+//! In format 1 a certificate vouches for it, and in format 2 one replica does.
 
 use std::{
     fmt::Display,
@@ -18,30 +20,29 @@ use std::{
 };
 
 use bytes::Bytes;
-use smr_engine::{
-    keys::Keypair,
-    store::{Certificate, Manifest},
-};
+use smr_engine::{Application, replicated::State, store::Manifest};
 use tempfile::NamedTempFile;
 
+use super::voucher::Voucher;
 use crate::{ClusterConfig, Digest, Failure, ReplicaId, Slot, codec};
 
 const MAGIC: &[u8; 8] = b"smr-back";
-const FORMAT: u32 = 1;
+const CERTIFIED_FORMAT: u32 = 1;
+const SALVAGED_FORMAT: u32 = 2;
 const PREAMBLE: u64 = 48;
 const MAX_HEADER_BYTES: u32 = 32 << 20;
 
 /// What a backup says of its chunks.
 pub(crate) struct Header {
     pub cluster: ClusterConfig,
-    pub certificate: Certificate,
+    pub voucher: Voucher,
     pub manifest: Manifest,
 }
 
 impl Header {
     /// The number of slots that the state includes.
     pub fn slot(&self) -> Slot {
-        let round = self.certificate.checkpoint.round;
+        let round = self.voucher.checkpoint().round;
         round.slot(ReplicaId::default(), self.cluster.quorum())
     }
 
@@ -51,12 +52,6 @@ impl Header {
         let start = size * index as u64;
         (start, size.min(self.manifest.bytes - start) as usize)
     }
-}
-
-/// Whether `n - t` replicas of `cluster` signed `certificate`.
-pub(super) fn is_signed(certificate: &Certificate, cluster: &ClusterConfig) -> bool {
-    // Any key can check the signatures of others.
-    certificate.verify(&cluster.membership(), &Keypair::from_secret([0; 32]))
 }
 
 fn digest(header: &[u8]) -> Digest {
@@ -73,13 +68,17 @@ pub(super) struct Draft<'a> {
 impl<'a> Draft<'a> {
     pub fn create(folder: &Path, header: &'a Header) -> io::Result<Draft<'a>> {
         let manifest = Bytes::from(header.manifest.encode());
-        let parts = (header.cluster.to_text(), &header.certificate, manifest);
-        let encoded = codec::encode(&parts).map_err(io::Error::other)?;
+        let text = header.cluster.to_text();
+        let (format, encoded) = match &header.voucher {
+            Voucher::Certificate(it) => (CERTIFIED_FORMAT, codec::encode(&(text, it, manifest))),
+            Voucher::Replica(it) => (SALVAGED_FORMAT, codec::encode(&(text, it, manifest))),
+        };
+        let encoded = encoded.map_err(io::Error::other)?;
         let len = u32::try_from(encoded.len())
             .ok()
             .filter(|len| *len <= MAX_HEADER_BYTES);
         let len = len.ok_or_else(|| io::Error::other("cluster.toml is too large for a backup"))?;
-        let (format, len) = (FORMAT.to_le_bytes(), len.to_le_bytes());
+        let (format, len) = (format.to_le_bytes(), len.to_le_bytes());
         let head = [MAGIC, &format[..], &len, &digest(&encoded).0, &encoded].concat();
         let file = NamedTempFile::with_prefix_in(".smr-backup-", folder)?;
         file.as_file().write_all_at(&head, 0)?;
@@ -115,7 +114,7 @@ pub(crate) struct Archive {
 }
 
 impl Archive {
-    /// Checks the certificate against `trusted`, which then replaces the file's own
+    /// Checks the signatures against `trusted`, which then replaces the file's own
     /// `cluster.toml`, or else against that.
     pub fn open(path: &Path, trusted: Option<ClusterConfig>) -> Result<Archive, Failure> {
         let named = |cause: &dyn Display| format!("{}: {cause}", path.display());
@@ -137,22 +136,64 @@ impl Archive {
 
     /// Hands each chunk to `take`, once it is checked.
     pub fn read(&self, mut take: impl FnMut(usize, &[u8]) -> io::Result<()>) -> io::Result<()> {
-        let named = |cause| io::Error::other(format!("{}: {cause}", self.path.display()));
-        let mut chunk = Vec::new();
-        for index in 0..self.header.manifest.chunks.len() {
-            let (offset, len) = self.header.span(index);
-            chunk.resize(len, 0);
-            self.file
-                .read_exact_at(&mut chunk, self.start + offset)
-                .map_err(named)?;
-            if !self.header.manifest.verifies(index, &chunk) {
-                return Err(named(damaged(format!(
-                    "chunk {index} does not match its hash"
-                ))));
-            }
-            take(index, &chunk)?;
+        (0..self.header.manifest.chunks.len()).try_for_each(|at| take(at, &self.chunk(at)?))
+    }
+
+    /// Reads the state as a replica of `app` would, and tells `progress` of each chunk's size.
+    pub fn decode(&self, app: &Application, progress: &dyn Fn(u64)) -> Result<(), Failure> {
+        let mut chunks = Chunks {
+            archive: self,
+            next: 0,
+            chunk: io::Cursor::default(),
+            progress,
+        };
+        let (path, at) = (self.path.display(), self.header.voucher.checkpoint());
+        let head = State::read(app, &mut chunks).map(|state| state.head);
+        let head = head.map_err(|cause| {
+            format!(
+                "{path}: the backup is whole, but this program cannot read its state: {cause}; \
+                 use the build that wrote it"
+            )
+        })?;
+        let lanes = self.header.cluster.replicas.len();
+        if (head.round, head.chain, head.lanes.len()) != (at.round, at.chain, lanes) {
+            return Err(format!("{path}: its state is not the one that its header names").into());
         }
         Ok(())
+    }
+
+    fn chunk(&self, index: usize) -> io::Result<Vec<u8>> {
+        let named = |cause| io::Error::other(format!("{}: {cause}", self.path.display()));
+        let (offset, len) = self.header.span(index);
+        let mut chunk = vec![0; len];
+        (self.file.read_exact_at(&mut chunk, self.start + offset)).map_err(named)?;
+        match self.header.manifest.verifies(index, &chunk) {
+            true => Ok(chunk),
+            false => Err(named(damaged(format!(
+                "chunk {index} does not match its hash"
+            )))),
+        }
+    }
+}
+
+/// The state's bytes, of which only checked ones are handed out.
+struct Chunks<'a> {
+    archive: &'a Archive,
+    next: usize,
+    chunk: io::Cursor<Vec<u8>>,
+    progress: &'a dyn Fn(u64),
+}
+
+impl Read for Chunks<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.chunk.read(buffer)?;
+        if read > 0 || buffer.is_empty() || self.next >= self.archive.header.manifest.chunks.len() {
+            return Ok(read);
+        }
+        self.chunk = io::Cursor::new(self.archive.chunk(self.next)?);
+        self.next += 1;
+        (self.progress)(self.chunk.get_ref().len() as u64);
+        self.chunk.read(buffer)
     }
 }
 
@@ -168,9 +209,9 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         ));
     }
     let format = u32::from_le_bytes(field(&mut file)?);
-    if format != FORMAT {
+    if ![CERTIFIED_FORMAT, SALVAGED_FORMAT].contains(&format) {
         return Err(io::Error::other(format!(
-            "it has format {format}, and this release reads {FORMAT}; it is damaged, or needs a later smr"
+            "it has format {format}, and this release reads up to {SALVAGED_FORMAT}; it is damaged, or needs a later smr"
         )));
     }
     let (len, expected) = (
@@ -183,8 +224,13 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
     if encoded.len() != len as usize || digest(&encoded) != expected {
         return Err(damaged("its header does not match its hash"));
     }
-    let (text, certificate, manifest): (String, Certificate, Bytes) =
-        codec::decode(&encoded).map_err(damaged)?;
+    let parts = match format {
+        CERTIFIED_FORMAT => {
+            codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Certificate(b), c))
+        }
+        _ => codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Replica(b), c)),
+    };
+    let (text, voucher, manifest): (String, Voucher, Bytes) = parts.map_err(damaged)?;
     let own = ClusterConfig::from_text(text).map_err(damaged)?;
     if trusted.as_ref().is_some_and(|trusted| trusted.id != own.id) {
         return Err(io::Error::other(format!(
@@ -193,14 +239,14 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         )));
     }
     let cluster = trusted.unwrap_or(own);
-    if !is_signed(&certificate, &cluster) {
+    if !voucher.is_signed(&cluster) {
         return Err(damaged("the cluster's replicas did not sign it"));
     }
-    let manifest = Manifest::decode(&manifest, &certificate.checkpoint.digest)
+    let manifest = Manifest::decode(&manifest, &voucher.checkpoint().digest)
         .ok_or_else(|| damaged("its manifest is not the certified one"))?;
     let header = Header {
         cluster,
-        certificate,
+        voucher,
         manifest,
     };
     Ok((header, PREAMBLE + u64::from(len)))

@@ -1,17 +1,22 @@
 //! Backups: a certified snapshot in one file, taken from a running cluster.
 //!
 //! No replica is trusted. A certificate of `n - t` signatures names a manifest, and
-//! the manifest names every chunk.
+//! the manifest names every chunk. The exception is a backup that one replica exports from
+//! its own files, which has a format of its own.
 
+mod export;
 mod fetch;
 mod file;
 mod restore;
 mod service;
+mod voucher;
 
+pub(crate) use export::export;
 pub(crate) use fetch::{certify, download};
 pub(crate) use file::{Archive, Header};
 pub(crate) use restore::restore;
 pub(crate) use service::offer;
+pub(crate) use voucher::Voucher;
 
 #[cfg(test)]
 mod tests;

@@ -26,7 +26,7 @@ pub(crate) fn restore(
         config.cluster = deal.cluster.clone();
     }
 
-    let checkpoint = archive.header.certificate.checkpoint;
+    let checkpoint = archive.header.voucher.checkpoint();
     let statement = checkpoint.statement(&deal.cluster.id);
     let signatures = (deal.replicas.iter())
         .map(|config| (config.replica, config.key().sign(&statement)))

@@ -57,8 +57,11 @@ async fn a_liar_passes_off_neither_an_old_state_nor_a_false_chunk() {
     let (cluster, client) = start().await;
     let config = &cluster.config(0).unwrap().cluster;
     let old = certify(config, client.remote()).await.unwrap();
+    let Voucher::Certificate(certificate) = &old.voucher else {
+        panic!("a running cluster gives a certificate");
+    };
     let lie = |i| {
-        let (certificate, manifest) = (old.certificate.clone(), old.manifest.clone());
+        let (certificate, manifest) = (certificate.clone(), old.manifest.clone());
         cluster
             .replica(i)
             .unwrap()
@@ -85,7 +88,7 @@ async fn a_download_outlives_newer_checkpoints() {
     let (cluster, client) = start().await;
     let config = &cluster.config(0).unwrap().cluster;
     let header = certify(config, client.remote()).await.unwrap();
-    let name = smr_engine::store::snapshot_name(&header.certificate.checkpoint.digest);
+    let name = smr_engine::store::snapshot_name(&header.voucher.checkpoint().digest);
     for i in 0..4 {
         cluster.replica(i).unwrap().disk().remove(&name).unwrap();
     }

@@ -13,7 +13,7 @@ use bytesize::ByteSize;
 use smr_engine::store::FIRST_START;
 
 use super::{ClientKey, ClusterConfig, Error, ReplicaConfig, VERSION, dealer::Deal};
-use crate::{OnDivergence, Rules, Tuning};
+use crate::{OnDivergence, OnLoss, Rules, Tuning};
 
 const PUBLIC: u32 = 0o644;
 const PRIVATE: u32 = 0o600;
@@ -213,11 +213,15 @@ fn rule_lines(rules: &Rules) -> [String; 5] {
     ]
 }
 
-fn tuning_lines(tuning: &Tuning) -> [String; 8] {
+fn tuning_lines(tuning: &Tuning) -> [String; 10] {
     let quorum_after = tuning.quorum_after.map_or_else(|| quoted("never"), time);
     let on_divergence = match tuning.on_divergence {
         OnDivergence::Halt => "halt",
         _ => "recover",
+    };
+    let on_loss = match tuning.on_loss {
+        OnLoss::Proceed => "proceed",
+        _ => "ask",
     };
     [
         format!("tuning.window = {}", tuning.window),
@@ -228,6 +232,8 @@ fn tuning_lines(tuning: &Tuning) -> [String; 8] {
         format!("recovery.stall_after = {}", time(tuning.stall_after)),
         format!("recovery.quorum_after = {quorum_after}"),
         format!("recovery.on_divergence = \"{on_divergence}\""),
+        format!("recovery.on_loss = \"{on_loss}\""),
+        format!("recovery.roll_call = {}", time(tuning.roll_call)),
     ]
 }
 

@@ -21,7 +21,7 @@ use super::{
     file::{Source, unknown_key},
     value::{Bind, Hex, Secret, Setting, Time, duration},
 };
-use crate::{OnDivergence, Tuning};
+use crate::{OnDivergence, OnLoss, Tuning};
 
 /// All that one replica needs to start. `Debug` shows no secret.
 #[derive(Clone, Debug)]
@@ -106,6 +106,15 @@ struct RecoveryFile {
     stall_after: Setting<Time>,
     quorum_after: Setting<toml::Value>,
     on_divergence: Option<Divergence>,
+    on_loss: Option<LossChoice>,
+    roll_call: Setting<Time>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum LossChoice {
+    Ask,
+    Proceed,
 }
 
 #[derive(Deserialize)]
@@ -264,5 +273,11 @@ fn tuning(source: &Source, file: TuningFile, recovery: RecoveryFile) -> Result<T
         Some(Divergence::Recover) => OnDivergence::Recover,
         None => tuning.on_divergence,
     };
+    tuning.on_loss = match recovery.on_loss {
+        Some(LossChoice::Ask) => OnLoss::Ask,
+        Some(LossChoice::Proceed) => OnLoss::Proceed,
+        None => tuning.on_loss,
+    };
+    source.set(&mut tuning.roll_call, recovery.roll_call, "recovery.roll_call", ms(10)..=hours(1))?;
     Ok(tuning)
 }

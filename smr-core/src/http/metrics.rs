@@ -31,7 +31,7 @@ const PEER_STATES: [PeerState; 4] = [
     PeerState::Behind,
     PeerState::Lying,
 ];
-const HEALTHS: [Health; 8] = [
+const HEALTHS: [Health; 9] = [
     Health::Ok,
     Health::NoQuorum,
     Health::Behind,
@@ -40,6 +40,7 @@ const HEALTHS: [Health; 8] = [
     Health::Recovering,
     Health::DiskFailed,
     Health::Halted,
+    Health::Waiting,
 ];
 
 pub(super) struct Metrics {
@@ -143,6 +144,7 @@ fn numbers(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
         ("smr_checkpoint_slot", "The newest certified checkpoint.", status.checkpoint.map_or(0, |at| at.slot.0)),
         ("smr_window_used_slots", "Consensus objects in use.", status.window_used),
         ("smr_window_size_slots", "The most that can be in use.", status.window_size),
+        ("smr_unacknowledged_losses", "Losses of history that no operator has acknowledged.", status.losses.len() as u64),
     ] {
         // As floats: the library refuses an integer past `i64::MAX`, which corruption can make.
         out.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as f64))?;

@@ -144,11 +144,19 @@ async fn status(State(watch): State<Arc<Watch>>) -> Response {
 
 async fn health(State(watch): State<Arc<Watch>>) -> Response {
     let status = watch.monitor.status();
+    // A loss does not make a replica unready: taking it out of service would mend nothing.
+    let losses: String = (status.losses.iter())
+        .map(|loss| format!("unacknowledged loss: {}\n", loss.what))
+        .collect();
     if status.health == Health::Ok {
-        return "ok\n".into_response();
+        return format!("ok\n{losses}").into_response();
     }
     let detail = status.detail.map(|detail| format!(": {detail}"));
-    let body = format!("{}{}\n", word(status.health), detail.unwrap_or_default());
+    let body = format!(
+        "{}{}\n{losses}",
+        word(status.health),
+        detail.unwrap_or_default()
+    );
     (StatusCode::SERVICE_UNAVAILABLE, body).into_response()
 }
 

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use smr_engine::{Engine, Input, Output};
+use smr_engine::{Engine, Input, Order, Output};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Monitor, switch::Switch, worker::Worker};
@@ -84,6 +84,15 @@ impl Driver {
 
     pub fn request_checkpoint(&mut self) {
         self.switch.inputs.push(Input::Checkpoint);
+    }
+
+    pub fn obey(&mut self, order: Order) {
+        self.switch.journal.order(&order);
+        self.switch.inputs.push(Input::Order(order));
+    }
+
+    pub fn skew_clock(&mut self, millis: i64) {
+        self.clock = self.clock.skewed(millis);
     }
 
     /// Takes in all that is ready, and says whether a turn is due.

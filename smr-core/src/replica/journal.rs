@@ -6,11 +6,12 @@ use std::{
     time::Duration,
 };
 
+use smr_engine::{Order, Ruling};
 use smr_mvc::ReplicaId;
 use smr_transport::LinkError;
 use tracing::{debug, error, info, warn};
 
-use crate::{Event, Health, Status};
+use crate::{Digest, Event, Health, Status};
 
 /// The least time between two lines of one kind.
 const GAP: Duration = Duration::from_secs(10);
@@ -26,6 +27,12 @@ pub(super) struct Journal {
     health: Spell,
     shown: Option<Health>,
     links: HashMap<ReplicaId, Spell>,
+    /// The plan of the latest wait that was logged, and when.
+    wait: Option<(Digest, Duration)>,
+    /// The tickets of the losses that were logged.
+    losses: Vec<Digest>,
+    /// The ticket of the latest order that was logged.
+    order: Option<Digest>,
 }
 
 /// A stretch of trouble.
@@ -69,13 +76,46 @@ impl Journal {
         }
     }
 
+    pub fn order(&mut self, order: &Order) {
+        if self.order.replace(order.ticket) != Some(order.ticket) {
+            match order.ruling {
+                Ruling::Accept => warn!("an operator accepted the loss"),
+                Ruling::Acknowledge => info!("an operator acknowledged a loss"),
+            }
+        }
+    }
+
+    fn losses(&mut self, now: Duration, status: &Status) {
+        if let Some(pending) = &status.pending_loss
+            && (self.wait).is_none_or(|(plan, at)| plan != pending.plan && at + GAP <= now)
+        {
+            self.wait = Some((pending.plan, now));
+            error!(
+                plan = %pending.plan,
+                "waiting for an operator: going on would lose {}; `recover` says more",
+                pending.loses
+            );
+        }
+        let tickets = || status.losses.iter().map(|loss| &loss.ticket);
+        if !tickets().eq(&self.losses) {
+            for loss in (status.losses.iter()).filter(|it| !self.losses.contains(&it.ticket)) {
+                error!(
+                    aside = loss.aside,
+                    "unacknowledged loss: {}; `recover --acknowledge` clears this", loss.what
+                );
+            }
+            self.losses = tickets().copied().collect();
+        }
+    }
+
     pub fn status(&mut self, now: Duration, status: &Status) {
+        self.losses(now, status);
         let health = status.health;
         if health == Health::Ok {
             if self.health.end() {
                 info!("healthy again");
             }
-            self.shown = None;
+            (self.shown, self.wait) = (None, None);
         } else if self.health.lasts(now)
             && self.shown != Some(health)
             && self.health.logged.is_none_or(|at| at + GAP <= now)

@@ -4,6 +4,7 @@ mod driver;
 mod guests;
 mod journal;
 mod monitor;
+mod orders;
 mod services;
 mod start;
 mod switch;
@@ -14,7 +15,7 @@ mod worker;
 use std::{fmt, marker::PhantomData, sync::Arc, thread};
 
 use smr_engine::{
-    Application, Engine, Output,
+    Application, Engine, Output, Ruling,
     store::{Disk, Folder},
 };
 use smr_transport::{Tls, Transport};
@@ -26,10 +27,13 @@ use tokio::{
 
 use self::{
     driver::{Controls, Driver, Inspection, MAX_INSPECTIONS},
+    orders::Orders,
     services::Registry,
     start::{End, Plan, Started, cannot},
 };
-use crate::{Client, PublicKey, ReplicaConfig, StateMachine};
+use crate::{
+    Client, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine, link::ORDER_SERVICE,
+};
 
 pub(crate) use self::monitor::Observer;
 pub use self::{monitor::Monitor, start::StartError};
@@ -56,6 +60,7 @@ pub struct Replica<S: StateMachine> {
     started: Started,
     inspector: Inspector<S>,
     registry: Registry,
+    orders: Orders,
     disk: Arc<dyn Disk>,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<thread::JoinHandle<()>>,
@@ -84,6 +89,9 @@ impl<S: StateMachine> Replica<S> {
         let (inspector, inspections) = mpsc::channel(MAX_INSPECTIONS);
         let (stopper, stop) = oneshot::channel();
         let registry = Registry::default();
+        let orders = Orders::new(&config, inspector.clone());
+        let served = orders.clone();
+        registry.insert(ORDER_SERVICE, move |_, order| served.clone().receive(order));
         let plan = Plan {
             config,
             app: Application::new(genesis),
@@ -100,6 +108,7 @@ impl<S: StateMachine> Replica<S> {
             started: started.await.map_err(panicked)??,
             inspector: Inspector(inspector, PhantomData),
             registry,
+            orders,
             disk,
             stop: Some(stopper),
             thread: Some(thread),
@@ -148,6 +157,20 @@ impl<S: StateMachine> Replica<S> {
         self.registry.insert(name, handler);
     }
 
+    /// Lets the plan of `loss`, which is from this replica's status, go on here. A plan for the
+    /// whole cluster needs that at the other replicas too, as
+    /// [`Operator::accept`](crate::operator::Operator::accept) does it.
+    ///
+    /// It gives `false`, and does nothing, if the replica no longer waits on `loss`.
+    pub async fn accept_loss(&self, loss: &PendingLoss) -> bool {
+        self.orders.give(Ruling::Accept, loss.ticket).await
+    }
+
+    /// Takes `loss` out of this replica's status. It gives `false` if that does not list it.
+    pub async fn acknowledge_loss(&self, loss: &Loss) -> bool {
+        self.orders.give(Ruling::Acknowledge, loss.ticket).await
+    }
+
     /// Waits until the replica has stopped by itself, which takes a panic outside
     /// `apply`, and says why.
     pub async fn stopped(&self) -> String {
@@ -179,6 +202,13 @@ impl<S: StateMachine> Replica<S> {
     pub async fn tamper(&self, rewrite: impl FnMut(&mut Vec<Output>) + Send + 'static) {
         let install = |driver: &mut Driver| driver.tamper = Some(Box::new(rewrite));
         self.inspector.visit(install).await;
+    }
+
+    /// Makes this replica's wall clock wrong by `millis` from now on.
+    #[doc(hidden)]
+    pub async fn skew_clock(&self, millis: i64) {
+        let skew = move |driver: &mut Driver| driver.skew_clock(millis);
+        self.inspector.visit(skew).await;
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 
+use smr_engine::Application;
 use tokio::net::TcpListener;
 
 use crate::{Client, Failure, Replica, ReplicaConfig, StateMachine};
@@ -26,8 +27,8 @@ type Frontend<S> = Box<dyn FnOnce(TcpListener, Client<S>, ReplicaConfig) -> Serv
 /// }
 /// ```
 ///
-/// That program has `init`, `run`, `status`, `admit`, `backup`, `verify` and `restore`, as
-/// `smr` has them, and its replicas serve status, metrics and the live page.
+/// That program has `init`, `run`, `status`, `recover`, `aside`, `admit`, `backup`, `verify` and
+/// `restore`, as `smr` has them, and its replicas serve status, metrics and the live page.
 pub struct App<S: StateMachine> {
     pub(super) name: &'static str,
     pub(super) genesis: Box<dyn Fn() -> S + Send + Sync>,
@@ -47,6 +48,12 @@ impl<S: StateMachine> App<S> {
             frontend: None,
             hooks: Vec::new(),
         }
+    }
+
+    /// Its state machine alone.
+    #[doc(hidden)]
+    pub fn into_machine(self) -> Application {
+        Application::new(self.genesis)
     }
 
     /// Allows a table `[name]` in `config.toml`, for [`ReplicaConfig::section`].

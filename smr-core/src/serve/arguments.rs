@@ -3,13 +3,14 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use smr_engine::Application;
 
 use super::{
     App,
-    command::{Init, Operate, Run},
+    command::{Init, Machines, Operate, Run},
     process::{self, Logs},
 };
-use crate::StateMachine;
+use crate::{Failure, ReplicaConfig, StateMachine};
 
 #[derive(Parser)]
 #[command(about = "Runs and operates a replicated state machine")]
@@ -37,8 +38,38 @@ impl<S: StateMachine> App<S> {
             match arguments.command {
                 Command::Init(init) => init.run(self.name, self.frontend.is_some()),
                 Command::Run(run) => run.run(run.load()?, self).await,
-                Command::Operate(command) => command.run().await,
+                Command::Operate(command) => {
+                    command
+                        .run(&OneMachine(self.name, self.into_machine()))
+                        .await
+                }
             }
         })
+    }
+}
+
+/// An app's name and its state machine.
+struct OneMachine(&'static str, Application);
+
+impl OneMachine {
+    fn named(&self, app: &str) -> Result<Application, Failure> {
+        let OneMachine(ours, machine) = self;
+        match app == *ours {
+            true => Ok(machine.clone()),
+            false => {
+                Err(format!("it is of the app {app:?}, and this program runs {ours:?}").into())
+            }
+        }
+    }
+}
+
+impl Machines for OneMachine {
+    fn reader(&self, app: &str) -> Result<Option<Application>, Failure> {
+        self.named(app).map(Some)
+    }
+
+    fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
+        let named = self.named(&config.cluster.app);
+        Ok(named.map_err(|cause| format!("cluster.toml: {cause}"))?)
     }
 }

@@ -1,15 +1,18 @@
 //! `backup`, `verify` and `restore`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tokio::time::timeout;
 
-use super::{Access, Layout, say, stop_signal};
+use super::{Access, Layout, Machines, say, stop_signal};
 use crate::{
     ClusterConfig, Failure, Remote,
-    backup::{self, Archive, Header},
+    backup::{self, Archive, Header, Voucher},
 };
 
 /// Write the running cluster's state to one certified file
@@ -35,9 +38,7 @@ impl Backup {
     pub(super) async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
         let out = self.out.display();
-        if self.out.symlink_metadata().is_ok() {
-            return Err(format!("{out}: it already exists, and is never overwritten").into());
-        }
+        expect_new(&self.out)?;
         let (remote, stop) = (Remote::new(&cluster, &key)?, stop_signal()?);
         let take = async {
             let waiting = ProgressBar::new_spinner().with_message("waiting for a checkpoint");
@@ -74,7 +75,8 @@ struct Source {
 }
 
 impl Source {
-    fn verified(&self) -> Result<Archive, Failure> {
+    /// The backup, and a line for each thing that its checks leave open.
+    fn verified(&self, machines: &dyn Machines) -> Result<(Archive, String), Failure> {
         let trusted = self.cluster.as_ref().map(ClusterConfig::load).transpose()?;
         let archive = Archive::open(&self.file, trusted)?;
         let bar = bar("verifying", archive.header.manifest.bytes);
@@ -82,11 +84,26 @@ impl Source {
             bar.inc(chunk.len() as u64);
             Ok(())
         })?;
-        Ok(archive)
+        drop(bar);
+        let (app, mut caveats) = (&archive.header.cluster.app, caveats(&archive.header));
+        let reader = machines.reader(app);
+        match reader.map_err(|cause| format!("{}: {cause}", self.file.display()))? {
+            Some(reader) => {
+                let bar = self::bar("decoding", archive.header.manifest.bytes);
+                archive.decode(&reader, &|bytes| bar.inc(bytes))?;
+            }
+            None => {
+                caveats += &format!(
+                    "\nIts state was not decoded, as this program does not have the app {app:?}. \
+                     That app's own `verify` does it."
+                );
+            }
+        }
+        Ok((archive, caveats))
     }
 }
 
-/// Check every byte of a backup against its signatures
+/// Check every byte of a backup against its signatures, and that this program can read its state
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr verify monday.smr
@@ -97,16 +114,18 @@ pub struct Verify {
 }
 
 impl Verify {
-    pub(super) fn run(self) -> Result<(), Failure> {
-        let (header, file) = (self.source.verified()?.header, self.source.file.display());
-        Ok(say(format!("{file} is whole: {}.", describe(&header)))?)
+    pub(super) fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
+        let (archive, caveats) = self.source.verified(machines)?;
+        let (file, content) = (self.source.file.display(), describe(&archive.header));
+        Ok(say(format!("{file} is whole: {content}.{caveats}"))?)
     }
 }
 
 /// Write a new cluster, with new keys, that starts from a backup
 ///
 /// It is a trusted dealer, as init is, and writes the same folder. It refuses a damaged
-/// backup, and a folder that is not empty. The number of replicas is the backup's.
+/// backup, a state that this program cannot read, and a folder that is not empty. The number
+/// of replicas is the backup's.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr restore monday.smr --dir trial --base-port 8400
@@ -120,7 +139,7 @@ pub struct Restore {
 }
 
 impl Restore {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
         let mut layout = self.layout;
         if layout
             .dir
@@ -130,7 +149,7 @@ impl Restore {
             let dir = layout.dir.display();
             return Err(format!("{dir} is not empty; restore into a new folder").into());
         }
-        let archive = self.source.verified()?;
+        let (archive, caveats) = self.source.verified(machines)?;
         let Header {
             cluster, manifest, ..
         } = &archive.header;
@@ -147,23 +166,57 @@ impl Restore {
         let bar = bar("restoring", manifest.bytes * n as u64);
         backup::restore(&archive, &mut deal, &layout.dir, |bytes| bar.inc(bytes))?;
         drop(bar);
-        say(format!("Restored {}.", describe(&archive.header)))?;
+        say(format!("Restored {}.{caveats}", describe(&archive.header)))?;
         layout.announce(&deal)
     }
 }
 
-fn describe(header: &Header) -> String {
-    let (cluster, certificate) = (&header.cluster, &header.certificate);
+pub(super) fn expect_new(out: &Path) -> Result<(), Failure> {
+    match out.symlink_metadata() {
+        Ok(_) => Err(format!(
+            "{}: it already exists, and is never overwritten",
+            out.display()
+        )
+        .into()),
+        Err(_) => Ok(()),
+    }
+}
+
+pub(super) fn describe(header: &Header) -> String {
+    let cluster = &header.cluster;
+    let signers = match &header.voucher {
+        Voucher::Certificate(it) => it.signatures.len().to_string(),
+        Voucher::Replica(it) => format!("replica {} alone,", it.replica),
+    };
     format!(
-        "{} of {:?} at slot {} of epoch {}, signed by {} of the {} replicas of cluster {:?}",
+        "{} of {:?} at slot {} of epoch {}, signed by {signers} of the {} replicas of cluster {:?}",
         ByteSize(header.manifest.bytes),
         cluster.app,
         header.slot(),
-        certificate.checkpoint.epoch,
-        certificate.signatures.len(),
+        header.voucher.checkpoint().epoch,
         cluster.replicas.len(),
         cluster.id,
     )
+}
+
+/// A line for each way in which a backup is weaker than a certified one.
+pub(super) fn caveats(header: &Header) -> String {
+    let Voucher::Replica(attestation) = &header.voucher else {
+        return String::new();
+    };
+    let mut lines = format!(
+        "\nIt is not certified: replica {} rebuilt it from its own files, and it is only as \
+         trustworthy as that replica.",
+        attestation.replica
+    );
+    if attestation.voted_rounds > 0 {
+        lines += &format!(
+            "\nThat replica had {} of its rounds only as its own votes. The cluster may have \
+             decided otherwise there, so their commands may not have been acknowledged.",
+            attestation.voted_rounds
+        );
+    }
+    lines
 }
 
 /// It shows only on a terminal, and until it is dropped.

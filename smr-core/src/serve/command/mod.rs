@@ -19,9 +19,13 @@
 
 mod access;
 mod admit;
+mod aside;
 mod backup;
 mod init;
+mod machines;
+mod recover;
 mod status;
+mod text;
 
 pub use self::access::Access;
 pub use super::process::{listen, say, stop_signal};
@@ -29,6 +33,7 @@ pub use super::process::{listen, say, stop_signal};
 #[doc(hidden)]
 pub use self::{
     init::{DEFAULT_BASE_PORT, DEFAULT_DIR, Init, Layout},
+    machines::Machines,
     status::Survey,
 };
 #[doc(hidden)]
@@ -38,12 +43,14 @@ pub use super::{
 };
 use crate::Failure;
 
-/// The commands that need not know the state machine.
+/// The commands that run no replica.
 #[doc(hidden)]
 #[derive(clap::Subcommand)]
 #[allow(missing_docs, reason = "each command's help is on its arguments")]
 pub enum Operate {
     Status(status::Status),
+    Recover(recover::Recover),
+    Aside(aside::Aside),
     Admit(admit::Admit),
     Backup(backup::Backup),
     Verify(backup::Verify),
@@ -52,13 +59,15 @@ pub enum Operate {
 
 impl Operate {
     /// Runs the command.
-    pub async fn run(self) -> Result<(), Failure> {
+    pub async fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
         match self {
             Operate::Status(command) => command.run().await,
+            Operate::Recover(command) => command.run().await,
+            Operate::Aside(command) => command.run(machines),
             Operate::Admit(command) => command.run(),
             Operate::Backup(command) => command.run().await,
-            Operate::Verify(command) => command.run(),
-            Operate::Restore(command) => command.run(),
+            Operate::Verify(command) => command.run(machines),
+            Operate::Restore(command) => command.run(machines),
         }
     }
 }

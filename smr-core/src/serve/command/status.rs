@@ -6,7 +6,10 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use smr_mvc::ReplicaId;
 
-use super::{Access, say};
+use super::{
+    Access, say,
+    text::{names, plain},
+};
 use crate::{ClusterConfig, Failure, Health, PeerState, Remote, http::word};
 
 /// How long a replica has to answer before it counts as down.
@@ -25,7 +28,7 @@ pub struct Status {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Exit 0 only if every replica is well, as before taking one down
+    /// Exit 0 only if every replica is well and no loss is unacknowledged, as before taking one down
     #[arg(long)]
     all: bool,
 }
@@ -52,6 +55,8 @@ pub struct Survey {
     can_commit: bool,
     healthy: usize,
     needed: usize,
+    /// Over all replicas, each of which lists a loss of the whole cluster.
+    unacknowledged_losses: usize,
     replicas: Vec<Row>,
 }
 
@@ -99,6 +104,7 @@ impl Survey {
             can_commit: healthy >= needed,
             healthy,
             needed,
+            unacknowledged_losses: replies.iter().flatten().map(|it| it.losses.len()).sum(),
             replicas,
         }
     }
@@ -108,10 +114,30 @@ impl Survey {
         self.healthy == self.replicas.len()
     }
 
+    /// Whether some replica will not get well without an operator, and what it says.
+    pub fn needs_operator(&self) -> Option<String> {
+        let stuck = |row: &&Row| ["waiting", "halted"].contains(&&*row.state);
+        let row = self.replicas.iter().find(stuck)?;
+        let note = plain(row.note.as_deref().unwrap_or_default());
+        Some(format!("replica {} is {}: {note}", row.replica, row.state))
+    }
+
+    /// Names the replicas that list an unacknowledged loss, if any does.
+    pub fn losses(&self) -> Option<String> {
+        let lost = |row: &&Row| row.status.as_ref().is_some_and(|it| !it.losses.is_empty());
+        let replicas = Vec::from_iter(self.replicas.iter().filter(lost).map(|row| row.replica));
+        let who = names(&replicas);
+        (!replicas.is_empty()).then(|| format!("a loss is unacknowledged at {who}"))
+    }
+
     /// Fails, naming the replicas that are not well, unless enough of them, or `all`, are.
     fn verdict(&self, all: bool) -> Result<(), Failure> {
         let problem = match self.can_commit {
-            true if self.all_ok() || !all => return Ok(()),
+            true if !all => return Ok(()),
+            true if self.all_ok() => {
+                let advise = |losses| Err(format!("{losses}; `recover` says what was lost").into());
+                return self.losses().map_or(Ok(()), advise);
+            }
             true => "not every replica is well".into(),
             false if self.replicas.iter().all(|row| row.status.is_none()) => {
                 let first = self.replicas.first().and_then(|row| row.note.as_deref());
@@ -127,7 +153,11 @@ impl Survey {
         let unwell: Vec<String> = (self.replicas.iter().filter(|row| row.state != "ok"))
             .map(|row| format!("replica {}: {}", row.replica, row.state))
             .collect();
-        Err(format!("{problem} ({})", unwell.join(", ")).into())
+        let advice = match self.replicas.iter().any(|row| row.state == "waiting") {
+            true => "; `recover` says what going on would lose",
+            false => "",
+        };
+        Err(format!("{problem} ({}){advice}", unwell.join(", ")).into())
     }
 }
 
@@ -207,18 +237,16 @@ impl Row {
                 "  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
                 status.epoch, status.applied_slot, status.log_digest, status.counters.repairs
             );
+            if let Some(loss) = status.losses.last() {
+                let (count, what) = (status.losses.len(), plain(&loss.what));
+                line += &format!("  unacknowledged losses {count} ({what})");
+            }
         }
         if let Some(note) = &self.note {
             line += &format!("  ({})", plain(note));
         }
         line
     }
-}
-
-/// A replica's text, which must not steer the terminal or forge a line.
-fn plain(text: &str) -> String {
-    let printable = |c: char| if c.is_control() { ' ' } else { c };
-    text.chars().take(400).map(printable).collect()
 }
 
 #[cfg(test)]
@@ -269,6 +297,16 @@ mod tests {
     fn a_replica_with_another_log_is_named_and_the_others_are_not() {
         let survey = survey(|all| all[1]["log_digest"] = "22".repeat(32).into());
         assert_eq!(states(&survey), ["ok", "lying", "ok", "ok"]);
+    }
+
+    #[test]
+    fn a_loss_fails_only_the_check_of_all() {
+        let loss = json!({"ticket": "33".repeat(32), "at": 1, "what": "slots\n4 to 7", "aside": 1});
+        let survey = survey(|all| all[2]["losses"] = json!([loss]));
+        assert!(survey.verdict(false).is_ok());
+        let error = survey.verdict(true).unwrap_err().to_string();
+        assert!(error.contains("unacknowledged at replica 2"), "{error}");
+        assert!((survey.replicas[2].line(0)).ends_with("losses 1 (slots 4 to 7)"));
     }
 
     #[test]

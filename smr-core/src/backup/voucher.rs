@@ -1,0 +1,68 @@
+//! Who answers for the state in a backup.
+
+use serde::{Deserialize, Serialize};
+use smr_engine::{
+    crypto::Signer,
+    keys::Keypair,
+    store::{Certificate, Checkpoint},
+};
+
+use crate::{ClusterConfig, Digest, ReplicaConfig, ReplicaId, Signature};
+
+pub(crate) enum Voucher {
+    /// `n - t` replicas of the running cluster.
+    Certificate(Certificate),
+    /// One replica, from its own files.
+    Replica(Attestation),
+}
+
+/// One replica's word that its files rebuild a state.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Attestation {
+    checkpoint: Checkpoint,
+    pub replica: ReplicaId,
+    /// How many of the state's rounds the replica had only as its own votes.
+    pub voted_rounds: u64,
+    signature: Signature,
+}
+
+impl Voucher {
+    pub fn attest(config: &ReplicaConfig, checkpoint: Checkpoint, voted_rounds: u64) -> Voucher {
+        let statement = statement(&config.cluster, &checkpoint, voted_rounds);
+        Voucher::Replica(Attestation {
+            checkpoint,
+            replica: config.replica,
+            voted_rounds,
+            signature: config.key().sign(&statement),
+        })
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        match self {
+            Voucher::Certificate(it) => it.checkpoint,
+            Voucher::Replica(it) => it.checkpoint,
+        }
+    }
+
+    /// Whether those that it names signed it, by the keys of `cluster`.
+    pub fn is_signed(&self, cluster: &ClusterConfig) -> bool {
+        // Any key can check the signatures of others.
+        let (members, checker) = (cluster.membership(), Keypair::from_secret([0; 32]));
+        match self {
+            Voucher::Certificate(it) => it.verify(&members, &checker),
+            Voucher::Replica(it) => {
+                let statement = statement(cluster, &it.checkpoint, it.voted_rounds);
+                members.signed(&checker, it.replica, &statement, &it.signature)
+            }
+        }
+    }
+}
+
+/// It has a purpose of its own, so that such signatures never add up to a certificate.
+fn statement(cluster: &ClusterConfig, checkpoint: &Checkpoint, voted_rounds: u64) -> Digest {
+    let checkpoint = checkpoint.statement(&cluster.id);
+    Digest::of(
+        "smr salvage 1",
+        &[&checkpoint.0, &voted_rounds.to_le_bytes()],
+    )
+}

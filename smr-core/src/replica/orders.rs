@@ -1,0 +1,62 @@
+//! Takes an operator's orders to the engine, and says why when one would have no effect.
+
+use std::sync::Arc;
+
+use smr_engine::{Order, Ruling, crypto::Membership};
+use tokio::sync::{mpsc, oneshot};
+
+use super::driver::{Driver, Inspection};
+use crate::{ClientKey, Digest, ReplicaConfig, ReplicaId, codec};
+
+#[derive(Clone)]
+pub(super) struct Orders {
+    me: ReplicaId,
+    members: Arc<Membership>,
+    key: ClientKey,
+    driver: mpsc::Sender<Inspection>,
+}
+
+impl Orders {
+    pub fn new(config: &ReplicaConfig, driver: mpsc::Sender<Inspection>) -> Orders {
+        Orders {
+            me: config.replica,
+            members: Arc::new(config.cluster.membership()),
+            key: config.key().clone(),
+            driver,
+        }
+    }
+
+    /// Takes an order that a client carries. Only its signature counts, not who that client is.
+    pub async fn receive(self, request: Vec<u8>) -> Result<Vec<u8>, String> {
+        let order: Order = codec::decode(&request).map_err(|_| "the order is malformed")?;
+        if !order.binds(self.me, &self.members, &self.key) {
+            return Err("the order is signed by neither the authority nor this replica".into());
+        }
+        match self.deliver(order).await {
+            true => Ok(Vec::new()),
+            false => Err("the order is for a loss that this replica does not have now".into()),
+        }
+    }
+
+    /// Gives an order under the replica's own key, and says whether its ticket is current.
+    pub async fn give(&self, ruling: Ruling, ticket: Digest) -> bool {
+        let order = Order::sign(ruling, ticket, &self.members.cluster, &self.key);
+        self.deliver(order).await
+    }
+
+    async fn deliver(&self, order: Order) -> bool {
+        let (reply, current) = oneshot::channel();
+        let deliver = move |driver: &mut Driver| {
+            let status = driver.engine.status();
+            let current = match order.ruling {
+                Ruling::Accept => (status.pending_loss).is_some_and(|it| it.ticket == order.ticket),
+                Ruling::Acknowledge => status.losses.iter().any(|it| it.ticket == order.ticket),
+            };
+            if current {
+                driver.obey(order);
+            }
+            reply.send(current).ok();
+        };
+        self.driver.send(Box::new(deliver)).await.is_ok() && current.await == Ok(true)
+    }
+}

@@ -1,0 +1,129 @@
+//! `aside`: lists the files that a replica gave up, and turns them into a backup.
+
+use std::{path::PathBuf, sync::Arc};
+
+use bytesize::ByteSize;
+use smr_engine::{
+    salvage::{Base, Reach, Salvager, Source},
+    store::Folder,
+};
+
+use super::{
+    Machines,
+    backup::{caveats, describe, expect_new},
+    say,
+    text::{date, plain, program, quoted},
+};
+use crate::{Failure, ReplicaConfig, ReplicaId, Round, backup};
+
+/// List what a replica has set aside, or turn it into a backup
+///
+/// A replica keeps the files that it gives up, in numbered sets. This reads them on the replica's
+/// host, needs no cluster, and changes nothing in the data folder. The backup is signed by this
+/// one replica, and `verify` and `restore` take it.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  smr aside --config /var/lib/smr/config.toml
+  smr aside --config /var/lib/smr/config.toml --set 2 --out rescued.smr
+  smr aside --config /var/lib/smr/config.toml --live --out rescued.smr")]
+pub struct Aside {
+    /// The replica's config.toml
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Export this set
+    #[arg(long, value_name = "N", group = "source", requires = "out")]
+    set: Option<u32>,
+    /// Export the files that the replica uses. It must be stopped
+    #[arg(long, group = "source", requires = "out")]
+    live: bool,
+    /// The backup to write
+    #[arg(long, value_name = "FILE", requires = "source")]
+    out: Option<PathBuf>,
+}
+
+impl Aside {
+    pub(super) fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
+        let config = match self.config.is_dir() {
+            true => ReplicaConfig::load(self.config.join("config.toml"))?,
+            false => ReplicaConfig::load(&self.config)?,
+        };
+        let folder = Folder::read_only(&config.data)?;
+        // Files that are set aside never change, so only those in use need the replica stopped.
+        if self.live {
+            folder.lock()?;
+        }
+        let salvager = Salvager {
+            disk: Arc::new(folder),
+            me: config.replica,
+            members: Arc::new(config.cluster.membership()),
+            signer: Arc::new(config.key().clone()),
+            rules: config.cluster.rules.clone(),
+            app: machines.of_replica(&config)?,
+        };
+        let Some(out) = &self.out else {
+            return self.list(&config, &salvager);
+        };
+        expect_new(out)?;
+        let source = self.set.map_or(Source::Live, Source::Set);
+        let named = |cause| format!("{source} of {}: {cause}", config.data.display());
+        let salvaged = salvager.rebuild(source).map_err(named)?;
+        let origin = explain(&salvaged.reach, &config);
+        let header = backup::export(&config, (&salvager, salvaged), out)?;
+        let (content, caveats) = (describe(&header), caveats(&header));
+        Ok(say(format!(
+            "Wrote {}: {content}.\nIt holds {origin}.{caveats}",
+            out.display()
+        ))?)
+    }
+
+    fn list(&self, config: &ReplicaConfig, salvager: &Salvager) -> Result<(), Failure> {
+        let (sets, losses) = (salvager.sets()?, salvager.losses()?);
+        let reach = |source| match salvager.reach(source) {
+            Ok(reach) => explain(&reach, config),
+            Err(cause) => cause.to_string(),
+        };
+        for (set, size) in &sets {
+            let (files, bytes) = (size.files, ByteSize(size.bytes));
+            let reach = reach(Source::Set(*set));
+            say(format!("set {set}  {files} files, {bytes}  {reach}"))?;
+            for loss in losses.iter().filter(|loss| loss.aside == Some(*set)) {
+                say(format!(
+                    "  given up at {}: {}",
+                    date(loss.at),
+                    plain(&loss.what)
+                ))?;
+            }
+        }
+        say(format!("in use  {}", reach(Source::Live)))?;
+        Ok(say(match sets.is_empty() {
+            true => format!("Nothing is set aside in {}.", config.data.display()),
+            false => format!(
+                "To turn a set into a backup:\n  {} aside --config {} --set N --out FILE",
+                program(),
+                quoted(&self.config)
+            ),
+        })?)
+    }
+}
+
+fn explain(reach: &Reach, config: &ReplicaConfig) -> String {
+    let slot = |round: Round| round.slot(ReplicaId::default(), config.cluster.quorum());
+    let base = match reach.base {
+        Base::First => "the first state".into(),
+        Base::Certified(round) => format!("a certified snapshot at slot {}", slot(round)),
+        Base::Uncertified(round) => format!("an uncertified snapshot at slot {}", slot(round)),
+    };
+    let (end, epoch) = (slot(reach.end), reach.epoch);
+    let mut text = format!("history up to slot {end} of epoch {epoch}, from {base}");
+    for (rounds, what) in [
+        (reach.logged, "rounds from the log"),
+        (reach.voted, "rounds from this replica's votes alone"),
+        (
+            reach.stranded,
+            "later rounds left out, as they follow a gap",
+        ),
+    ] {
+        text.extend((rounds > 0).then(|| format!("; {what}: {rounds}")));
+    }
+    text
+}

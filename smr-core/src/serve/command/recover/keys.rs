@@ -1,0 +1,81 @@
+//! Finds the keys by which an operator gets in and decides.
+
+use std::path::Path;
+
+use crate::{
+    ClientKey, ClusterConfig, Failure, Remote, ReplicaConfig,
+    command::{Access, access::load_cluster},
+    operator::Operator,
+};
+
+pub(super) struct Keys {
+    cluster: ClusterConfig,
+    /// The key that connects.
+    client: ClientKey,
+    /// Those that decide. Asking goes without them, so their failure is kept for later.
+    signers: Result<Vec<ClientKey>, Failure>,
+}
+
+impl Keys {
+    pub fn find(access: &Access, authority: Option<&Path>) -> Result<Keys, Failure> {
+        let own = access.dir.join("config.toml");
+        let cluster = match own.exists().then(|| ReplicaConfig::load(own)) {
+            Some(Ok(config)) => config.cluster,
+            _ => load_cluster(&access.dir)?,
+        };
+        let signers = signers(&cluster, &access.dir, authority);
+        // Whoever may decide needs no client's key: a replica's gets in, and the authority can
+        // admit itself.
+        let client = match (&access.key, signers.as_deref()) {
+            (None, Ok([key, ..])) => (key.clone().admitted(&cluster, key)).unwrap_or(key.clone()),
+            _ => access.load()?.1,
+        };
+        Ok(Keys {
+            cluster,
+            client,
+            signers,
+        })
+    }
+
+    pub fn operator(self, deciding: bool) -> Result<Operator, Failure> {
+        let operator = Operator::new(&self.cluster, Remote::new(&self.cluster, &self.client)?);
+        match deciding {
+            true => Ok((self.signers?.into_iter()).try_fold(operator, Operator::signing)?),
+            false => Ok(operator),
+        }
+    }
+}
+
+fn signers(
+    cluster: &ClusterConfig,
+    dir: &Path,
+    named: Option<&Path>,
+) -> Result<Vec<ClientKey>, Failure> {
+    let usual = dir.join("authority.key");
+    let usual = (cluster.authority.is_some() && usual.exists()).then_some(&*usual);
+    if let Some(path) = named.or(usual) {
+        let key = ClientKey::load(path)?;
+        if cluster.authority != Some(key.public()) {
+            return Err(format!(
+                "{} is not the `authority` of cluster.toml, and a client's key cannot decide on a loss",
+                path.display()
+            )
+            .into());
+        }
+        return Ok(vec![key]);
+    }
+    let homes = (cluster.quorum().replicas()).map(|index| dir.join(format!("replica-{index}")));
+    let paths = homes.chain([dir.into()]).map(|it| it.join("config.toml"));
+    let keys = (paths.filter(|path| path.exists()))
+        .map(|path| Ok(ReplicaConfig::load(path)?.key().clone()))
+        .collect::<Result<Vec<_>, Failure>>()?;
+    if keys.is_empty() {
+        return Err(format!(
+            "a client's key cannot decide on a loss, and {} has neither the authority.key nor a \
+             replica's config.toml; give --authority FILE, or run this in each replica's folder",
+            dir.display()
+        )
+        .into());
+    }
+    Ok(keys)
+}
