@@ -154,6 +154,8 @@ impl Scenario {
         tuning.resend = ms(dice.pick([40, 100]));
         tuning.heartbeat = ms(dice.pick([200, 500]));
         tuning.stall_after = ms(dice.pick([20, 200, 200, 2000]));
+        // A silent liar draws it out, and a run is hostile for only a moment.
+        tuning.roll_call = ms(dice.pick([0, 10, 10, 100]));
     }
 }
 

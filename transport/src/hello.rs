@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::{LinkError, Stream, error::printable};
 
 /// Changes whenever two releases would misread each other's frames.
-const WIRE_VERSION: u32 = 1;
+const WIRE_VERSION: u32 = 2;
 const MAX_BODY: usize = 2048;
 
 const WELCOME: u8 = 0;

@@ -146,7 +146,7 @@ impl Engine {
         if entries.get(first).is_none() {
             return;
         }
-        if let Some(peer) = self.peer_mut(from) {
+        if let Some(peer) = self.peer_mut(from).filter(|peer| peer.is_witness()) {
             peer.entries = entries;
         }
         let mut agreed = Entries {

@@ -7,12 +7,20 @@
 //! Liars can withhold some of those answers. So the third tier takes `t + 1`, from replicas
 //! that keep working without this one for the whole timer, and know of nobody ahead of them.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Engine, Header, memory::Since, peer::Peer};
+use super::{
+    Engine, Header,
+    consent::Decider,
+    give_up::Successor,
+    memory::Since,
+    peer::{Peer, nth_highest},
+};
 use crate::{
     Epoch, Event, Round,
-    replicated::Nonce,
+    replicated::{Lineage, Nonce},
     store::{Fault, Standing},
 };
 
@@ -59,14 +67,14 @@ impl Engine {
         let over = answered == memory.peers.len()
             || (answered >= strong
                 && self.is_over(census.drawn, tuning.heartbeat.saturating_mul(3)))
-            || self.is_over(
-                census.drawn,
-                tuning.stall_after.max(tuning.heartbeat).saturating_mul(4),
-            );
-        if ahead && census.suspect {
-            return self.give_up_position();
+            || self.is_over(census.drawn, self.census_limit());
+        let suspect = census.suspect;
+        let furthest = settled.filter(short).map(|it| (it.epoch, it.applied));
+        let furthest = nth_highest(furthest, self.quorum().weak());
+        if ahead && suspect && self.give_up_position(furthest)? {
+            return Ok(());
         }
-        if unkept && census.suspect {
+        if unkept && suspect {
             self.drop_promise();
         } else if valid && !(over || ahead || unkept) {
             return Ok(());
@@ -86,6 +94,12 @@ impl Engine {
         Ok(())
     }
 
+    /// The longest that a census waits for answers.
+    pub(super) fn census_limit(&self) -> Duration {
+        let tuning = &self.setup.tuning;
+        tuning.stall_after.max(tuning.heartbeat).saturating_mul(4)
+    }
+
     /// Whether it stands still while `t + 1` peers, whose answers differ so, do not.
     fn is_left_out(&self, differs: &dyn Fn(&Header) -> bool) -> bool {
         let working = self.memory.peers.iter().filter(|peer| peer.probe.is_none());
@@ -102,23 +116,38 @@ impl Engine {
         }
     }
 
-    fn give_up_position(&mut self) -> Result<(), Fault> {
-        let (epoch, round) = self.position();
-        let what = format!(
-            "its position, slot {} of epoch {epoch}, which the cluster never reached",
-            self.first_slot(round)
-        );
-        self.report(Event::Damage(what.clone()));
-        self.start_over(None, Standing::without_votes(Epoch(0)))?;
-        self.load()?;
-        self.gave_up(what);
+    /// Starts over, as a cluster that has `reached` a place in `epoch` never came as far as this
+    /// replica. Says whether it did.
+    fn give_up_position(&mut self, (epoch, reached): (Epoch, Round)) -> Result<bool, Fault> {
+        // One faulty replica can have any log, but no certificate of its own making.
+        let base = self.memory.base();
+        let decider = match base.is_some_and(|it| it.epoch != epoch || it.round > reached) {
+            true => Decider::OperatorOfReplica,
+            false => Decider::Evidence,
+        };
+        let stake = self.stake_against(epoch, reached, decider)?;
+        if stake.as_ref().is_some_and(|it| !self.may_give_up(it)) {
+            return Ok(false);
+        }
+        let (own, round) = self.position();
+        let slot = self.first_slot(round);
+        self.report(Event::Damage(format!(
+            "its position, slot {slot} of epoch {own}, which the cluster never reached"
+        )));
+        let successor = Successor {
+            state: None,
+            standing: Standing::without_votes(Epoch(0)),
+            lineage: Lineage::default(),
+        };
+        self.give_up(successor, stake)?;
         self.repaired("starts over from its peers' state".into());
-        Ok(())
+        Ok(true)
     }
 
     fn drop_promise(&mut self) {
         let promise = std::mem::replace(&mut self.memory.standing.promise, self.memory.epoch);
         (self.memory.recovery, self.memory.standing.forgot) = (None, false);
+        self.memory.consent.withdraw();
         self.lose_votes();
         self.repaired(format!(
             "stopped waiting for epoch {promise}, which the cluster is not entering"

@@ -102,6 +102,7 @@ impl Engine {
         Checkpoints {
             signed,
             certified: self.memory.certificates.clone(),
+            lineage: self.memory.past.lineage.clone(),
         }
     }
 
@@ -212,12 +213,10 @@ impl Engine {
             .standing
             .votes_from
             .map(|from| from.max(checkpoint.round));
-        memory.log.rotate(
-            &self.store,
-            &mut memory.index,
-            memory.standing,
-            memory.log_start,
-        )?;
+        let preamble = memory.preamble();
+        memory
+            .log
+            .rotate(&self.store, &mut memory.index, preamble, memory.log_start)?;
         memory.due.prune = true;
         self.report(Event::Certified(self.describe(&checkpoint)));
         Ok(())
@@ -262,6 +261,7 @@ impl Engine {
             .chain(pending)
             .chain(pinned)
             .chain(fetched)
+            .chain(memory.past.rescued.map(|it| it.digest))
             .chain(self.planned_snapshots())
             .collect();
         // Memory is not trusted with the last copy of anything.

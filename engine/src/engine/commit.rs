@@ -39,9 +39,12 @@ impl Engine {
             records.push(Record::Entry(epoch, durable.plus(offset), entry, chain));
         }
         if mem::take(&mut self.memory.due.standing) {
+            records.push(Record::Past(self.memory.past.clone()));
             records.push(Record::Standing(self.memory.standing));
         }
+        let mut voted = false;
         for (round, ballot) in &mut self.memory.window.ballots {
+            voted |= ballot.unsaved == Progress::Voted;
             if mem::take(&mut ballot.unsaved) != Progress::Idle {
                 named.extend(ballot.proposals().filter_map(Value::batch));
                 let rows = ballot.objects.iter().map(|object| object.row().clone());
@@ -60,16 +63,24 @@ impl Engine {
         }
 
         let memory = &mut self.memory;
+        let stamps = match voted {
+            true => (memory.stamps).after_votes(memory.head.round, self.store.secret()),
+            false => memory.stamps.clone(),
+        };
+        if !records.is_empty() {
+            records.push(Record::Stamps(stamps.clone()));
+        }
         let receipt = memory
             .log
             .commit(&self.store, &mut memory.index, batches, &records)?;
+        // Only now, as memory must hold no stamp that a sound disk cannot account for.
+        memory.stamps = stamps;
         if records.is_empty() {
             memory.log.mark(&self.store)?;
         }
         if memory.log.is_full() {
-            memory
-                .log
-                .rotate(&self.store, &mut memory.index, memory.standing, Round(0))?;
+            let preamble = memory.preamble();
+            (memory.log).rotate(&self.store, &mut memory.index, preamble, Round(0))?;
         }
         memory.due.entry = false;
         self.out

@@ -185,7 +185,7 @@ impl Engine {
     /// before applying the one before, so none of the lost votes is in a later round.
     fn rejoin(&mut self, from: Round) {
         if self.memory.standing.votes_from.is_none() {
-            self.memory.standing.votes_from = Some(from);
+            (self.memory.standing.votes_from, self.memory.past.strayed) = (Some(from), None);
             (self.memory.due.standing, self.memory.due.everything) = (true, true);
             let slot = self.first_slot(from);
             self.report(Event::Repaired(format!(

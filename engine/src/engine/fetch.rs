@@ -9,12 +9,15 @@ use smr_mvc::ReplicaId;
 
 use super::{
     Bulk, Engine, PieceName,
+    consent::{Decider, Stake},
+    give_up::Successor,
     memory::Since,
     peer::{Peer, nth_highest},
     stall::Stall,
 };
 use crate::{
     Digest, Event, Round,
+    replicated::Lineage,
     store::{Certificate, Checkpoint, Fault, Manifest, Standing},
 };
 
@@ -79,7 +82,10 @@ impl Engine {
                 break;
             };
             if let Some(certificate) = self.peers_certificate(&best) {
-                return self.start_fetch(best.digest, Some(certificate));
+                return match self.succession(&certificate)? {
+                    Some(_) => self.start_fetch(best.digest, Some(certificate)),
+                    None => Ok(()),
+                };
             }
         }
         Ok(())
@@ -90,6 +96,7 @@ impl Engine {
             .memory
             .peers
             .iter()
+            .filter(|peer| peer.is_witness())
             .flat_map(|peer| &peer.checkpoints.certified);
         certificates.map(|certificate| &certificate.checkpoint)
     }
@@ -263,9 +270,11 @@ impl Engine {
         let new_epoch =
             target.epoch != self.memory.epoch && !self.store.scan()?.mentions(target.epoch);
         let diverged = self.is_diverged();
-        let loss = self.loss(&target);
+        let Some((stake, lineage)) = self.succession(certificate)? else {
+            return Ok(());
+        };
         let old = self.memory.standing;
-        self.memory.standing = match old.promise {
+        let standing = match old.promise {
             // It cannot tell which of its votes past the target were sound.
             _ if !new_epoch && diverged => Standing {
                 votes_from: None,
@@ -283,20 +292,35 @@ impl Engine {
                 forgot: false,
             },
         };
-        self.memory.due.standing = true;
-        self.save()?;
-        self.store.save_certificate(certificate)?;
-        if new_epoch || diverged {
-            self.start_over(Some(&target), self.memory.standing)?;
+        let own = self.first_slot(self.memory.head.round);
+        let replaces_state = stake.is_none() && (diverged || self.takes_another_result(&target));
+        if new_epoch || diverged || stake.is_some() {
+            let state = Some(certificate);
+            self.give_up(
+                Successor {
+                    state,
+                    standing,
+                    lineage,
+                },
+                stake,
+            )?;
+        } else {
+            (self.memory.standing, self.memory.due.standing) = (standing, true);
+            self.save()?;
+            self.store.save_certificate(certificate)?;
+            self.reload_after_change()?;
         }
-        self.load()?;
         if self.memory.base() != Some(&target) {
             return Err(Fault::Unfit(
-                "a certified snapshot cannot be read back; check `restore`".into(),
+                "a certified snapshot is not the state that its certificate names".into(),
             ));
         }
         self.memory.due.prune = true;
-        loss.into_iter().for_each(|what| self.gave_up(what));
+        if replaces_state {
+            self.gave_up(format!(
+                "its own state at slot {own}, which differed from its peers'"
+            ));
+        }
         if new_epoch {
             self.memory.entered = Some(self.since());
             self.counters.recoveries = self.counters.recoveries.saturating_add(1);
@@ -312,23 +336,38 @@ impl Engine {
         Ok(())
     }
 
-    /// What installing `target` gives up, as far as this replica can tell.
-    fn loss(&self, target: &Checkpoint) -> Option<String> {
-        let (own, kept) = (
-            self.first_slot(self.memory.head.round),
-            self.first_slot(target.round),
-        );
-        if self.is_diverged() {
-            Some(format!(
-                "its own state at slot {own}, which differed from its peers'"
-            ))
-        } else if own > kept {
-            Some(format!(
-                "slots {kept} to {own}, which the new epoch does not have"
-            ))
+    /// What going on from `certificate` gives up, and the lineage that comes with it. `None`
+    /// while that is unknown, or awaits an operator.
+    fn succession(
+        &mut self,
+        certificate: &Certificate,
+    ) -> Result<Option<(Option<Stake>, Lineage)>, Fault> {
+        let (target, memory) = (&certificate.checkpoint, &self.memory);
+        let told = self.lineage_by_peers(target.epoch).cloned();
+        let (stake, lineage) = if let Some(planned) = self.planned_succession(target) {
+            planned
+        } else if target.epoch == memory.epoch {
+            // Only a fault of its own puts it on another chain without a stamp to show for it.
+            let forked = self
+                .chain_at(target.round)?
+                .is_some_and(|it| it != target.chain);
+            let shared = if forked {
+                memory.base_round()
+            } else {
+                Round(u64::MAX)
+            };
+            let stake = self.stake_against(target.epoch, shared, Decider::Evidence)?;
+            (stake.filter(|_| forked), memory.past.lineage.clone())
         } else {
-            self.planned_loss()
-                .filter(|_| target.epoch != self.memory.epoch)
-        }
+            let stake =
+                self.stake_against(target.epoch, Round(u64::MAX), Decider::OperatorOfReplica)?;
+            // Peers that have only just entered the epoch may yet show that it keeps everything.
+            if stake.is_some() && told.is_none() && !self.is_stalled() {
+                return Ok(None);
+            }
+            (stake, told.unwrap_or_default())
+        };
+        let may = stake.as_ref().is_none_or(|it| self.may_give_up(it));
+        Ok(may.then_some((stake, lineage)))
     }
 }

@@ -1,9 +1,13 @@
 //! Puts the replica's state into words for its operator.
 
+use std::time::Duration;
+
 use smr_mvc::ReplicaId;
 
 use super::{Engine, divergence::HALTED, peer::Peer};
 use crate::{Health, PeerState, PeerStatus, Round, Slot, Status};
+
+const HALF_A_SECOND: Duration = Duration::from_millis(500);
 
 impl Engine {
     /// The replica's view of itself.
@@ -34,8 +38,8 @@ impl Engine {
                 .saturating_add(1)
                 .saturating_mul(lanes),
             peers: memory.peers.iter().map(peer).collect(),
-            pending_loss: None,
-            losses: Vec::new(),
+            pending_loss: memory.consent.pending().cloned(),
+            losses: memory.consent.losses().to_vec(),
             counters: self.counters,
         }
     }
@@ -86,10 +90,21 @@ impl Engine {
                     self.names(|peer| !self.hears(peer))
                 ),
             )
+        } else if let Some(pending) = memory.consent.pending() {
+            let loses = &pending.loses;
+            let why = format!(
+                "going on would lose {loses}; bring back any disk that has more, or see \
+                 `smr recover` and accept the loss with `smr recover --accept-loss`"
+            );
+            (Health::Waiting, why)
         } else if !memory.is_ordering() {
             (
                 Health::Recovering,
-                format!("agreeing on a new epoch{}", self.waiting_for()),
+                format!(
+                    "agreeing on a new epoch{}{}",
+                    self.waiting_for(),
+                    self.stray_clocks()
+                ),
             )
         } else if self.is_stalled() {
             (
@@ -104,6 +119,12 @@ impl Engine {
             (
                 Health::Repairing,
                 "its results differ from its peers'; it waits for a certified state".into(),
+            )
+        } else if memory.roll_call.is_open() && memory.standing.votes_from.is_some() {
+            let absent = self.names(|peer| peer.vetted.is_none());
+            (
+                Health::Behind,
+                format!("has just read its disk, and waits a moment for {absent} before it votes"),
             )
         } else if !self.is_voting() {
             (
@@ -140,6 +161,28 @@ impl Engine {
                 "; a recovery waits for {absent} until recovery.quorum_after ({timer:?}) has passed"
             ),
         }
+    }
+
+    /// The clocks that are more than a pulse off. With liars about, they slow a recovery down.
+    fn stray_clocks(&self) -> String {
+        let agreed = self.agreed_offset();
+        let offsets = self
+            .heard_peers()
+            .map(|peer| (peer.id, peer.clock_offset()));
+        let named = offsets
+            .chain([(self.setup.me, 0)])
+            .filter_map(|(id, offset)| {
+                let off = Duration::from_millis(offset.abs_diff(agreed));
+                let way = if offset > agreed { "ahead" } else { "behind" };
+                let words = || {
+                    format!(
+                        "; the clock of replica {id} is {} s {way}",
+                        (off + HALF_A_SECOND).as_secs()
+                    )
+                };
+                (off > self.setup.rules.pulse.max(HALF_A_SECOND)).then(words)
+            });
+        named.collect()
     }
 
     fn names(&self, which: impl Fn(&Peer) -> bool) -> String {

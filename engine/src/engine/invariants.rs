@@ -1,7 +1,7 @@
 //! What a legal memory is, checked in part at every call and in full at every tick.
 
 use super::{Engine, MAX_GENERATIONS, MAX_PENDING};
-use crate::{Round, store::Fault};
+use crate::{Round, replicated::MAX_ORIGINS, store::Fault};
 
 fn damage(what: &str) -> Fault {
     Fault::Damage(what.into())
@@ -60,6 +60,7 @@ impl Engine {
         }
         self.pass_agreed();
         self.check_fetch();
+        self.check_past();
         let memory = &mut self.memory;
         memory.log.clamp(present);
         memory.log_start = memory.log_start.min(memory.base_round());
@@ -75,6 +76,27 @@ impl Engine {
                 .is_some_and(|digest| !held.contains_key(&digest))
         });
         Ok(())
+    }
+
+    /// Learns the lineage of its epoch from its peers, and lets go of what its log has passed.
+    fn check_past(&mut self) {
+        let (epoch, durable) = (self.memory.epoch, self.memory.durable());
+        let told = self.lineage_by_peers(epoch).filter(|it| !it.0.is_empty());
+        let told = told.filter(|it| **it != self.memory.past.lineage).cloned();
+        let (past, due) = (&mut self.memory.past, &mut self.memory.due);
+        if let Some(lineage) = told.filter(|_| past.rescued.is_none_or(|it| it.epoch == epoch)) {
+            (past.lineage, due.standing) = (lineage, true);
+        }
+        past.lineage.0.truncate(MAX_ORIGINS);
+        due.standing |= (past.rescued)
+            .take_if(|it| it.epoch == epoch && it.round <= durable)
+            .is_some();
+        due.standing |= (past.strayed)
+            .take_if(|_| self.memory.standing.is_intact())
+            .is_some();
+        if past.rescued.is_none() {
+            self.spare = None;
+        }
     }
 
     /// Memory must stand where the disk does.

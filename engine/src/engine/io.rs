@@ -44,7 +44,7 @@ pub struct Setup {
 pub struct Now {
     /// Never steps back while the engine lives. All timers use it.
     pub elapsed: Duration,
-    /// May jump. It stamps batches and numbers recoveries.
+    /// May jump. It stamps batches, and numbers recoveries and lives.
     pub wall: Timestamp,
 }
 

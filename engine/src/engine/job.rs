@@ -1,11 +1,14 @@
 //! Work that is too slow for the ordering path: hashing and writing states, and reading the disk back.
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
 
-use super::{Engine, Output, Setup, recovery::Plan};
+use super::{
+    Engine, Output, Setup,
+    recovery::{Backing, Plan},
+};
 use crate::{
     Digest, Epoch, Event,
-    replicated::{Applier, Nonce, State},
+    replicated::{Applier, Nonce, Point, State},
     store::{
         Certificate, Checkpoint, Fault, Index, Segment, SnapshotWriter, Standing, Store,
         snapshot_name,
@@ -56,7 +59,7 @@ impl Job {
     pub fn run(self) -> Done {
         let (ticket, workshop, task) = *self.0;
         let finding = match task {
-            Task::Snapshot(epoch, state) => workshop.write(epoch, &state).map(Finding::Written),
+            Task::Snapshot(epoch, state) => workshop.checkpoint(epoch, state).map(Finding::Written),
             Task::Audit {
                 state,
                 certificates,
@@ -81,15 +84,7 @@ impl Workshop {
 
     /// Hashes a state, and writes it to `store` if there is one.
     fn digest(&self, state: &State, store: Option<&Store>) -> Result<Digest, Fault> {
-        let mut writer = SnapshotWriter::new(store, &self.setup.rules)?;
-        let written = state.write(&mut writer);
-        match (writer.take_disk_error(), written) {
-            (Some(error), _) => Err(error.into()),
-            (None, Err(error)) => Err(Fault::Unfit(format!(
-                "the state cannot be written as a snapshot: {error}"
-            ))),
-            (None, Ok(())) => Ok(writer.finish()?),
-        }
+        SnapshotWriter::new(store, &self.setup.rules)?.write_state(state)
     }
 
     fn write(&self, epoch: Epoch, state: &State) -> Result<Checkpoint, Fault> {
@@ -102,14 +97,24 @@ impl Workshop {
         })
     }
 
+    /// Its signature lets the log before it go, so the snapshot is read back first.
+    fn checkpoint(&self, epoch: Epoch, state: State) -> Result<Checkpoint, Fault> {
+        let checkpoint = self.write(epoch, &state)?;
+        drop(state);
+        self.read_back(&checkpoint.digest).map(|_| checkpoint)
+    }
+
+    fn read_back(&self, digest: &Digest) -> Result<State, Fault> {
+        match self.store.restore(&self.setup.app, digest)? {
+            Ok(state) => Ok(state),
+            Err(why) if self.store.is_whole(digest)? => Err(unreadable(why)),
+            Err(_) => Err(not_whole(digest)),
+        }
+    }
+
     /// Checks that a snapshot which is whole gives the same bytes after it is read back.
     fn check_canonical(&self, digest: &Digest) -> Result<(), Fault> {
-        let state = self.store.restore(&self.setup.app, digest)?;
-        let state = state.map_err(|why| {
-            Fault::Unfit(format!(
-                "the state cannot be read back from its snapshot: {why}"
-            ))
-        })?;
+        let state = self.read_back(digest)?;
         (self.digest(&state, None)? == *digest)
             .then_some(())
             .ok_or_else(not_canonical)
@@ -179,8 +184,26 @@ impl Workshop {
                 Ok(state) if (state.head.round, state.head.chain) == (plan.round, plan.chain) => {
                     state
                 }
-                _ if self.store.is_whole(&digest)? => return Ok(None),
-                _ => return Err(not_whole(&digest)),
+                _ if !self.store.is_whole(&digest)? => return Err(not_whole(&digest)),
+                _ if plan.backing == Backing::Few => return Ok(None),
+                // A correct replica wrote it, so this halts if the program is at fault.
+                _ => {
+                    let Point {
+                        epoch,
+                        round,
+                        chain,
+                    } = plan.base();
+                    let base = Checkpoint {
+                        epoch,
+                        round,
+                        chain,
+                        digest,
+                    };
+                    self.store
+                        .restore_checkpoint(&self.setup.app, &base, quorum.n())?
+                        .ok();
+                    return Ok(None);
+                }
             },
         };
         for (entry, _) in &plan.entries {
@@ -237,6 +260,24 @@ pub(super) fn audit_certificates(
         }
     }
     Ok(stored)
+}
+
+/// Checks, without touching the disk, that a state can be read back once it is written.
+pub(super) fn check_readable(setup: &Setup, state: &State) -> Result<(), Fault> {
+    let mut bytes = Vec::new();
+    let unwritable =
+        |why| Fault::Unfit(format!("the state cannot be written as a snapshot: {why}"));
+    state.write(&mut bytes).map_err(unwritable)?;
+    State::read(&setup.app, &mut &bytes[..])
+        .map(drop)
+        .map_err(unreadable)
+}
+
+fn unreadable(why: impl Display) -> Fault {
+    Fault::Unfit(format!(
+        "the state cannot be read back from its snapshot: {why}; the log still holds every \
+         command, so run a build whose `restore` reads what `snapshot` writes"
+    ))
 }
 
 fn not_whole(snapshot: &Digest) -> Fault {

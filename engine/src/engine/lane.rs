@@ -86,7 +86,11 @@ impl Engine {
     }
 
     fn may_answer(&self) -> bool {
-        self.memory.stopped.is_none() && self.memory.is_ordering() && !self.is_diverged()
+        let memory = &self.memory;
+        memory.stopped.is_none()
+            && memory.is_ordering()
+            && !self.is_diverged()
+            && memory.consent.pending().is_none()
     }
 
     /// Whether the application's state is as certain as an answer that left now would be.
@@ -128,7 +132,11 @@ impl Engine {
 
     /// Whether it needs a batch decided, even an empty one.
     fn needs_batch(&self) -> bool {
-        self.memory.audit.wanted || self.memory.standing.votes_from.is_none()
+        self.memory.audit.wanted || self.is_rejoining()
+    }
+
+    fn is_rejoining(&self) -> bool {
+        self.memory.standing.votes_from.is_none() && !self.memory.roll_call.is_open()
     }
 
     /// Offers the lane's head in the present round, or passes if others have work.
@@ -187,16 +195,13 @@ impl Engine {
         if bundles.is_empty() && !self.needs_batch() {
             return;
         }
+        let nonce = self.is_rejoining().then_some(self.memory.lane.rejoin);
         let memory = &mut self.memory;
         let batch = Batch {
             label: memory.head.next_label(self.setup.me),
             stamp: self.now.wall,
             audit: std::mem::take(&mut memory.audit.wanted),
-            nonce: memory
-                .standing
-                .votes_from
-                .is_none()
-                .then_some(memory.lane.rejoin),
+            nonce,
             bundles,
         }
         .encode();

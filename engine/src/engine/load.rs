@@ -1,16 +1,17 @@
 //! Builds all of memory from the disk: at a start, and whenever memory is in doubt.
 
-use super::{Engine, MAX_GENERATIONS};
+use super::{Engine, MAX_GENERATIONS, consent::Consent, job::check_readable, rescue::Recollection};
 use crate::{
     Event, Round,
     replicated::Value,
-    store::{Certificate, Checkpoint, Contents, Fault, Log, Record, Standing, snapshot_name},
+    store::{Certificate, Checkpoint, Contents, Fault, Log, Past, Record, Standing, snapshot_name},
 };
 
 impl Engine {
     /// Restores the newest certified snapshot that is whole, and replays the log after it.
-    /// Says whether the disk was damaged.
-    pub(super) fn load(&mut self) -> Result<bool, Fault> {
+    /// Says whether the disk was damaged, or held less than `memory` did. A program that cannot
+    /// read its own state is found out before any file changes.
+    pub(super) fn load(&mut self, memory: Option<Recollection>) -> Result<bool, Fault> {
         self.memory = self.memory.next(&self.setup, self.now);
         self.app = self.setup.app.genesis();
         self.frozen.clear();
@@ -18,6 +19,7 @@ impl Engine {
         if let Some(refusal) = self.store.refusal()? {
             return Err(Fault::Unfit(refusal.to_string()));
         }
+        self.memory.consent = Consent::new(self.store.losses()?);
         let mut contents = self.store.scan()?;
         let mut damage = contents.damage.clone();
         let (certificates, mut unwanted) = self
@@ -25,13 +27,55 @@ impl Engine {
             .certificates(&self.setup.members, &*self.setup.signer)?;
         damage.extend(unwanted.iter().map(|name| format!("{name} is damaged")));
         self.restore_base(&certificates, contents.standing, &mut damage)?;
-
         *self.memory.index = contents.index.clone();
         self.replay()?;
-        let epoch = self.memory.epoch;
-        self.memory.standing = match contents.standing {
+        if let Some(state) = self.frozen.values().next_back() {
+            check_readable(&self.setup, state)?;
+        }
+
+        self.restore_standing(&contents, &mut damage)?;
+        if self.finish_giving_up(&contents)? {
+            return self.load(None);
+        }
+        // Without a base, a certificate of another epoch is all that shows what there was.
+        let (epoch, standing) = (self.memory.epoch, self.memory.standing);
+        if self.memory.is_ordering() && (self.memory.base().is_some() || standing.is_intact()) {
+            let others = certificates.iter().map(|it| it.checkpoint);
+            unwanted.extend(
+                others
+                    .filter(|it| it.epoch != epoch)
+                    .map(|it| it.file_name()),
+            );
+        }
+        self.rescue(memory, &mut damage)?;
+
+        let memory = &mut self.memory;
+        contents.index = std::mem::take(&mut memory.index);
+        (memory.log, *memory.index) =
+            Log::open(&self.store, contents, memory.preamble(), memory.head.round)?;
+        memory.due.standing = false;
+        self.store.set_aside(&unwanted)?;
+        Ok(self.report_damage(damage))
+    }
+
+    /// Loads what it has itself just put on its disk, which needs no new roll call.
+    pub(super) fn reload_after_change(&mut self) -> Result<(), Fault> {
+        let roll_call = self.memory.roll_call;
+        self.load(None)?;
+        self.memory.roll_call = roll_call;
+        Ok(())
+    }
+
+    /// Finds where it may vote, and begins a new life.
+    fn restore_standing(
+        &mut self,
+        contents: &Contents,
+        damage: &mut Vec<String>,
+    ) -> Result<(), Fault> {
+        let (memory, wall) = (&mut self.memory, self.now.wall);
+        memory.standing = match contents.standing {
             _ if contents.first_start => Standing {
-                promise: epoch,
+                promise: memory.epoch,
                 votes_from: Some(Round(0)),
                 forgot: false,
             },
@@ -40,44 +84,61 @@ impl Engine {
                 votes_from: None,
                 ..standing
             },
-            None => Standing::without_votes(epoch),
+            None => Standing::without_votes(memory.epoch),
         };
-        if self.memory.is_ordering() {
-            let other_epochs = certificates
-                .iter()
-                .map(|it| it.checkpoint)
-                .filter(|it| it.epoch != epoch);
-            unwanted.extend(other_epochs.map(|checkpoint| checkpoint.file_name()));
-            if self.memory.standing.votes_from.is_some() && !self.restore_votes(&contents)? {
-                let slot = self.first_slot(self.memory.head.round);
-                damage.push(format!(
-                    "the log breaks off at slot {slot}, or its votes are not legal"
-                ));
-                self.lose_votes();
-            }
-        }
-
-        contents.index = std::mem::take(&mut self.memory.index);
-        let memory = &mut self.memory;
-        (memory.log, *memory.index) =
-            Log::open(&self.store, contents, memory.standing, memory.head.round)?;
-        memory.due.standing = false;
-        self.store.set_aside(&unwanted)?;
-        let damaged = !damage.is_empty();
-        if damaged {
-            damage.truncate(8);
-            self.report(Event::Damage(damage.join("; ")));
+        let forgotten = (!contents.damage.is_empty()).then(|| Past::forgotten(wall));
+        memory.past = self.store.past(contents)?.or(forgotten).unwrap_or_default();
+        memory.stamps = self.store.stamps(contents)?;
+        memory
+            .past
+            .begin_life(&mut memory.stamps, memory.life, wall);
+        if memory.is_ordering()
+            && memory.standing.votes_from.is_some()
+            && !self.restore_votes(contents)?
+        {
             let slot = self.first_slot(self.memory.head.round);
-            let then = if self.memory.standing.votes_from.is_none() {
-                ", and sits out the slots whose votes may be lost"
-            } else {
-                ""
-            };
-            self.repaired(format!(
-                "kept all that verifies, goes on from slot {slot}{then}"
+            damage.push(format!(
+                "the log breaks off at slot {slot}, or its votes are not legal"
             ));
+            self.lose_votes();
         }
-        Ok(damaged)
+        Ok(())
+    }
+
+    /// After a crash between recording a loss and setting its files aside, does the rest.
+    /// They would be taken for expired ones otherwise.
+    fn finish_giving_up(&mut self, contents: &Contents) -> Result<bool, Fault> {
+        let memory = &self.memory;
+        let Some(set) = memory.consent.losses().last().and_then(|loss| loss.aside) else {
+            return Ok(false);
+        };
+        let is_fresh =
+            memory.is_ordering() && contents.damage.is_empty() && !contents.mentions(memory.epoch);
+        let leftovers =
+            !contents.index.entries.is_empty() || !self.store.expired_segments()?.is_empty();
+        let (base, standing) = (memory.base().copied(), memory.standing);
+        let is_whole = base.is_some() || self.store.certificate_files()?.is_empty();
+        if is_fresh && leftovers && is_whole {
+            self.start_over(set, base.as_ref(), standing)?;
+        }
+        Ok(is_fresh && leftovers && is_whole)
+    }
+
+    fn report_damage(&mut self, mut damage: Vec<String>) -> bool {
+        if damage.is_empty() {
+            return false;
+        }
+        damage.truncate(8);
+        self.report(Event::Damage(damage.join("; ")));
+        let slot = self.first_slot(self.memory.head.round);
+        let then = match self.memory.standing.votes_from {
+            None => ", and sits out the slots whose votes may be lost",
+            Some(_) => "",
+        };
+        self.repaired(format!(
+            "kept all that verifies, goes on from slot {slot}{then}"
+        ));
+        true
     }
 
     fn restore_base(
@@ -212,22 +273,5 @@ impl Engine {
         (memory.standing.votes_from, memory.due.standing) = (None, true);
         memory.lane.rejoin = memory.draw(&self.setup, self.now);
         memory.window.ballots.clear();
-    }
-
-    /// Moves every file aside but those of `keep`, and starts an empty log.
-    pub(super) fn start_over(
-        &mut self,
-        keep: Option<&Checkpoint>,
-        standing: Standing,
-    ) -> Result<(), Fault> {
-        let mut names = Log::replace(&self.store, [Record::Standing(standing)])?;
-        names.extend(self.store.certificate_files()?);
-        names.extend(self.store.snapshots()?.iter().map(snapshot_name));
-        names.retain(|name| {
-            keep.is_none_or(|keep| {
-                *name != keep.file_name() && *name != snapshot_name(&keep.digest)
-            })
-        });
-        Ok(self.store.set_aside(&names)?)
     }
 }

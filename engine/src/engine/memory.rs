@@ -17,6 +17,7 @@ use super::{
     Entries, Now, Setup,
     census::Census,
     checkpoint::{Audit, Pending},
+    consent::Consent,
     divergence::Doubt,
     early::Early,
     fetch::Fetch,
@@ -24,6 +25,7 @@ use super::{
     peer::Peer,
     recovery::Recovery,
     repair::Stop,
+    roll_call::RollCall,
     stall::Stall,
     window::Window,
 };
@@ -31,7 +33,7 @@ use crate::{
     Digest, Epoch, Round,
     replicated::{BatchLabel, ClientTable, EncodedBatch, Entry, Head, Nonce, Trace},
     request::Answer,
-    store::{Certificate, Checkpoint, Index, Log, Standing},
+    store::{Certificate, Checkpoint, Index, Log, Past, Record, Stamps, Standing},
 };
 
 /// A replica's own state.
@@ -52,6 +54,9 @@ pub struct Memory {
 
     /// Where it may vote.
     pub standing: Standing,
+    pub(super) past: Past,
+    pub(super) stamps: Stamps,
+    pub(super) roll_call: RollCall,
     pub(super) log: Log,
     pub(super) index: Bulk<Index>,
     pub(super) log_start: Round,
@@ -88,6 +93,7 @@ pub struct Memory {
     pub(super) census: Census,
     pub(super) stall: Stall,
     pub(super) recovery: Option<Recovery>,
+    pub(super) consent: Consent,
     /// When it entered its epoch, if it did so since it started.
     pub(super) entered: Option<Since>,
 }
@@ -104,6 +110,7 @@ pub(super) struct Held {
 pub(super) struct Due {
     pub offer: bool,
     pub batch: bool,
+    /// The standing, and the past with it.
     pub standing: bool,
     /// An unsaved entry is on too few disks as votes, so answers wait for it.
     pub entry: bool,
@@ -165,6 +172,9 @@ impl Memory {
             clients: Bulk::default(),
             traces: Vec::new(),
             standing: Standing::without_votes(Epoch(0)),
+            past: Past::default(),
+            stamps: Stamps::default(),
+            roll_call: RollCall::new(since),
             log: Log::default(),
             index: Bulk::default(),
             log_start: Round(0),
@@ -196,6 +206,7 @@ impl Memory {
             census: Census::default(),
             stall: Stall::new(since),
             recovery: None,
+            consent: Consent::default(),
             entered: None,
         };
         memory.life = memory.draw(setup, now);
@@ -225,6 +236,15 @@ impl Memory {
     #[inline(never)] // `bench/run` finds it in profiles.
     pub(super) fn seal(&self) -> u64 {
         fingerprint(self)
+    }
+
+    /// What each segment of the log restates, so that older ones can go.
+    pub(super) fn preamble(&self) -> Vec<Record> {
+        vec![
+            Record::Past(self.past.clone()),
+            Record::Stamps(self.stamps.clone()),
+            Record::Standing(self.standing),
+        ]
     }
 
     /// The number of rounds on disk.

@@ -7,10 +7,12 @@ mod catch_up;
 mod census;
 mod checkpoint;
 mod commit;
+mod consent;
 mod decide;
 mod divergence;
 mod early;
 mod fetch;
+mod give_up;
 mod health;
 mod invariants;
 mod io;
@@ -23,6 +25,8 @@ mod propose;
 mod receive;
 mod recovery;
 mod repair;
+mod rescue;
+mod roll_call;
 mod send;
 mod stall;
 mod window;
@@ -56,6 +60,8 @@ pub struct Engine {
     app: AnyMachine,
     /// The state at each checkpoint whose snapshot is yet to be written.
     frozen: BTreeMap<Round, State>,
+    /// The state that memory held when the disk turned out to have less, and its epoch.
+    spare: Option<(Epoch, State)>,
     /// A job holds a clone, so whether one runs is a fact and not a variable.
     job_token: Arc<()>,
     counters: Counters,
@@ -86,6 +92,7 @@ impl Engine {
             seal: 0,
             app: setup.app.genesis(),
             frozen: BTreeMap::new(),
+            spare: None,
             job_token: Arc::new(()),
             counters: Counters::default(),
             peer_faults: vec![0; setup.members.quorum.n()],
@@ -95,7 +102,7 @@ impl Engine {
             store,
             setup,
         };
-        if let Err(fault) = engine.load() {
+        if let Err(fault) = engine.load(None) {
             engine.stop(&fault);
         }
         engine.reseal();
@@ -178,6 +185,8 @@ impl Engine {
             app: _,
             frozen: _,
             seal: _,
+            // A fault reaches it before it is set by, and its digest covers it afterwards.
+            spare: _,
             // Code, configuration and keys.
             setup: _,
             store: _,
@@ -204,7 +213,9 @@ impl Engine {
 
     fn enter(&mut self, now: Now) {
         self.now = now;
-        self.attempt(|engine| engine.check_memory());
+        if let Err(fault) = self.check_memory() {
+            self.mend_from_disk(fault);
+        }
     }
 
     fn leave(&mut self) -> Vec<Output> {
@@ -224,6 +235,7 @@ impl Engine {
         if self.is_over(self.memory.ticked, self.tick_period()) {
             self.tick()?;
         }
+        self.call_roll();
         self.compare_results()?;
         self.order()?;
         if mem::take(&mut self.news) || self.is_stalled() {
@@ -246,8 +258,11 @@ impl Engine {
         self.news = true;
         self.pace_requests();
         for peer in &mut self.memory.peers {
-            (peer.served, peer.checked) = (0, 0);
+            (peer.served, peer.checked, peer.greeted) = (0, 0, false);
         }
+        // Each census finds a need again, and none takes this long.
+        let period = self.census_limit().saturating_mul(2);
+        self.memory.consent.expire(self.now, period);
         self.check_invariants()?;
         self.take_census()?;
         self.watch_for_stall();

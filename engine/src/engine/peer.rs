@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
 use super::{Checkpoints, Engine, Entries, Header, Offer, Probe, Progress, Wants, memory::Since};
-use crate::{Event, Round, replicated::Nonce};
+use crate::{Event, Round, Timestamp, replicated::Nonce};
 
 /// The most bytes that one peer gets on request between two ticks.
 const MAX_SERVED_BYTES: u64 = 64 << 20;
@@ -34,6 +34,14 @@ pub(super) struct Peer {
     /// Its census nonce, and its header in answer to this replica's.
     pub nonce: Nonce,
     pub answer: Option<Header>,
+    /// Its life, as of its last survey; and the life that has examined this replica's.
+    pub life: Nonce,
+    pub vetted: Option<Nonce>,
+    /// Its new life was answered at once since the last tick.
+    pub greeted: bool,
+    /// Its wall clock in its last survey, and this replica's when that came.
+    pub clocks: (Timestamp, Timestamp),
+    pub level: u8,
     pub probe: Option<Probe>,
     /// Since when its probes have had that nonce.
     pub probing: Since,
@@ -47,6 +55,17 @@ impl Peer {
             id,
             ..Peer::default()
         }
+    }
+
+    /// How far its wall clock is ahead, in milliseconds.
+    pub fn clock_offset(&self) -> i64 {
+        self.clocks.0.0.wrapping_sub(self.clocks.1.0) as i64
+    }
+
+    /// Whether its history may be taken: it has seen the stamps that this replica holds of it,
+    /// and they did not show that it had gone on from an old disk.
+    pub fn is_witness(&self) -> bool {
+        self.vetted == Some(self.header.stamp.life) && !self.header.strayed
     }
 
     /// Whether it has asked for something, and may have it before the next tick.
@@ -127,10 +146,13 @@ impl Engine {
     }
 }
 
-/// The highest round that `count` of `rounds` reach.
-pub(super) fn nth_highest(rounds: impl Iterator<Item = Round> + Clone, count: usize) -> Round {
-    let reached = |round: &Round| rounds.clone().filter(|other| other >= round).count() >= count;
-    rounds.clone().filter(reached).max().unwrap_or_default()
+/// The highest value that `count` of `values` reach.
+pub(super) fn nth_highest<T: Ord + Default>(
+    values: impl Iterator<Item = T> + Clone,
+    count: usize,
+) -> T {
+    let reached = |value: &T| values.clone().filter(|other| other >= value).count() >= count;
+    values.clone().filter(reached).max().unwrap_or_default()
 }
 
 #[cfg(test)]

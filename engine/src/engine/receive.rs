@@ -27,15 +27,22 @@ impl Engine {
                 self.memory.audit.forced = true;
                 self.news = true;
             }
-            Input::Order(_) => {}
+            Input::Order(order) => self.obey(&order)?,
             Input::Done(done) => self.finish_job(done)?,
         }
         Ok(())
     }
 
     fn receive(&mut self, from: ReplicaId, mut frame: Frame) -> Result<(), Fault> {
+        let certifies = frame.checkpoints.is_some();
         if !self.cache(from, &mut frame) {
             return Ok(());
+        }
+        if let Some(survey) = frame.survey {
+            self.examine_stamps(from, survey.stamps);
+        }
+        if certifies {
+            self.examine_certificates(from);
         }
         if frame.header.epoch == self.memory.epoch {
             for (round, rows) in frame.rows {
@@ -62,9 +69,11 @@ impl Engine {
     fn cache(&mut self, from: ReplicaId, frame: &mut Frame) -> bool {
         let (now, header) = (self.since(), frame.header);
         let ((epoch, round), census) = (self.position(), self.memory.census.nonce);
+        let (life, n) = (self.memory.stamps.own().life, self.quorum().n());
         let Some(peer) = self.memory.peers.iter_mut().find(|peer| peer.id == from) else {
             return false;
         };
+        self.memory.stamps.note(from, header.stamp, n);
         let old = std::mem::replace(&mut peer.header, header);
         self.news |=
             (old.epoch, old.promise, old.asking) != (header.epoch, header.promise, header.asking);
@@ -92,6 +101,14 @@ impl Engine {
         if let Some(survey) = frame.survey {
             peer.nonce = survey.nonce;
             peer.answer = (survey.echo == census).then_some(header).or(peer.answer);
+            peer.clocks = (survey.clock, self.now.wall);
+            peer.level = survey.level;
+            // A new life waits to hear that it was examined.
+            let is_new = std::mem::replace(&mut peer.life, header.stamp.life) != peer.life;
+            self.memory.due.everything |= is_new && !std::mem::replace(&mut peer.greeted, true);
+            if survey.examined == life {
+                self.news |= peer.vetted.replace(peer.life) != Some(peer.life);
+            }
         }
         if frame.attempt.is_some() && frame.attempt != peer.progress {
             (peer.progress, self.news) = (frame.attempt.take(), true);

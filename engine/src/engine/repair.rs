@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Engine, memory::Since};
+use super::{Engine, memory::Since, rescue::Recollection};
 use crate::{Event, store::Fault};
 
 /// How much the disk must take before a replica that it failed tries again.
@@ -20,12 +20,23 @@ pub(super) struct Stop {
 }
 
 impl Engine {
+    /// After trouble that may be the disk's. Memory may then hold the last copy.
     pub(super) fn mend(&mut self, fault: Fault) {
         let Fault::Damage(what) = fault else {
             return self.stop(&fault);
         };
+        let memory = self.set_memory_by();
+        self.reload(what, Some(memory));
+    }
+
+    /// After trouble in memory itself, of which nothing is believed.
+    pub(super) fn mend_from_disk(&mut self, fault: Fault) {
+        self.reload(fault.to_string(), None);
+    }
+
+    fn reload(&mut self, what: String, memory: Option<Recollection>) {
         self.report(Event::Damage(what));
-        match self.load() {
+        match self.load(memory) {
             Ok(true) => {}
             Ok(false) => self.repaired("reloaded its state from its disk".into()),
             Err(fault) => self.stop(&fault),
@@ -64,8 +75,15 @@ impl Engine {
                 pause.saturating_mul(5)
             },
         ) {
-            self.store.try_disk(TRIAL_BYTES)?;
-            self.load()?;
+            if disk {
+                self.store.try_disk(TRIAL_BYTES)?;
+            }
+            let (stop, memory) = (self.memory.stopped.clone(), self.set_memory_by());
+            if let Err(fault) = self.load(Some(memory)) {
+                // It never resumed, so this is no news.
+                self.memory.stopped = stop.filter(|it| it.why == fault.to_string());
+                return Err(fault);
+            }
             if disk {
                 self.report(Event::Repaired("the disk works again".into()));
             }
@@ -76,12 +94,5 @@ impl Engine {
     pub(super) fn repaired(&mut self, how: String) {
         self.counters.repairs = self.counters.repairs.saturating_add(1);
         self.report(Event::Repaired(how));
-    }
-
-    pub(super) fn gave_up(&mut self, what: String) {
-        self.counters.states_given_up = self.counters.states_given_up.saturating_add(1);
-        self.report(Event::GaveUp(format!(
-            "{what}; the old files are kept as aside-* in the data folder"
-        )));
     }
 }

@@ -26,6 +26,8 @@ impl Engine {
             asking: self.is_asking(),
             early: memory.early.pass,
             prompt: memory.early.prompt,
+            stamp: memory.stamps.own(),
+            strayed: memory.past.strayed.is_some(),
         }
     }
 
@@ -61,6 +63,10 @@ impl Engine {
             frame.survey = full.then(|| Survey {
                 nonce: self.memory.census.nonce,
                 echo: self.echo(peer),
+                examined: peer.life,
+                stamps: self.memory.stamps.of(id),
+                clock: self.now.wall,
+                level: self.wanted_level(),
             });
             if answer {
                 self.serve(peer, &mut frame)?;

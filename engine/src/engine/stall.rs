@@ -106,7 +106,10 @@ impl Engine {
                 .pending
                 .iter()
                 .any(|pending| pending.signed.is_none());
-        let still = view == self.memory.stall.view && self.has_work() && !writing;
+        let still = view == self.memory.stall.view
+            && self.has_work()
+            && !writing
+            && !self.memory.roll_call.is_open();
         let (grew, wanted) = (
             self.memory.stall.grew,
             self.memory.fetch.as_ref().map(Fetch::wanted),

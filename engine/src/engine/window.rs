@@ -164,6 +164,7 @@ impl Engine {
         let memory = &self.memory;
         memory.is_ordering()
             && memory.standing.votes_from.is_some()
+            && !memory.roll_call.is_open()
             && memory.head.round < Head::LAST_ROUND
             && !self.is_diverged()
     }

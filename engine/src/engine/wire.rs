@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId, Row};
 
 use crate::{
-    Digest, Epoch, Round, Signature, codec,
-    replicated::{EncodedBatch, Entry, Nonce, Trace, Value},
-    store::{Certificate, Checkpoint},
+    Digest, Epoch, Round, Signature, Timestamp, codec,
+    replicated::{EncodedBatch, Entry, Lineage, Nonce, Trace, Value},
+    store::{Certificate, Checkpoint, Stamp},
 };
 
 /// The first byte of every frame.
-const FRAME_VERSION: u8 = 1;
+const FRAME_VERSION: u8 = 2;
 /// The most entries in one frame.
 pub const MAX_ENTRIES: usize = 128;
 /// The most batches that one frame asks for, or answers with.
@@ -74,6 +74,10 @@ pub struct Header {
     pub early: Option<Offer>,
     /// Its present round followed the one before at once.
     pub prompt: bool,
+    /// Names its life, and proves how far it has voted.
+    pub stamp: Stamp,
+    /// It has voted from an old copy of its disk, so nobody should take its history.
+    pub strayed: bool,
 }
 
 /// An owner's value for its slot. It is no vote, so it leaves before any sync.
@@ -92,6 +96,8 @@ pub struct Checkpoints {
     pub signed: Vec<(Checkpoint, Signature)>,
     /// Its certificates, oldest first.
     pub certified: Vec<Certificate>,
+    /// The lineage of its epoch.
+    pub lineage: Lineage,
 }
 
 /// What a replica asks of one peer.
@@ -141,12 +147,20 @@ pub struct PieceName {
 }
 
 /// A header that echoes a nonce was made after that nonce was drawn.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Survey {
     /// The sender's.
     pub nonce: Nonce,
     /// The receiver's, as the sender last heard it.
     pub echo: Nonce,
+    /// The receiver's life, once the sender has examined the stamps of a survey of that life.
+    pub examined: Nonce,
+    /// The receiver's latest stamps.
+    pub stamps: [Stamp; 2],
+    /// The sender's wall clock.
+    pub clock: Timestamp,
+    /// How long it wants attempts at a new epoch to be, in doublings.
+    pub level: u8,
 }
 
 /// A stalled replica's account of who else is.
@@ -206,6 +220,7 @@ impl Frame {
     pub(super) fn fits(&self, n: usize) -> bool {
         let checkpoints = |it: &Checkpoints| {
             it.signed.len() <= MAX_PENDING
+                && it.lineage.fits()
                 && it.certified.len() <= MAX_GENERATIONS
                 && it
                     .certified

@@ -111,6 +111,12 @@ impl ClientTable {
         }
     }
 
+    /// The position after the last round in which a bundle applied, if any has.
+    pub(crate) fn busy_until(&self) -> Option<Round> {
+        let rounds = self.sessions.values().map(|latest| latest.round.plus(1));
+        rounds.max()
+    }
+
     /// A floor ahead of the log would shut every new session out.
     pub(crate) fn is_ahead_of(&self, round: Round) -> bool {
         self.floor > round

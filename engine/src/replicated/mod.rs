@@ -6,6 +6,7 @@ mod apply;
 mod batch;
 mod clients;
 mod head;
+mod lineage;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ pub use batch::{Batch, BatchLabel, EncodedBatch, Entry, MAX_BATCH_BUNDLES, Nonce
 pub use clients::ClientTable;
 pub(crate) use head::MISS;
 pub use head::{Head, Lane, Trace};
+pub use lineage::{Lineage, MAX_ORIGINS, Origin, Point};
 
 use crate::{AnyMachine, Application, StateMachine, codec};
 

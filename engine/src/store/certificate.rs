@@ -9,6 +9,7 @@ use super::{Label, Store, names};
 use crate::{
     Digest, Epoch, Round, Signature, codec,
     crypto::{Membership, Signer},
+    replicated::Point,
 };
 
 const MAX_FILE_BYTES: usize = 64 << 10;
@@ -36,6 +37,15 @@ impl Checkpoint {
             "smr checkpoint 1",
             &[&cluster.0, &epoch, &round, &self.chain.0, &self.digest.0],
         )
+    }
+
+    /// Its place in the history.
+    pub fn point(&self) -> Point {
+        Point {
+            epoch: self.epoch,
+            round: self.round,
+            chain: self.chain,
+        }
     }
 
     pub(crate) fn file_name(&self) -> String {

@@ -7,7 +7,7 @@ use super::{Store, names};
 use crate::{Digest, engine::OpenError};
 
 /// The format of the files that this release writes.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 const MAGIC: &[u8; 8] = b"smr-data";
 

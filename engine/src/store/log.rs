@@ -7,7 +7,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Contents, FIRST_START, Fault, Index, Place, Record, Standing, Store, names::segment_name,
+    Contents, FIRST_START, FORMAT, Fault, Index, Place, Record, Store, names::segment_name,
     record::Header, scan::Key,
 };
 use crate::{Digest, Round, replicated::EncodedBatch};
@@ -52,11 +52,11 @@ pub struct Log {
 
 impl Log {
     /// Goes on from what a scan found, at `position`. A damaged log is set aside,
-    /// after all that it still holds was copied.
+    /// after all that it still holds was copied. `preamble` is what every segment restates.
     pub fn open(
         store: &Store,
         mut contents: Contents,
-        standing: Standing,
+        preamble: Vec<Record>,
         position: Round,
     ) -> io::Result<(Log, Index)> {
         let bytes = contents
@@ -80,7 +80,7 @@ impl Log {
             .iter()
             .filter_map(|place| store.read(*place).transpose());
         let copies = copies.filter(|record| !matches!(record, Ok(Record::Mark(_))));
-        let records = copies.chain([Ok(Record::Standing(standing))]);
+        let records = copies.chain(preamble.into_iter().map(Ok));
         log.begin_segment(store, contents.next_number, records, &mut contents.index)?;
         log.clamp(position);
         if damaged {
@@ -218,7 +218,7 @@ impl Log {
         &mut self,
         store: &Store,
         index: &mut Index,
-        standing: Standing,
+        preamble: Vec<Record>,
         keep_from: Round,
     ) -> Result<(), Fault> {
         let number = self.check_end(store)?.number + 1;
@@ -234,12 +234,7 @@ impl Log {
             .map_or(number, |segment| segment.number);
         index.entries.retain(|_, place| place.segment >= oldest);
         index.batches.retain(|_, place| place.segment >= oldest);
-        Ok(self.begin_segment(
-            store,
-            number,
-            [Ok(Record::Standing(standing))].into_iter(),
-            index,
-        )?)
+        Ok(self.begin_segment(store, number, preamble.into_iter().map(Ok), index)?)
     }
 
     fn begin_segment(
@@ -274,7 +269,7 @@ impl Log {
         };
         store
             .disk
-            .write_at(TEMPORARY, 0, &store.encode_header(&header))?;
+            .write_at(TEMPORARY, 0, &store.encode_header(&header, FORMAT))?;
         store.publish(TEMPORARY, &segment_name(number))?;
         (self.size, self.unmarked) = (segment.len, false);
         self.segments.push(segment);
@@ -295,7 +290,7 @@ fn moved() -> Fault {
 
 impl Store {
     /// The files that the newest segment's header no longer counts as part of the log.
-    fn expired_segments(&self) -> io::Result<Vec<String>> {
+    pub(crate) fn expired_segments(&self) -> io::Result<Vec<String>> {
         let numbers = self.segment_numbers()?;
         let newest = numbers
             .last()

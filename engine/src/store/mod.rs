@@ -12,6 +12,7 @@ mod label;
 mod log;
 mod losses;
 mod names;
+mod past;
 mod record;
 mod scan;
 mod snapshot;
@@ -25,8 +26,10 @@ pub use disk::{Disk, FIRST_START};
 pub use folder::Folder;
 pub use label::{FORMAT, Label};
 pub use log::{Log, Receipt, Segment};
+pub(crate) use losses::MAX_LOSSES;
 pub use names::{aside_name, aside_origin, snapshot_name};
 pub(crate) use names::{is_in_use, segment_number};
+pub use past::{Past, Stamp, Stamps};
 pub use record::{Place, Record, Standing};
 pub use scan::{Contents, Index};
 use smr_mvc::ReplicaId;
@@ -58,6 +61,8 @@ pub struct Store {
     /// that look like a record when the log is searched past a damaged one.
     magic: [u8; 4],
     salt: u32,
+    /// Tags its stamps.
+    secret: Digest,
 }
 
 impl Store {
@@ -73,7 +78,12 @@ impl Store {
             me,
             magic,
             salt,
+            secret: Digest::of("smr stamp key 1", &[&secret.0]),
         }
+    }
+
+    pub(crate) fn secret(&self) -> &Digest {
+        &self.secret
     }
 
     /// Makes `name` appear whole or not at all, after `temporary` was written.

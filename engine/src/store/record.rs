@@ -5,7 +5,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use smr_mvc::Row;
 
-use super::{Label, Store, names::segment_name};
+use super::{FORMAT, Label, Past, Stamps, Store, names::segment_name};
 use crate::{
     Digest, Epoch, Round, codec,
     replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
@@ -29,6 +29,10 @@ pub enum Record {
     Votes(Epoch, Round, Vec<Row<Value>>),
     /// A decided round, and the log's hash chain after it.
     Entry(Epoch, Round, Entry, Digest),
+    /// Replaces the one before. Since format 2.
+    Past(Past),
+    /// Replaces the one before. Since format 2.
+    Stamps(Stamps),
 }
 
 /// Where a replica may vote.
@@ -50,6 +54,11 @@ impl Standing {
             votes_from: None,
             forgot: false,
         }
+    }
+
+    /// Whether it knows of no vote that it has lost.
+    pub(crate) fn is_intact(&self) -> bool {
+        self.votes_from.is_some() && !self.forgot
     }
 }
 
@@ -85,8 +94,9 @@ impl Header {
 }
 
 impl Store {
-    pub(super) fn encode_header(&self, header: &Header) -> Vec<u8> {
-        let mut bytes = self.label().encode();
+    pub(super) fn encode_header(&self, header: &Header, format: u32) -> Vec<u8> {
+        let label = self.label();
+        let mut bytes = Label { format, ..label }.encode();
         for field in [
             header.number,
             header.oldest,
@@ -115,7 +125,8 @@ impl Store {
             previous_len: u64::from_le_bytes(*previous_len),
             first_len: u64::from_le_bytes(*first_len),
         };
-        Ok((self.encode_header(&header) == bytes && header.oldest <= number).then_some(header))
+        let is_whole = (1..=FORMAT).any(|format| self.encode_header(&header, format) == bytes);
+        Ok((is_whole && header.oldest <= number).then_some(header))
     }
 
     pub(super) fn write_reached(&self, segment: u64, len: u64) -> io::Result<()> {

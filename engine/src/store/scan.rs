@@ -1,14 +1,14 @@
 //! Reads the log back, keeps every record that verifies, and tells damage from a torn write.
 //!
-//! A log that was rolled back, or cut within its last few commits, looks whole. Such a replica
-//! has forgotten votes without knowing, and counts among the `t` faults.
+//! A log that was rolled back, or cut within its last few commits, looks whole. Only the
+//! stamps that peers echo show that, as `past` describes.
 
 use std::{collections::BTreeMap, io};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    FIRST_START, Fault, Place, Record, Segment, Standing, Store,
+    FIRST_START, Fault, Past, Place, Record, Segment, Stamps, Standing, Store,
     names::{segment_name, segment_number},
     record::{FRAMING, Header, MAX_RECORD_BYTES},
 };
@@ -37,6 +37,8 @@ pub(super) enum Key {
     Batch(Digest),
     Votes(Epoch, Round),
     Entry(Epoch, Round),
+    Past,
+    Stamps,
 }
 
 impl Key {
@@ -47,6 +49,8 @@ impl Key {
             Record::Batch(batch) => Key::Batch(batch.digest()),
             Record::Votes(epoch, round, _) => Key::Votes(*epoch, *round),
             Record::Entry(epoch, round, ..) => Key::Entry(*epoch, *round),
+            Record::Past(_) => Key::Past,
+            Record::Stamps(_) => Key::Stamps,
         }
     }
 }
@@ -57,7 +61,7 @@ impl Index {
         match key {
             Key::Batch(digest) => drop(self.batches.insert(digest, place)),
             Key::Entry(epoch, round) => drop(self.entries.insert((epoch, round), place)),
-            Key::Mark(_) | Key::Standing(_) | Key::Votes(..) => {}
+            Key::Mark(_) | Key::Standing(_) | Key::Votes(..) | Key::Past | Key::Stamps => {}
         }
         if let Key::Votes(_, round) | Key::Entry(_, round) = key {
             segment.last_round = segment.last_round.max(round);
@@ -78,6 +82,8 @@ pub struct Contents {
     pub damage: Vec<String>,
     /// The folder has never been used.
     pub first_start: bool,
+    past: Option<Place>,
+    stamps: Option<Place>,
     pub(super) segments: Vec<Segment>,
     /// The last commit's records. They were read, but may never have reached the device.
     pub(super) unconfirmed: Vec<Place>,
@@ -112,6 +118,8 @@ impl Contents {
             match key {
                 Key::Standing(standing) => self.standing = Some(standing),
                 Key::Votes(epoch, round) => drop(self.votes.insert((epoch, round), place)),
+                Key::Past => self.past = Some(place),
+                Key::Stamps => self.stamps = Some(place),
                 Key::Mark(_) | Key::Batch(_) | Key::Entry(..) => {}
             }
         }
@@ -182,6 +190,22 @@ impl Store {
                 .push("the log does not say where this replica may vote".into());
         }
         Ok(contents)
+    }
+
+    /// The latest past in the log. One of format 1 has none.
+    pub fn past(&self, contents: &Contents) -> io::Result<Option<Past>> {
+        Ok(match contents.past.map(|it| self.read(it)).transpose()? {
+            Some(Some(Record::Past(past))) => Some(past),
+            _ => None,
+        })
+    }
+
+    /// The latest stamps in the log.
+    pub fn stamps(&self, contents: &Contents) -> io::Result<Stamps> {
+        Ok(match contents.stamps.map(|it| self.read(it)).transpose()? {
+            Some(Some(Record::Stamps(stamps))) => stamps,
+            _ => Stamps::default(),
+        })
     }
 
     /// Reads back what was synced, while the log may be growing.

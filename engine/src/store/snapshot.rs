@@ -9,12 +9,17 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Checkpoint, Label, Store,
+    Checkpoint, Fault, Label, Store,
     names::{snapshot_digest, snapshot_name},
 };
-use crate::{Application, Digest, Rules, codec, replicated::State};
+use crate::{
+    Application, Digest, Rules, codec,
+    replicated::{Head, State},
+};
 
 const TEMPORARY: &str = "snapshot.tmp";
+/// A job may be writing the other.
+const TEMPORARY_OF_RESCUE: &str = "rescue.tmp";
 const MAX_CHUNK_BYTES: u32 = 1 << 20;
 /// Enough for a state of 120 GiB in chunks of the largest size.
 const MAX_CHUNKS: usize = 120 << 10;
@@ -80,6 +85,7 @@ fn chunk_digest(chunk: &[u8]) -> Digest {
 /// Hashes the bytes of a state chunk by chunk, and stores them if it has a store.
 pub struct SnapshotWriter<'a> {
     store: Option<&'a Store>,
+    temporary: &'static str,
     manifest: Manifest,
     chunk: Vec<u8>,
     disk_error: Option<io::Error>,
@@ -88,12 +94,26 @@ pub struct SnapshotWriter<'a> {
 impl<'a> SnapshotWriter<'a> {
     /// Only one that has a store may exist at a time.
     pub fn new(store: Option<&'a Store>, rules: &Rules) -> io::Result<SnapshotWriter<'a>> {
+        SnapshotWriter::through(TEMPORARY, store, rules)
+    }
+
+    /// One that may exist beside that one, on the engine's own thread.
+    pub(crate) fn for_rescue(store: &'a Store, rules: &Rules) -> io::Result<SnapshotWriter<'a>> {
+        SnapshotWriter::through(TEMPORARY_OF_RESCUE, Some(store), rules)
+    }
+
+    fn through(
+        temporary: &'static str,
+        store: Option<&'a Store>,
+        rules: &Rules,
+    ) -> io::Result<SnapshotWriter<'a>> {
         if let Some(store) = store {
-            store.disk.remove(TEMPORARY)?;
+            store.disk.remove(temporary)?;
         }
         let chunk_bytes = rules.chunk_bytes.clamp(1, MAX_CHUNK_BYTES);
         Ok(SnapshotWriter {
             store,
+            temporary,
             manifest: Manifest {
                 chunk_bytes,
                 bytes: 0,
@@ -109,6 +129,18 @@ impl<'a> SnapshotWriter<'a> {
         self.disk_error.take()
     }
 
+    /// Writes all of `state`, and finishes.
+    pub(crate) fn write_state(mut self, state: &State) -> Result<Digest, Fault> {
+        let written = state.write(&mut self);
+        match (self.take_disk_error(), written) {
+            (Some(error), _) => Err(error.into()),
+            (None, Err(error)) => Err(Fault::Unfit(format!(
+                "the state cannot be written as a snapshot: {error}"
+            ))),
+            (None, Ok(())) => Ok(self.finish()?),
+        }
+    }
+
     /// Makes the snapshot durable under its name, and gives its digest.
     pub fn finish(mut self) -> io::Result<Digest> {
         if !self.chunk.is_empty() {
@@ -116,8 +148,8 @@ impl<'a> SnapshotWriter<'a> {
         }
         let digest = self.manifest.digest();
         if let Some(store) = self.store {
-            store.write_manifest(TEMPORARY, &self.manifest)?;
-            store.publish(TEMPORARY, &snapshot_name(&digest))?;
+            store.write_manifest(self.temporary, &self.manifest)?;
+            store.publish(self.temporary, &snapshot_name(&digest))?;
         }
         Ok(digest)
     }
@@ -127,9 +159,9 @@ impl<'a> SnapshotWriter<'a> {
         self.manifest.chunks.push(chunk_digest(&self.chunk));
         self.manifest.bytes += self.chunk.len() as u64;
         if let Some(store) = self.store {
-            store.disk.write_at(TEMPORARY, offset, &self.chunk)?;
+            store.disk.write_at(self.temporary, offset, &self.chunk)?;
             if self.manifest.bytes.is_multiple_of(SYNC_EVERY) {
-                store.disk.sync(TEMPORARY)?;
+                store.disk.sync(self.temporary)?;
             }
         }
         self.chunk.clear();
@@ -304,19 +336,34 @@ impl Store {
         self.read_snapshot(digest, |input| State::read(app, input))
     }
 
-    /// As [`Store::restore`], for the state of `lanes` lanes that `checkpoint` names.
+    /// As [`Store::restore`], for the state of `lanes` lanes that `checkpoint` names. If the
+    /// snapshot is whole and the application refuses it, the program is at fault and not the file.
     pub(crate) fn restore_checkpoint(
         &self,
         app: &Application,
         checkpoint: &Checkpoint,
         lanes: usize,
-    ) -> io::Result<Result<State, String>> {
-        Ok(self.restore(app, &checkpoint.digest)?.and_then(|state| {
-            let fits = (state.head.round, state.head.chain, state.head.lanes.len())
-                == (checkpoint.round, checkpoint.chain, lanes);
-            fits.then_some(state)
-                .ok_or_else(|| "it is not the state that its certificate names".into())
-        }))
+    ) -> Result<Result<State, String>, Fault> {
+        let read = self.read_snapshot(&checkpoint.digest, |input| {
+            let (head, clients): (Head, _) = codec::read(input).map_err(io::Error::other)?;
+            if (head.round, head.chain, head.lanes.len())
+                != (checkpoint.round, checkpoint.chain, lanes)
+            {
+                return Err(io::Error::other(
+                    "it is not the state that its certificate names",
+                ));
+            }
+            Ok(app.restore(input).map(|app| State { head, clients, app }))
+        })?;
+        match read {
+            Ok(Err(why)) if self.is_whole(&checkpoint.digest)? => Err(Fault::Unfit(format!(
+                "{} is whole, and this program cannot read it: {why}; run the build that wrote \
+                 it, or mend the state's `restore`; no file was changed",
+                snapshot_name(&checkpoint.digest)
+            ))),
+            Ok(state) => Ok(state.map_err(|why| why.to_string())),
+            Err(why) => Ok(Err(why)),
+        }
     }
 
     /// Removes every snapshot but those in `keep`.

@@ -35,7 +35,13 @@ impl Rig {
             ReplicaId::new(0),
             &Keypair::from_secret([2; 32]),
         );
-        let (log, index) = Log::open(&store, store.scan().unwrap(), STANDING, Round(0)).unwrap();
+        let (log, index) = Log::open(
+            &store,
+            store.scan().unwrap(),
+            vec![Record::Standing(STANDING)],
+            Round(0),
+        )
+        .unwrap();
         Rig {
             dir,
             store,
@@ -82,8 +88,13 @@ impl Rig {
     }
 
     fn reopen(&mut self) {
-        (self.log, self.index) =
-            Log::open(&self.store, self.store.scan().unwrap(), STANDING, Round(99)).unwrap();
+        (self.log, self.index) = Log::open(
+            &self.store,
+            self.store.scan().unwrap(),
+            vec![Record::Standing(STANDING)],
+            Round(99),
+        )
+        .unwrap();
     }
 
     fn files(&self, prefix: &str) -> usize {

@@ -8,7 +8,7 @@ mod times;
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use smr_engine::Event;
+use smr_engine::{Event, OnLoss};
 
 use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
 
@@ -94,6 +94,9 @@ impl Trial {
         scenario.byzantine = order;
         if matches!(self, Trial::Tier3Down | Trial::Tier3Lying) {
             scenario.tuning.quorum_after = Some(scenario.tuning.stall_after.max(ms(500)) * 2);
+        }
+        if matches!(self, Trial::Tier2 | Trial::Tier3Down | Trial::Tier3Lying) {
+            scenario.tuning.on_loss = OnLoss::Proceed;
         }
         if self == Trial::FalseAlarm {
             scenario.tuning.stall_after = ms(dice.pick([1, 20, 200]));

@@ -117,6 +117,12 @@ impl Saboteur {
         let (theirs, echo, probe) = self.heard.get(&to).cloned().unwrap_or_default();
         let (dice, header) = (&mut self.mutator.dice, &mut frame.header);
         let nonce = Nonce(dice.any());
+        let survey = Survey {
+            nonce,
+            echo,
+            examined: theirs.stamp.life,
+            ..frame.survey.unwrap_or_default()
+        };
         match trick {
             Trick::Alarmist => {
                 header.asking = true;
@@ -134,9 +140,9 @@ impl Saboteur {
             Trick::Belittle => {
                 header.applied = Round(theirs.applied.0.saturating_sub(dice.pick([0, 2, 1000])));
                 (header.trace, header.voting, header.asking) = (Trace(1), true, false);
-                frame.survey = Some(Survey { nonce, echo });
+                frame.survey = Some(survey);
             }
-            Trick::Mirror => (*header, frame.survey) = (theirs, Some(Survey { nonce, echo })),
+            Trick::Mirror => (*header, frame.survey) = (theirs, Some(survey)),
             Trick::Pretend => {
                 let newest = self.heard.values().map(|heard| heard.0.promise.0).max();
                 header.epoch = Epoch(newest.unwrap_or(0).wrapping_add(dice.pick([0, 1])));

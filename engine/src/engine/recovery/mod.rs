@@ -1,43 +1,50 @@
 //! Agrees on a new epoch, after a confirmed deadlock.
 //!
-//! No counter can be trusted by then, so attempts are numbered by the wall clock: one for each
-//! pulse, whose start in milliseconds is the new epoch. In each, a replica
+//! No counter can be trusted by then, so attempts are numbered by the clock, as `schedule`
+//! describes, and an attempt's number becomes the new epoch. In each, a replica
 //!
 //! 1. promises, on disk, to vote and answer in no earlier epoch;
 //! 2. gives a signed report of its disk to that pulse's coordinator, who passes the reports on;
-//! 3. makes a plan from them, fetches what the plan needs, and computes its result;
+//! 3. chooses a plan from them, waits for an operator if that gives up history, fetches what
+//!    the plan needs, and computes its result;
 //! 4. signs one result, once `n - t` replicas hold it. `n - t` signatures certify the epoch.
 //!
 //! A coordinator can waste its pulse, and no more. Work on a plan outlasts the pulse.
 
+mod choice;
+mod claims;
+mod evidence;
 mod plan;
 mod report;
 mod roster;
+mod schedule;
 mod work;
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
 use self::{
     roster::{Attempt, OwnReport},
+    schedule::Schedule,
     work::Work,
 };
 use super::{Engine, Progress, memory::Since, peer::Peer};
 use crate::{
-    Digest, Epoch, Event, Round,
+    Digest, Epoch, Event, Round, Timestamp,
     store::{Fault, Standing},
 };
 
-pub(super) use self::plan::Plan;
+pub(super) use self::plan::{Backing, Plan};
 pub use self::report::Report;
-
-/// A promise this many pulses ahead of the clock is corruption.
-const FAR_AHEAD: u64 = 4;
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(super) struct Recovery {
     /// Since when the cluster has been stuck.
     began: Since,
+    /// The attempts that had the replicas that they need, and came to nothing.
+    failures: u32,
     report: Option<OwnReport>,
     attempt: Option<Attempt>,
     work: Option<Work>,
@@ -53,7 +60,7 @@ impl Engine {
         let memory = &self.memory;
         let fresh = memory
             .entered
-            .is_some_and(|at| !self.is_over(at, self.setup.rules.pulse.saturating_mul(2)));
+            .is_some_and(|at| !self.is_over(at, self.schedule().length(memory.epoch) * 2));
         let entering = |peer: &Peer| {
             fresh && peer.header.epoch != memory.epoch && peer.header.promise <= memory.epoch
         };
@@ -77,31 +84,59 @@ impl Engine {
         self.memory.recovery.as_ref()?.attempt.as_ref()
     }
 
-    fn pulse_millis(&self) -> u64 {
-        u64::try_from(self.setup.rules.pulse.as_millis())
-            .unwrap_or(u64::MAX)
-            .max(1)
+    fn schedule(&self) -> Schedule {
+        Schedule::new(&self.setup.rules, self.quorum())
+    }
+
+    /// The length of the attempt that it has promised.
+    fn pulse(&self) -> Duration {
+        self.schedule().length(self.memory.standing.promise)
     }
 
     fn coordinator(&self) -> ReplicaId {
-        let pulses = self.memory.standing.promise.0 / self.pulse_millis();
-        ReplicaId::new((pulses % self.quorum().n() as u64) as u8)
+        self.schedule().coordinator(self.memory.standing.promise)
+    }
+
+    /// How far the clock that numbers attempts is ahead of this replica's, in milliseconds.
+    pub(super) fn agreed_offset(&self) -> i64 {
+        let offsets = self.heard_peers().map(Peer::clock_offset);
+        self.schedule().agreed(offsets.chain([0]))
+    }
+
+    pub(super) fn wanted_level(&self) -> u8 {
+        self.memory.recovery.as_ref().map_or(0, |recovery| {
+            let lasted = self.now.elapsed.saturating_sub(recovery.began.0);
+            self.schedule().level_after(recovery.failures, lasted)
+        })
+    }
+
+    /// Makes the next attempt read the disk afresh.
+    pub(super) fn discard_report(&mut self) {
+        if let Some(recovery) = &mut self.memory.recovery {
+            recovery.report = None;
+        }
     }
 
     pub(super) fn recover(&mut self) -> Result<(), Fault> {
         if self.memory.is_ordering() {
             self.memory.recovery = None;
         }
-        let (length, promise) = (self.pulse_millis(), self.memory.standing.promise);
-        let pulse = Epoch(self.now.wall.0 / length * length);
-        if pulse != promise {
+        let schedule = self.schedule();
+        let levels = self.heard_peers().map(|peer| peer.level);
+        let level = schedule.agreed(levels.chain([self.wanted_level()]));
+        if let Some(recovery) = &mut self.memory.recovery {
+            let peers = u32::from(level) * schedule.attempts_per_level();
+            recovery.failures = recovery.failures.max(peers);
+        }
+        let clock = Timestamp(self.now.wall.0.saturating_add_signed(self.agreed_offset()));
+        let attempt = schedule.attempt_at(clock, level);
+        if schedule.supersedes(attempt, self.memory.standing.promise) {
             // Signatures that come after their pulse still count, until the next promise.
             self.conclude()?;
             self.end_attempt();
-            let free = pulse > promise || promise.0 - pulse.0 > length.saturating_mul(FAR_AHEAD);
             let called = self.is_asking() && self.askers() + 1 >= self.quorum().strong();
-            if free && called && pulse != self.memory.epoch {
-                self.promise(pulse)?;
+            if called && attempt != self.memory.epoch {
+                self.promise(attempt)?;
             }
         }
         self.close_roster();
@@ -119,6 +154,7 @@ impl Engine {
             };
             self.memory.recovery = Some(Recovery {
                 began,
+                failures: 0,
                 report: None,
                 attempt: None,
                 work: None,
@@ -131,7 +167,7 @@ impl Engine {
         self.memory.standing = Standing {
             promise: pulse,
             votes_from: Some(Round(0)),
-            forgot: old.forgot || old.votes_from.is_none(),
+            forgot: !old.is_intact(),
         };
         (self.memory.due.standing, self.memory.due.everything) = (true, true);
         self.save()?;

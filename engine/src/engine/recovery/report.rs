@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Digest, Epoch, Round, codec,
     engine::{Engine, MAX_GENERATIONS},
-    replicated::{Entry, Head, Value},
-    store::{Certificate, Contents, Fault, Record},
+    replicated::{Entry, Head, Lineage, Point, Value},
+    store::{Certificate, Checkpoint, Contents, Fault, Record},
 };
 
 /// The most bytes in an encoded report.
@@ -17,6 +17,8 @@ const MAX_SLOTS: usize = 3 * crate::Rules::MAX_CHECKPOINT_SLOTS as usize;
 const MAX_VOTED_ROUNDS: usize = 256;
 /// More chunks than a manifest can list.
 const MAX_CHUNKS: usize = 1 << 17;
+/// A record of a batch with a client's signature in it is longer than this.
+const EMPTY_BATCH_BYTES: u32 = 96;
 /// The most certificates, snapshots or rejects that it lists.
 pub(super) const MAX_LISTED: usize = 4 * MAX_GENERATIONS;
 
@@ -27,16 +29,24 @@ pub struct Report {
     pub epoch: Epoch,
     /// It knows that it has lost records.
     pub damaged: bool,
+    /// It voted from this round on with an old copy of its disk.
+    pub strayed: Option<Round>,
+    /// The lineage of the last epoch that it knows of.
+    pub lineage: Lineage,
+    /// The snapshot that it wrote from memory, when its files were gone.
+    pub rescued: Option<Checkpoint>,
     /// Its certificates, whether or not it has their snapshots.
     pub certificates: Vec<Certificate>,
     /// Its snapshots, certified or not.
     pub snapshots: Vec<Holding>,
-    /// Its entries of that epoch, each with the chain after it.
+    /// Its entries of that epoch, newest first, each with the chain after it.
     pub entries: Vec<(Round, Entry, Digest)>,
     /// What it proposed in rounds of that epoch for which it has no entry.
     pub proposals: Vec<(Round, Vec<Option<Value>>)>,
     /// Its batches, each as [`Report::name_of`] gives it.
     pub batches: Vec<u64>,
+    /// Those of them that hold no command.
+    pub empty_batches: Vec<u64>,
     /// Snapshots and batches that it has found to be no such thing.
     pub rejects: Vec<Digest>,
 }
@@ -46,6 +56,48 @@ impl Report {
     /// one that differs from a real batch's by a bit, and nobody could ever give that.
     pub fn name_of(batch: &Digest) -> u64 {
         Digest::of("smr batch name 1", &[&batch.0]).short()
+    }
+
+    pub(super) fn holding(&self, digest: &Digest) -> Option<&Holding> {
+        self.snapshots.iter().find(|it| it.digest == *digest)
+    }
+
+    /// The end of its log.
+    pub(super) fn tip(&self) -> Option<Point> {
+        let (round, _, chain) = self.entries.iter().max_by_key(|it| it.0)?;
+        Some(Point {
+            epoch: self.epoch,
+            round: round.plus(1),
+            chain: *chain,
+        })
+    }
+
+    fn checkpoints(&self) -> impl Iterator<Item = &Checkpoint> {
+        let checkpoints = self.certificates.iter().map(|it| &it.checkpoint);
+        checkpoints.filter(|it| it.epoch == self.epoch)
+    }
+
+    /// The number of rounds that it has a record of.
+    pub(super) fn position(&self) -> Round {
+        let certified = self.checkpoints().map(|it| it.round);
+        let logged = self.tip().map(|tip| tip.round);
+        certified.chain(logged).max().unwrap_or_default()
+    }
+
+    /// The chain that it has at `position`.
+    pub(super) fn chain_at(&self, position: Round) -> Option<Digest> {
+        let logged = self.entries.iter().map(|it| (it.0.plus(1), it.2));
+        let certified = self.checkpoints().map(|it| (it.round, it.chain));
+        let mut known = logged.chain(certified);
+        known.find(|it| it.0 == position).map(|it| it.1)
+    }
+
+    pub(super) fn proposals_in(&self, epoch: Epoch, round: Round) -> Option<&[Option<Value>]> {
+        let found = self
+            .proposals
+            .iter()
+            .find(|it| (self.epoch, it.0) == (epoch, round));
+        found.map(|(_, values)| &values[..])
     }
 
     /// Reads anyone's report. One that does not decode, or is longer than a correct replica's, says nothing.
@@ -62,7 +114,8 @@ impl Report {
                     .all(|snapshot| snapshot.chunks.len() <= MAX_CHUNKS)
                 && it.entries.len() <= MAX_SLOTS
                 && it.proposals.len() <= MAX_VOTED_ROUNDS
-                && it.batches.len() <= 2 * MAX_SLOTS
+                && it.batches.len().max(it.empty_batches.len()) <= 2 * MAX_SLOTS
+                && it.lineage.fits()
         };
         let report = codec::decode_within(body, 4 * MAX_REPORT_BYTES)
             .ok()
@@ -86,6 +139,10 @@ pub struct Holding {
 }
 
 impl Holding {
+    pub(super) fn is_whole(&self) -> bool {
+        !self.chunks.is_empty() && !self.chunks.contains(&false)
+    }
+
     /// Whether it promises that chunk, or with none the manifest. Too short a list is no excuse.
     pub(super) fn claims(&self, chunk: Option<u32>) -> bool {
         let listed = chunk.and_then(|index| self.chunks.get(index as usize));
@@ -108,7 +165,8 @@ impl Engine {
             .index
             .entries
             .keys()
-            .next_back()
+            .chain(contents.votes.keys())
+            .max()
             .map(|(epoch, _)| *epoch);
         let epoch = certificates
             .last()
@@ -118,6 +176,9 @@ impl Engine {
         let mut report = Report {
             epoch,
             damaged: self.memory.standing.forgot,
+            strayed: self.memory.past.strayed,
+            lineage: self.memory.past.lineage.clone(),
+            rescued: self.memory.past.rescued,
             snapshots: self.read_holdings(&certificates)?,
             certificates,
             rejects,
@@ -179,11 +240,11 @@ impl Engine {
         }
         let mut batches: Vec<_> = index.batches.iter().collect();
         batches.sort_by_key(|(_, place)| std::cmp::Reverse((place.segment, place.offset)));
-        report.batches = batches
-            .into_iter()
-            .take(2 * MAX_SLOTS)
-            .map(|(digest, _)| Report::name_of(digest))
-            .collect();
+        for (digest, place) in batches.into_iter().take(2 * MAX_SLOTS) {
+            report.batches.push(Report::name_of(digest));
+            let empty = (place.len <= EMPTY_BATCH_BYTES).then(|| Report::name_of(digest));
+            report.empty_batches.extend(empty);
+        }
         Ok(())
     }
 }

@@ -214,7 +214,7 @@ impl Engine {
             let awaited = self
                 .heard_peers()
                 .any(|peer| !attempt.reports.contains_key(&peer.id));
-            let waited = !awaited || self.is_over(attempt.begun, self.setup.rules.pulse / 4);
+            let waited = !awaited || self.is_over(attempt.begun, self.pulse() / 4);
             let may_omit = timer.is_some_and(|timer| self.is_over(recovery.began, timer)) && waited;
             let needed = if may_omit { quorum.live() } else { quorum.n() };
             // With t replicas down, it cannot do without those that it shuns.
@@ -230,8 +230,17 @@ impl Engine {
             } else {
                 quorum.n()
             };
+            // A lying coordinator would leave out the one replica that has everything. So nobody
+            // who takes part is left out, until a correct coordinator has had its turn.
+            let patient = recovery.failures < self.schedule().attempts_per_level();
+            let present = self.heard_peers().filter(|peer| peer.header.asking);
+            let present = present.map(|peer| peer.id).chain([self.setup.me]);
+            let present = present.filter(|id| patient && !recovery.shunned.contains(id));
             let is_legal = |roster: &Vec<(ReplicaId, Digest)>| {
-                roster.len() >= needed && roster.is_sorted_by(|a, b| a.0 < b.0)
+                roster.len() >= needed
+                    && roster.is_sorted_by(|a, b| a.0 < b.0)
+                    && roster.iter().all(|(id, _)| id.index() < quorum.n())
+                    && present.clone().all(|id| roster.iter().any(|it| it.0 == id))
             };
             told.and_then(|peer| peer.progress.as_ref()?.roster.clone())
                 .filter(is_legal)

@@ -5,13 +5,17 @@ use smr_mvc::ReplicaId;
 
 use super::{
     Plan,
-    plan::Evidence,
+    choice::{Choice, choose},
+    evidence::Evidence,
     report::{MAX_LISTED, Report},
 };
 use crate::{
     Digest, Event, OnDivergence, Signature,
-    engine::{Bulk, Engine, MAX_WANTED, divergence::HALTED, fetch::Fetch, job::Task, peer::Peer},
-    replicated::EncodedBatch,
+    engine::{
+        Bulk, Engine, MAX_WANTED, consent::Stake, divergence::HALTED, fetch::Fetch, job::Task,
+        peer::Peer,
+    },
+    replicated::{EncodedBatch, Lineage},
     store::{Certificate, Checkpoint, Fault},
 };
 
@@ -19,8 +23,10 @@ use crate::{
 pub(super) struct Work {
     digest: Digest,
     plan: Bulk<Plan>,
-    /// What the plan gives up, in words.
-    loss: Option<String>,
+    /// What the plan gives up.
+    stake: Option<Stake>,
+    /// The result is the coordinator's, as its own differed.
+    borrowed: bool,
     /// The base's snapshot is on disk, and the batches of this many entries.
     has_base: bool,
     gathered: u64,
@@ -47,11 +53,24 @@ impl Engine {
         else {
             return;
         };
-        let reports: Vec<Report> = chosen.into_iter().map(|(_, report)| report).collect();
         let verify = |it: &Certificate| it.verify(&self.setup.members, &*self.setup.signer);
-        let evidence = Evidence::new(self.quorum(), &reports, verify);
-        let plan = evidence.plan();
-        let (digest, loss) = (plan.digest(), self.loss_by(&plan, &evidence));
+        let evidence = Evidence::new(self.quorum(), &chosen, verify);
+        let Choice {
+            plan,
+            stake,
+            is_uncertain,
+        } = choose(&evidence, self.setup.me);
+        let digest = plan.digest();
+        if is_uncertain && self.work().is_none() && stake.is_none() {
+            let slot = self.first_slot(plan.end().round);
+            self.report(Event::Damage(format!(
+                "every replica has lost records, so none can tell whether there were slots from {slot} on"
+            )));
+        }
+        let pending = self.memory.consent.pending().map(|it| it.plan);
+        if pending != stake.as_ref().map(|it| it.plan) {
+            self.memory.consent.withdraw();
+        }
         // Only the slow part carries over from an earlier pulse. The rest is checked again.
         let on_disk = |result: &Checkpoint| {
             self.store
@@ -70,12 +89,14 @@ impl Engine {
             (self.memory.fetch)
                 .take_if(|it| it.certificate.is_none() && Some(it.snapshot) != plan.snapshot);
         }
+        let borrowed = result.is_some() && self.work().is_some_and(|old| old.borrowed);
         if let Some(recovery) = &mut self.memory.recovery {
             recovery.work = Some(Work {
                 displaces,
                 digest,
                 plan: Bulk(plan),
-                loss,
+                stake,
+                borrowed,
                 has_base: false,
                 gathered: 0,
                 result,
@@ -88,29 +109,31 @@ impl Engine {
         (self.memory.due.everything, self.memory.advanced) = (true, self.since());
     }
 
-    fn loss_by(&self, plan: &Plan, evidence: &Evidence) -> Option<String> {
-        let (kept, head) = (self.first_slot(plan.end()), &self.memory.head);
-        if evidence.horizon() > plan.end() {
-            Some(format!(
-                "slots {kept} to {}, which cannot be rebuilt from a state that enough replicas vouch for",
-                self.first_slot(evidence.horizon())
-            ))
-        } else if plan.departs_from(head.round, &head.chain) {
-            Some(format!(
-                "its own history up to slot {}, which the new epoch does not follow",
-                self.first_slot(head.round)
-            ))
-        } else if evidence.is_damaged() {
-            Some(format!(
-                "any slots from {kept} on, as too many disks were damaged to tell whether there were any"
-            ))
-        } else {
-            None
-        }
+    /// The work, unless it awaits an operator.
+    fn permitted_work(&self) -> Option<&Work> {
+        let (consent, setting) = (&self.memory.consent, self.setup.tuning.on_loss);
+        let is_permitted = |work: &&Work| work.stake.iter().all(|it| consent.covers(it, setting));
+        self.work().filter(is_permitted)
     }
 
-    pub(in crate::engine) fn planned_loss(&self) -> Option<String> {
-        self.work()?.loss.clone()
+    fn work_towards(&self, target: &Checkpoint) -> Option<&Work> {
+        let leads = |work: &&Work| work.result.is_some_and(|it| it.digest == target.digest);
+        self.work()
+            .filter(leads)
+            .filter(|_| target.epoch != self.memory.epoch)
+    }
+
+    /// If `target` is the result of its plan: what that gives up, and the new epoch's lineage.
+    pub(in crate::engine) fn planned_succession(
+        &self,
+        target: &Checkpoint,
+    ) -> Option<(Option<Stake>, Lineage)> {
+        let Work { plan, stake, .. } = self.work_towards(target)?;
+        Some((stake.clone(), plan.lineage.then(target.epoch, plan.end())))
+    }
+
+    pub(in crate::engine) fn takes_another_result(&self, target: &Checkpoint) -> bool {
+        self.work_towards(target).is_some_and(|work| work.borrowed)
     }
 
     pub(in crate::engine) fn planned_snapshots(&self) -> impl Iterator<Item = Digest> {
@@ -124,7 +147,7 @@ impl Engine {
 
     /// The batches that the plan needs and the disk lacks.
     pub(in crate::engine) fn missing_planned(&self) -> Vec<Digest> {
-        let Some(work) = self.work().filter(|work| work.result.is_none()) else {
+        let Some(work) = self.permitted_work().filter(|work| work.result.is_none()) else {
             return Vec::new();
         };
         let entries = work
@@ -183,7 +206,7 @@ impl Engine {
         let busy = self.memory.fetch.as_ref().is_some_and(|fetch| {
             fetch.snapshot == snapshot
                 || fetch.certificate.is_some()
-                || !self.is_over(fetch.moved, self.setup.rules.pulse / 2)
+                || !self.is_over(fetch.moved, self.pulse() / 2)
         });
         if !busy {
             self.start_fetch(snapshot, None)?;
@@ -193,6 +216,10 @@ impl Engine {
 
     /// Gets the plan's base and batches; and the coordinator's result, if results differ.
     pub(super) fn gather(&mut self) -> Result<(), Fault> {
+        let stake = self.work().and_then(|work| work.stake.clone());
+        if stake.is_some_and(|it| !self.may_give_up(&it)) {
+            return Ok(());
+        }
         let planned = self
             .current_attempt()
             .is_some_and(|attempt| attempt.planned);
@@ -220,9 +247,8 @@ impl Engine {
 
     pub(in crate::engine) fn rebuild_task(&self) -> Option<Task> {
         let recovery = self.memory.recovery.as_ref()?;
-        let work = recovery
-            .work
-            .as_ref()
+        let work = self
+            .permitted_work()
             .filter(|work| work.result.is_none() && work.has_base)?;
         let rejected = work
             .plan
@@ -247,7 +273,7 @@ impl Engine {
 
     /// This replica's plan and result in the present attempt.
     pub(super) fn result(&self) -> Option<(Digest, Checkpoint)> {
-        let work = self.work().filter(|_| {
+        let work = self.permitted_work().filter(|_| {
             self.current_attempt()
                 .is_some_and(|attempt| attempt.planned)
         })?;
@@ -303,26 +329,24 @@ impl Engine {
             return Ok(());
         }
         let lanes = self.quorum().n();
-        if self
+        match self
             .store
-            .restore_checkpoint(&self.setup.app, &theirs, lanes)?
-            .is_err()
+            .restore_checkpoint(&self.setup.app, &theirs, lanes)
         {
-            self.reject(theirs.digest);
-            return Ok(());
+            Ok(Ok(_)) => {}
+            // It is one replica's word, so this program is not at fault.
+            Ok(Err(_)) | Err(Fault::Unfit(_)) => {
+                self.reject(theirs.digest);
+                return Ok(());
+            }
+            Err(fault) => return Err(fault),
         }
-        let (first, last) = (
-            self.work().map(|work| work.plan.round).unwrap_or_default(),
-            self.first_slot(own.round),
-        );
+        let first = self.work().map(|work| work.plan.round).unwrap_or_default();
         self.report(Event::Diverged {
             slot: self.first_slot(first),
         });
         if let Some(work) = self.work_mut() {
-            work.result = Some(theirs);
-            work.loss = Some(format!(
-                "its own state at slot {last}, which differed from its peers'"
-            ));
+            (work.result, work.borrowed) = (Some(theirs), true);
         }
         self.memory.due.everything = true;
         Ok(())
@@ -361,7 +385,7 @@ impl Engine {
     /// having that is left out when this replica next coordinates, as far as the third tier allows.
     pub(super) fn end_attempt(&mut self) {
         // A liar could give a little in each pulse, and report something new in the next.
-        let stuck = self.is_over(self.memory.advanced, self.setup.rules.pulse / 2)
+        let stuck = self.is_over(self.memory.advanced, self.pulse() / 2)
             || self.work().is_some_and(|work| work.displaces);
         let batch = self.missing_planned().first().map(Report::name_of);
         let base = self
@@ -371,16 +395,22 @@ impl Engine {
         let wanted = self.memory.fetch.as_ref().map(Fetch::wanted);
         let chunk = wanted.and_then(|it| it.chunk.filter(|_| Some(it.snapshot) == base));
         let (me, t) = (self.setup.me, self.quorum().t());
+        // More time helps neither an attempt that lacks a replica, nor one that awaits an operator.
+        let attended = self.setup.tuning.quorum_after.is_some()
+            || self.heard_peers().count() == self.memory.peers.len();
+        let waits = self.work().is_some() && self.permitted_work().is_none();
         let Some(recovery) = &mut self.memory.recovery else {
             return;
         };
-        let Some(attempt) = recovery
-            .attempt
-            .take()
-            .filter(|attempt| attempt.planned && stuck)
-        else {
+        let Some(attempt) = recovery.attempt.take() else {
             return;
         };
+        if (attended || attempt.roster.is_some()) && !(waits && attempt.planned) {
+            recovery.failures = recovery.failures.saturating_add(1);
+        }
+        if !(attempt.planned && stuck) || waits {
+            return;
+        }
         for (author, report) in attempt.chosen().unwrap_or_default() {
             let claims = batch.is_some_and(|batch| report.batches.contains(&batch))
                 || (report.snapshots.iter()).any(|it| Some(it.digest) == base && it.claims(chunk));

@@ -57,6 +57,8 @@ impl Corrupter {
         let contents = store.scan().ok()?;
         let places = contents.places().into_iter();
         let mut records: Vec<Record> = places.filter_map(|place| store.read(place).ok()?).collect();
+        records.extend(store.past(&contents).ok()?.map(Record::Past));
+        records.push(Record::Stamps(store.stamps(&contents).ok()?));
         records.extend(contents.standing.map(Record::Standing));
         records
             .iter()
@@ -160,6 +162,8 @@ fn name(record: &Record) -> String {
     match record {
         Record::Mark(_) => "a mark".into(),
         Record::Standing(_) => "the standing".into(),
+        Record::Past(_) => "the past".into(),
+        Record::Stamps(_) => "the stamps".into(),
         Record::Batch(_) => "a batch".into(),
         Record::Votes(_, round, _) => format!("the votes of round {round}"),
         Record::Entry(_, round, ..) => format!("the entry of round {round}"),

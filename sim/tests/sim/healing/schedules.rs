@@ -1,7 +1,7 @@
 //! Single states that are hard to heal from.
 
 use smr_engine::{
-    Digest, Epoch, Round, codec,
+    Digest, Epoch, OnLoss, Round, codec,
     replicated::{EncodedBatch, Entry, Head, State, Trace, Value},
     store::{Checkpoint, FIRST_START, Log, Record, SnapshotWriter},
     wire::Entries,
@@ -138,7 +138,7 @@ fn spoil_snapshots(world: &mut Stage, node: usize) {
 fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_place() {
     let mut world = stage(|scenario| {
         third_tier(scenario);
-        scenario.byzantine = vec![A];
+        (scenario.byzantine, scenario.tuning.on_loss) = (vec![A], OnLoss::Proceed);
     });
     let far: Change = |state| state.head.round = Round(1 << 40);
     forge(&mut world, &[A, B, C, D], Epoch(0), far);
@@ -166,7 +166,10 @@ fn a_replica_that_reports_a_snapshot_as_damaged_is_not_left_out_in_the_liar_s_pl
 
 #[test]
 fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
-    let mut world = stage(third_tier);
+    let mut world = stage(|scenario| {
+        third_tier(scenario);
+        scenario.tuning.on_loss = OnLoss::Proceed;
+    });
     forge(&mut world, &[C], Epoch(7), |state| {
         state.head.round = Round(1)
     });
@@ -294,6 +297,8 @@ fn rewrite_log(world: &mut Stage, node: usize, change: impl FnOnce(&mut Vec<Reco
     let contents = store.scan().unwrap();
     let read = |place| store.read(place).unwrap().unwrap();
     let mut records: Vec<_> = contents.places().into_iter().map(read).collect();
+    records.extend(store.past(&contents).unwrap().map(Record::Past));
+    records.push(Record::Stamps(store.stamps(&contents).unwrap()));
     records.extend(contents.standing.map(Record::Standing));
     change(&mut records);
     Log::replace(&store, records).unwrap();
@@ -350,8 +355,18 @@ fn a_liar_that_serves_two_replicas_cannot_keep_the_third_astray() {
         |world| derail(world, &[C]),
     ];
     for fault in faults {
-        let mut world = stage(third_tier);
+        let mut world = stage(|scenario| {
+            third_tier(scenario);
+            scenario.tuning.on_loss = OnLoss::Proceed;
+        });
         world.network.partition(&[C], &[Z]);
+        // Shown their own forged signatures, A and B would take their disks for old copies.
+        world.intercept(|envelope| {
+            if envelope.from == C {
+                envelope.edit(|frame| frame.checkpoints = None);
+            }
+            Fate::Deliver
+        });
         fault(&mut world);
         heals_without_loss(&mut world);
         assert_eq!(recoveries(&world), 0);

@@ -83,7 +83,7 @@ fn the_judge_notices_a_cluster_that_does_not_heal() {
 
 #[test]
 fn the_judge_notices_lost_writes() {
-    let mut world = stage(|_| {});
+    let mut world = stage(|scenario| scenario.tuning.on_loss = smr_engine::OnLoss::Proceed);
     (0..4).for_each(|node| replace_disk(&mut world, node, Default::default()));
     world.await_healing().unwrap();
     assert_eq!(world.lost(0), [0, 1, 2]);
