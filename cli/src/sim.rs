@@ -4,10 +4,10 @@ use std::{ops::Range, time::Instant};
 
 use clap::{ArgGroup, Args};
 use indicatif::{ProgressBar, ProgressStyle};
-use smr_core::{Failure, StateMachine, command::say};
+use smr_core::{Failure, OnLoss, StateMachine, command::say};
 use smr_sim::{
     App, Report, Scenario, Summary, Sweep, World,
-    healing::{Tape, Times, Trial},
+    healing::{Fixed, Tape, Times, Trial},
 };
 
 /// Attack the engine on a simulated network, disk and clock
@@ -28,9 +28,15 @@ pub struct Sim {
     /// Report what commands cost with 4 to 31 replicas that are far apart
     #[arg(long, group = "what")]
     wide_area: bool,
-    /// Corrupt replicas too: tier1, tier2, tier3-down, tier3-lying, memory, resealed or false-alarm
+    /// Corrupt replicas too: tier1, tier2, tier3-down, tier3-lying, memory, resealed, false-alarm or accidents
     #[arg(long, value_name = "TRIAL", conflicts_with = "wide_area")]
     heal: Option<Trial>,
+    /// Give every run of the trial so many replicas
+    #[arg(long, requires = "heal", conflicts_with = "times", value_parser = clap::value_parser!(u8).range(4..=16))]
+    replicas: Option<u8>,
+    /// Give every run of the trial this recovery.on_loss
+    #[arg(long, requires = "heal", conflicts_with = "times", value_parser = ["ask", "proceed"])]
+    on_loss: Option<String>,
     /// Report how long those seeds take to heal, with default settings and 4, 7 and 10 replicas
     #[arg(long, requires = "heal", conflicts_with_all = ["seed", "keep_going", "threads"])]
     times: bool,
@@ -64,11 +70,32 @@ impl Sim {
         }
     }
 
+    fn fixed(&self) -> Fixed {
+        Fixed {
+            n: self.replicas.map(usize::from),
+            on_loss: self.on_loss.as_deref().map(|word| match word {
+                "proceed" => OnLoss::Proceed,
+                _ => OnLoss::Ask,
+            }),
+        }
+    }
+
+    /// The flags that a replay needs besides its seed.
+    fn flags(&self) -> String {
+        let heal = self.heal.map(|trial| format!(" --heal {trial}"));
+        let replicas = self.replicas.map(|n| format!(" --replicas {n}"));
+        let on_loss = self
+            .on_loss
+            .as_ref()
+            .map(|word| format!(" --on-loss {word}"));
+        [heal, replicas, on_loss].into_iter().flatten().collect()
+    }
+
     fn replay(&self, seed: u64) -> Result<(), Failure> {
         match self.heal {
             None => self.show(world(seed), World::run_cells),
             Some(trial) => {
-                let world = World::new(trial.scenario(seed), Tape::app());
+                let world = World::new(trial.scenario(seed, self.fixed()), Tape::app());
                 self.show(world, |world| trial.play(world).map(|(report, _)| report))
             }
         }
@@ -94,7 +121,7 @@ impl Sim {
         if self.trace {
             world.trace.capacity = usize::MAX;
         }
-        let report = play(&mut world).or_else(|failure| fail(&failure, self.heal))?;
+        let report = play(&mut world).or_else(|failure| fail(&failure, &self.flags()))?;
         say(&world.scenario)?;
         if self.trace {
             say(world.trace.render().trim_end())?;
@@ -114,7 +141,7 @@ impl Sim {
         let started = Instant::now();
         let summary = sweep.run(|seed| {
             let result = match self.heal {
-                Some(trial) => trial.run(seed),
+                Some(trial) => trial.run(seed, self.fixed()),
                 None => world(seed).run_cells(),
             };
             bar.inc(1);
@@ -123,7 +150,7 @@ impl Sim {
         let rate = bar.position() as f64 / started.elapsed().as_secs_f64();
         bar.finish_and_clear();
         eprintln!("{rate:.0} seeds a second on {} threads", sweep.threads);
-        report(&summary, self.heal)
+        report(&summary, &self.flags())
     }
 }
 
@@ -131,7 +158,7 @@ fn world(seed: u64) -> World<smr_sim::Cells> {
     World::new(Scenario::draw(seed), App::cells())
 }
 
-fn report(summary: &Summary, trial: Option<Trial>) -> Result<(), Failure> {
+fn report(summary: &Summary, flags: &str) -> Result<(), Failure> {
     say(format!(
         "     runs  that reached\n{}{} seeds clean, {} failed; {} commands in {} slots",
         summary.marks,
@@ -146,17 +173,14 @@ fn report(summary: &Summary, trial: Option<Trial>) -> Result<(), Failure> {
     for failure in others {
         say(failure)?;
     }
-    fail(first, trial)
+    fail(first, flags)
 }
 
-fn fail<T>(failure: &smr_sim::Failure, trial: Option<Trial>) -> Result<T, Failure> {
-    let heal = trial
-        .map(|trial| format!(" --heal {trial}"))
-        .unwrap_or_default();
+fn fail<T>(failure: &smr_sim::Failure, flags: &str) -> Result<T, Failure> {
     say(failure.trace.trim_end())?;
     let (seed, promise, message) = (failure.seed, failure.promise, &failure.message);
     Err(format!(
-        "seed {seed} broke {promise:?}: {message}\nreplay: smr sim{heal} --seed {seed} --trace"
+        "seed {seed} broke {promise:?}: {message}\nreplay: smr sim{flags} --seed {seed} --trace"
     )
     .into())
 }

@@ -62,29 +62,36 @@ pub struct Order {
 }
 
 impl Order {
-    /// Signs `ruling` on `ticket`.
-    pub fn sign(ruling: Ruling, ticket: Digest, cluster: &Digest, key: &dyn Signer) -> Order {
+    /// Signs `ruling` on the `ticket` that replica `to` gave. A liar may show another's ticket
+    /// as its own, so the order names the replica.
+    pub fn sign(
+        ruling: Ruling,
+        ticket: Digest,
+        to: ReplicaId,
+        cluster: &Digest,
+        key: &dyn Signer,
+    ) -> Order {
         Order {
             ruling,
             ticket,
-            signature: key.sign(&statement(ruling, &ticket, cluster)),
+            signature: key.sign(&statement(ruling, &ticket, to, cluster)),
         }
     }
 
     /// Whether replica `me` must obey it. Whoever holds a replica's key commands that replica
     /// anyway, which gives a cluster with no authority a way to decide.
     pub fn binds(&self, me: ReplicaId, members: &Membership, signer: &dyn Signer) -> bool {
-        let statement = statement(self.ruling, &self.ticket, &members.cluster);
+        let statement = statement(self.ruling, &self.ticket, me, &members.cluster);
         let by_authority = |key| signer.verify(&key, &statement, &self.signature);
         members.authority.is_some_and(by_authority)
             || members.signed(signer, me, &statement, &self.signature)
     }
 }
 
-fn statement(ruling: Ruling, ticket: &Digest, cluster: &Digest) -> Digest {
+fn statement(ruling: Ruling, ticket: &Digest, to: ReplicaId, cluster: &Digest) -> Digest {
     let purpose = match ruling {
         Ruling::Accept => "smr accept loss 1",
         Ruling::Acknowledge => "smr acknowledge loss 1",
     };
-    Digest::of(purpose, &[&cluster.0, &ticket.0])
+    Digest::of(purpose, &[&cluster.0, &[to.get()], &ticket.0])
 }

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use smr_engine::{Digest, StateMachine};
 use smr_sim::{
     App, Scenario, World,
-    healing::{Tape, Trial},
+    healing::{Fixed, Tape, Trial},
 };
 
 fn main() -> ExitCode {
@@ -26,7 +26,7 @@ fn main() -> ExitCode {
                 print(&world, is_clean);
             }
             Some(trial) => {
-                let mut world = World::new(trial.scenario(seed), Tape::app());
+                let mut world = World::new(trial.scenario(seed, Fixed::default()), Tape::app());
                 let is_clean = trial.play(&mut world).is_ok();
                 print(&world, is_clean);
             }

@@ -32,6 +32,8 @@ pub enum Promise {
     NoFalseAlarm,
     /// Nothing makes a replica panic.
     NoPanic,
+    /// Healing keeps every acknowledged command that files and memories can still rebuild.
+    Kept,
 }
 
 /// A broken promise, and what led to it.

@@ -69,6 +69,8 @@ pub struct Scenario {
     pub strikes: u64,
     /// How often a client submits in that time.
     pub bursts: u64,
+    /// An operator accepts each loss that a replica waits for, while the cluster is to heal.
+    pub operator: bool,
 }
 
 impl Scenario {
@@ -94,6 +96,7 @@ impl Scenario {
             hostile: Duration::ZERO,
             strikes: 0,
             bursts: 0,
+            operator: false,
         }
     }
 

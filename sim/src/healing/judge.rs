@@ -52,7 +52,12 @@ impl World<Tape> {
     pub fn patience(&self) -> Duration {
         let (rules, tuning) = (&self.scenario.rules, &self.scenario.tuning);
         let slowest = tuning.stall_after + tuning.quorum_after.unwrap_or_default();
-        (slowest + tuning.heartbeat + rules.audit_interval + rules.pulse) * 20
+        (slowest
+            + tuning.heartbeat
+            + rules.audit_interval
+            + rules.pulse
+            + self.network.latency * 10)
+            * 20
     }
 
     /// Demands that the cluster becomes well and stays so: under load through every lane, and
@@ -82,13 +87,18 @@ impl World<Tape> {
         }
     }
 
+    /// Demands that a new command applies, and that all replicas then hold one history.
+    pub fn await_service_and_health(&mut self) -> Result<(), Failure> {
+        self.await_health(&[0], self.now() + self.patience())
+    }
+
     /// Demands that what was acknowledged from call `first` on survives power loss everywhere.
     pub fn survive_blackout(&mut self, first: usize) -> Result<(), Failure> {
         for node in self.honest() {
             self.crash(node, Crash::Power);
             self.restart_after(node, ms(1));
         }
-        self.await_health(&[0], self.now() + self.patience())?;
+        self.await_service_and_health()?;
         self.demand_kept(first)
     }
 
@@ -123,7 +133,10 @@ impl World<Tape> {
         let mut calls: Vec<CallId> = calls.collect();
         let (mut nudge, mut nudged) = (None, self.now());
         loop {
-            self.run_for(GLANCE)?;
+            self.run_for(GLANCE.max(self.network.latency))?;
+            if self.scenario.operator {
+                self.accept_losses();
+            }
             for (client, call) in clients.iter().zip(&mut calls) {
                 if matches!(self.ending(*call), Some(Ending::Failed(_))) {
                     *call = self.submit_some(*client, 1, timeout);

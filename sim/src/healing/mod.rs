@@ -1,20 +1,26 @@
 //! Runs in which replicas are corrupted and must heal, and runs that bait them into trying.
 
+mod accidents;
 mod corrupt;
 mod judge;
+mod operator;
+mod oracle;
 mod saboteur;
 mod tape;
 mod times;
+mod verdict;
 
 use std::{fmt, str::FromStr, time::Duration};
 
 use smr_engine::{Event, OnLoss};
 
+use self::verdict::Debt;
 use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
 
 pub use self::{
     corrupt::{Corrupter, Mutator, Plain, Reach, certify, store_of},
     judge::Healed,
+    oracle::Remains,
     saboteur::{Trick, sabotage},
     tape::Tape,
     times::Times,
@@ -37,11 +43,22 @@ pub enum Trial {
     Resealed,
     /// No corruption, and liars and clocks that make it look so: no alarm.
     FalseAlarm,
+    /// Any disks wiped, zeroed, rolled back or missing for a while: all that is left is kept.
+    Accidents,
+}
+
+/// What a sweep fixes, in place of drawing it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fixed {
+    /// The number of replicas.
+    pub n: Option<usize>,
+    /// Their `recovery.on_loss`. With `Ask`, an operator accepts whatever they wait for.
+    pub on_loss: Option<OnLoss>,
 }
 
 impl Trial {
     /// Every trial, with its name.
-    pub const ALL: [(Trial, &str); 7] = [
+    pub const ALL: [(Trial, &str); 8] = [
         (Trial::Tier1, "tier1"),
         (Trial::Tier2, "tier2"),
         (Trial::Tier3Down, "tier3-down"),
@@ -49,10 +66,11 @@ impl Trial {
         (Trial::Memory, "memory"),
         (Trial::Resealed, "resealed"),
         (Trial::FalseAlarm, "false-alarm"),
+        (Trial::Accidents, "accidents"),
     ];
 
     /// The scenario of `seed`. Most have short timers, which make a run cheap.
-    pub fn scenario(self, seed: u64) -> Scenario {
+    pub fn scenario(self, seed: u64, fixed: Fixed) -> Scenario {
         let (mut scenario, dice) = (Scenario::draw(seed), &mut Dice::new(seed, "trial"));
         (scenario.real_crypto, scenario.hostile) = (false, scenario.hostile.min(ms(800)) / 2);
         (scenario.strikes, scenario.bursts) =
@@ -60,6 +78,7 @@ impl Trial {
         if scenario.n > 4 && dice.percent(60) {
             scenario.n = 4;
         }
+        scenario.n = fixed.n.unwrap_or(scenario.n);
         // Rounds that always miss their grace are dear, and the ordering sweep has them.
         (scenario.jitter, scenario.sync_time) =
             (scenario.jitter.min(ms(2)), scenario.sync_time.min(ms(3)));
@@ -69,7 +88,15 @@ impl Trial {
             scenario.rules.audit_interval = ms(dice.pick([300, 1000]));
             scenario.tuning.stall_after = ms(dice.pick([100, 200, 500]));
         }
-        self.cast(scenario, dice)
+        scenario.tuning.roll_call = ms(200);
+        if self == Trial::Accidents {
+            accidents::draw(&mut scenario, dice);
+        }
+        let mut scenario = self.cast(scenario, dice);
+        if let Some(on_loss) = fixed.on_loss {
+            (scenario.tuning.on_loss, scenario.operator) = (on_loss, true);
+        }
+        scenario
     }
 
     /// Default settings, `n` replicas, and messages that all take `delay`.
@@ -86,7 +113,7 @@ impl Trial {
         order.truncate(match self {
             Trial::Tier1 => dice.index(t),
             Trial::Tier3Down | Trial::Tier3Lying | Trial::FalseAlarm => t,
-            Trial::Tier2 | Trial::Memory | Trial::Resealed => 0,
+            Trial::Tier2 | Trial::Memory | Trial::Resealed | Trial::Accidents => 0,
         });
         if order.is_empty() || self == Trial::Tier3Down || dice.percent(50) {
             scenario.attacks.clear();
@@ -98,6 +125,7 @@ impl Trial {
         if matches!(self, Trial::Tier2 | Trial::Tier3Down | Trial::Tier3Lying) {
             scenario.tuning.on_loss = OnLoss::Proceed;
         }
+        scenario.operator = matches!(self, Trial::Accidents | Trial::Resealed);
         if self == Trial::FalseAlarm {
             scenario.tuning.stall_after = ms(dice.pick([1, 20, 200]));
             scenario.rules.pulse = ms(dice.pick([50, 400]));
@@ -110,8 +138,8 @@ impl Trial {
     }
 
     /// Plays the scenario of `seed`.
-    pub fn run(self, seed: u64) -> Result<Report, Failure> {
-        let mut world = World::new(self.scenario(seed), Tape::app());
+    pub fn run(self, seed: u64, fixed: Fixed) -> Result<Report, Failure> {
+        let mut world = World::new(self.scenario(seed, fixed), Tape::app());
         self.play(&mut world).map(|(report, _)| report)
     }
 
@@ -126,8 +154,14 @@ impl Trial {
             world.await_healing()?;
             return Ok((world.finish()?, Duration::ZERO));
         }
-        let struck = self.corrupt(world, dice)?;
+        if self == Trial::Accidents {
+            let struck = accidents::play(world, dice)?;
+            let healed = world.await_healing()?;
+            return Ok((report(world), healed.at - struck));
+        }
+        let (struck, debt) = self.corrupt(world, dice)?;
         let mut healed = world.await_healing()?;
+        debt.collect(world)?;
         let time = healed.at - struck;
         if self == Trial::Tier3Down && dice.percent(50) {
             for node in world.scenario.byzantine.clone() {
@@ -145,8 +179,13 @@ impl Trial {
         Ok((report(world), time))
     }
 
-    /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck.
-    fn corrupt(self, world: &mut World<Tape>, dice: &mut Dice) -> Result<Duration, Failure> {
+    /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck
+    /// and what it left.
+    fn corrupt(
+        self,
+        world: &mut World<Tape>,
+        dice: &mut Dice,
+    ) -> Result<(Duration, Debt), Failure> {
         let reach = match self {
             Trial::Memory => Reach::Memory,
             Trial::Resealed => Reach::Seal,
@@ -154,7 +193,10 @@ impl Trial {
             _ => Reach::Signatures,
         };
         let mut corrupter = Corrupter::new(dice.fork(), world.scenario.n, reach);
-        if reach == Reach::Signatures && dice.percent(30) {
+        // Most faults forge something, and then the oracle cannot always tell. These runs it can.
+        corrupter.forges = reach != Reach::Signatures || dice.percent(75);
+        if reach == Reach::Signatures && corrupter.forges && dice.percent(30) {
+            corrupter.forged_signatures = true;
             // The same keys, and another history: legal states that are impossible together.
             let mut other = World::new(world.scenario.clone(), Tape::app());
             other.dice = dice.fork();
@@ -185,12 +227,14 @@ impl Trial {
             world.nodes.iter().for_each(|node| node.disk.heal());
             corrupter.strike(world, &victims);
             (struck, strikes) = (world.now(), strikes - 1);
+            let debt =
+                (strikes == 0).then(|| Debt::after(&corrupter, world, self != Trial::Tier3Down));
             if self == Trial::Tier1 && strikes == 0 {
                 world.hostile()?;
             }
             self.calm(world, dice);
-            if strikes == 0 {
-                return Ok(struck);
+            if let Some(debt) = debt {
+                return Ok((struck, debt));
             }
             let (seen, limit) = (world.events.len(), world.patience() / dice.pick([20, 200]));
             world.submit_any(0);
@@ -204,11 +248,14 @@ impl Trial {
         }
     }
 
-    /// Ends the ordinary faults. Clocks agree only as closely as a recovery needs.
+    /// Ends the ordinary faults. With liars about, a recovery is quick only if clocks agree.
     fn calm(self, world: &mut World<Tape>, dice: &mut Dice) {
         world.calm();
         self.let_liars_loose(world, dice);
-        let most = world.scenario.rules.pulse.as_millis() as u64 / 8;
+        let most = match self {
+            Trial::Tier3Lying => world.scenario.rules.pulse.as_millis() as u64 / 2,
+            _ => dice.pick([50, 5000]),
+        };
         for node in world.nodes.iter_mut().filter(|_| self != Trial::Tier1) {
             node.clock.skew = dice.between(0, 2 * most) as i64 - most as i64;
         }

@@ -35,6 +35,16 @@ impl Tape {
         }
     }
 
+    /// The acknowledged calls whose answers it bears out.
+    pub fn kept(&self, world: &World<Tape>) -> Vec<usize> {
+        let lost = self.lost(world, 0);
+        let is_kept = |call: &usize| {
+            matches!(world.ending(CallId(*call as u64)), Some(Ending::Applied(_)))
+                && !lost.contains(call)
+        };
+        (0..world.calls.len()).filter(is_kept).collect()
+    }
+
     /// The acknowledged calls from `first` on whose answers this tape does not bear out:
     /// the command is missing, is there twice, or has another past than its client was told.
     pub fn lost(&self, world: &World<Tape>, first: usize) -> Vec<usize> {

@@ -199,6 +199,10 @@ impl<S: StateMachine> World<S> {
             self.restart_after(node, downtime);
             return None;
         }
+        if self.nodes[node].role != Role::Byzantine {
+            let places = sightings.iter();
+            (self.applied).extend(places.map(|seen| (seen.id, seen.index, seen.context.slot)));
+        }
         if self.is_checked(node) {
             self.checks.saw_clock(now.wall);
             for sighting in sightings {

@@ -56,6 +56,10 @@ pub struct World<S: StateMachine> {
     pub events: Vec<(Duration, usize, smr_engine::Event)>,
     /// What the checkers remember.
     pub checks: Checks,
+    /// Each command that an honest replica applied, with its place in the history and its slot.
+    pub(crate) applied: BTreeSet<(crate::witness::CallId, u64, smr_engine::Slot)>,
+    /// How often an operator has accepted a loss at a replica.
+    pub(crate) accepted: u64,
     /// The bytes that honest replicas have sent to their peers.
     pub(crate) bytes_sent: u64,
     pub(crate) adversary: Adversary,
@@ -103,6 +107,8 @@ impl<S: StateMachine> World<S> {
             calls: Vec::new(),
             events: Vec::new(),
             checks: Checks::default(),
+            applied: BTreeSet::new(),
+            accepted: 0,
             bytes_sent: 0,
             adversary: Adversary::new(&scenario),
             app,

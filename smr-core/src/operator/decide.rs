@@ -168,7 +168,13 @@ impl Operator {
     /// Sends each ticket's order, if there is a key for it, and returns the refusals.
     async fn order(&self, ruling: Ruling, tickets: &[Ticket]) -> Vec<String> {
         let send = async |&(replica, ticket): &Ticket| {
-            let order = Order::sign(ruling, ticket, &self.cluster.id, self.key_for(replica)?);
+            let order = Order::sign(
+                ruling,
+                ticket,
+                replica,
+                &self.cluster.id,
+                self.key_for(replica)?,
+            );
             let request = codec::encode(&order).ok()?;
             let refusal = self.remote.query(replica, ORDER_SERVICE, request).await;
             Some(format!("replica {replica}: {}", refusal.err()?))

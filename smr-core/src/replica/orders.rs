@@ -40,7 +40,7 @@ impl Orders {
 
     /// Gives an order under the replica's own key, and says whether its ticket is current.
     pub async fn give(&self, ruling: Ruling, ticket: Digest) -> bool {
-        let order = Order::sign(ruling, ticket, &self.members.cluster, &self.key);
+        let order = Order::sign(ruling, ticket, self.me, &self.members.cluster, &self.key);
         self.deliver(order).await
     }
 

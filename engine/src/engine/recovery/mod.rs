@@ -58,9 +58,12 @@ impl Engine {
     /// The peers that ask for a new epoch. Those that are still entering this one are not asking for another.
     fn askers(&self) -> usize {
         let memory = &self.memory;
+        // No attempt outlasts the process, whatever the number of a corrupted epoch says.
+        let length = |at: Since| self.schedule().length(memory.epoch).min(at.0);
+        let period = |at: Since| length(at).max(self.setup.rules.pulse).saturating_mul(2);
         let fresh = memory
             .entered
-            .is_some_and(|at| !self.is_over(at, self.schedule().length(memory.epoch) * 2));
+            .is_some_and(|at| !self.is_over(at, period(at)));
         let entering = |peer: &Peer| {
             fresh && peer.header.epoch != memory.epoch && peer.header.promise <= memory.epoch
         };

@@ -23,7 +23,9 @@ pub fn store_of(world: &World<Tape>, node: usize) -> Store {
 impl Corrupter {
     pub(super) fn corrupt_files(&mut self, world: &World<Tape>, node: usize) -> String {
         let disk = &world.nodes[node].disk;
-        let how = match self.mutator.dice.index(100) {
+        let kind = self.mutator.dice.index(if self.forges { 100 } else { 60 });
+        self.forged.extend((kind >= 60).then_some(node));
+        let how = match kind {
             0..35 => {
                 let mut files = disk.files();
                 let how = damage(&mut files, &mut self.mutator.dice);
@@ -91,6 +93,7 @@ impl Corrupter {
 
     /// Stores a state that never was, with a certificate that verifies.
     fn forge_checkpoint(&mut self, world: &World<Tape>, node: usize) -> Option<String> {
+        self.forged_signatures = true;
         let (store, setup) = (store_of(world, node), &world.nodes[node].setup);
         let (certificates, _) = store.certificates(&setup.members, &*setup.signer).ok()?;
         let base = certificates

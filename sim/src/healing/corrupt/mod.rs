@@ -46,6 +46,14 @@ pub struct Corrupter {
     moments: Vec<Moment>,
     /// The changes so far to state that no seal covers.
     made: BTreeSet<String>,
+    /// Whether it may make changes that come with a valid seal, checksum or signature.
+    pub forges: bool,
+    /// The replicas that it has done that to. Nothing tells what they hold from the truth.
+    pub forged: BTreeSet<usize>,
+    /// It has forged the signatures of all.
+    pub forged_signatures: bool,
+    /// The replicas whose memory it has changed.
+    pub disturbed: BTreeSet<usize>,
 }
 
 impl Corrupter {
@@ -56,6 +64,10 @@ impl Corrupter {
             reach,
             moments: Vec::new(),
             made: BTreeSet::new(),
+            forges: true,
+            forged: BTreeSet::new(),
+            forged_signatures: false,
+            disturbed: BTreeSet::new(),
         }
     }
 
@@ -99,7 +111,7 @@ impl Corrupter {
             };
             self.corrupt(world, node);
         }
-        if self.reach >= Reach::Files && own.percent(50) {
+        if self.reach >= Reach::Files && self.forges && own.percent(50) {
             self.corrupt_frames(world, victims);
         }
         victims.iter().for_each(|node| world.wake(*node));
@@ -128,6 +140,9 @@ impl Corrupter {
                 Reach::Seal => true,
                 Reach::Files | Reach::Signatures => self.mutator.dice.percent(90),
             };
+            let reseal = reseal && self.forges;
+            self.disturbed.insert(node);
+            self.forged.extend(reseal.then_some(node));
             let engine = world.nodes[node].engine.iter_mut();
             engine.filter(|_| reseal).for_each(|engine| engine.reseal());
         }
@@ -135,7 +150,15 @@ impl Corrupter {
 
     fn corrupt_memory(&mut self, world: &mut World<Tape>, node: usize) -> Option<String> {
         let engine = world.nodes[node].engine.as_mut()?;
-        match self.mutator.dice.index(100) {
+        let kind = match self.mutator.dice.index(100) {
+            // No seal covers these, so they pass for the truth once the files are gone too.
+            2..28 if !self.forges => 28,
+            kind => kind,
+        };
+        if (2..28).contains(&kind) && self.reach >= Reach::Files {
+            self.forged.insert(node);
+        }
+        match kind {
             0..2 => {
                 *engine.memory_mut() = self.mutator.invent()?;
                 Some("noise in every field".into())
@@ -202,6 +225,7 @@ impl Corrupter {
         for envelope in world.frames_in_flight() {
             let (from, to) = (envelope.from, envelope.to);
             if victims.contains(&from) && self.mutator.dice.percent(60) {
+                self.forged.insert(from);
                 envelope.edit(|frame| {
                     self.mutator.remember(frame);
                     for _ in 0..self.mutator.dice.pick([1, 1, 2, 5]) {

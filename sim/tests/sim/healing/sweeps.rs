@@ -1,11 +1,14 @@
 //! The first seeds of each trial, and the proof that their judge can fail.
 
-use smr_sim::{Promise, Sweep, healing::Trial};
+use smr_sim::{
+    Promise, Sweep,
+    healing::{Fixed, Trial},
+};
 
 use super::*;
 
 fn sweep(trial: Trial, seeds: u64, marks: &[&str]) {
-    let summary = Sweep::of(0..seeds).run(|seed| trial.run(seed));
+    let summary = Sweep::of(0..seeds).run(|seed| trial.run(seed, Fixed::default()));
     if let Some(failure) = summary.failures.first() {
         panic!(
             "{failure}\nreplay: smr sim --heal {trial} --seed {} --trace",
@@ -64,9 +67,22 @@ fn no_liar_and_no_clock_raises_a_false_alarm() {
 }
 
 #[test]
+fn accidents_lose_nothing_that_is_left() {
+    let marks = [
+        "a new epoch",
+        "an operator accepted a loss",
+        "state was given up",
+    ];
+    sweep(Trial::Accidents, 100, &marks);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for (trial, _) in Trial::ALL {
-        assert_eq!(trial.run(1).unwrap(), trial.run(1).unwrap());
+        assert_eq!(
+            trial.run(1, Fixed::default()).unwrap(),
+            trial.run(1, Fixed::default()).unwrap()
+        );
     }
 }
 
