@@ -8,7 +8,7 @@ use super::view::Source;
 use crate::{
     Digest, Epoch, Round,
     replicated::{Batch, Entry, Value},
-    store::{Contents, Fault, Index, Place, Record, Store},
+    store::{Checkpoint, Contents, Fault, Index, Place, Record, Store},
 };
 
 /// The state that a log is applied to.
@@ -53,7 +53,7 @@ pub(super) struct Start {
     pub snapshot: Option<(Source, Digest)>,
     pub round: Round,
     pub chain: Digest,
-    /// The epoch that is known to go on from it.
+    /// The epoch of its certificate.
     pub certified: Option<Epoch>,
     /// It is among the files that are being read, so it counts even if no log follows it.
     pub own: bool,
@@ -76,6 +76,18 @@ pub(super) struct Course {
     pub snapshot: Option<(Source, Digest)>,
     pub entries: Vec<Entry>,
     pub reach: Reach,
+    pub tie: Tie,
+}
+
+/// What shows that a course's start is of this replica's history.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tie {
+    /// The log leads to it, or on from it.
+    Log,
+    /// A certificate, or the replica's note that it wrote it from memory.
+    Record,
+    /// Only that it lies among the files, as a download of the others' state would too.
+    None,
 }
 
 /// Every record of a log that verifies.
@@ -84,6 +96,10 @@ pub(super) struct History {
     lanes: usize,
     index: Index,
     votes: BTreeMap<(Epoch, Round), Place>,
+    /// The snapshots that the replica wrote from memory.
+    rescued: Vec<Checkpoint>,
+    /// The replica knew of no record that it had lost.
+    pub is_intact: bool,
 }
 
 impl History {
@@ -93,14 +109,20 @@ impl History {
             lanes,
             index: Index::default(),
             votes: BTreeMap::new(),
+            rescued: Vec::new(),
+            is_intact: false,
         }
     }
 
     /// Takes in a segment that is newer than those before.
-    pub fn add(&mut self, segment: Contents) {
+    pub fn add(&mut self, segment: Contents) -> Result<(), Fault> {
+        let past = self.store.past(&segment)?;
+        self.rescued.extend(past.and_then(|past| past.rescued));
+        self.is_intact = segment.standing.is_some_and(|it| it.is_intact());
         self.index.entries.extend(segment.index.entries);
         self.index.batches.extend(segment.index.batches);
         self.votes.extend(segment.votes);
+        Ok(())
     }
 
     /// The longest course from `start`. There is none from a state that is neither among these
@@ -108,20 +130,24 @@ impl History {
     pub fn course(&self, start: Start) -> Result<Option<Course>, Fault> {
         let positions = self.index.entries.keys().chain(self.votes.keys());
         let epochs: BTreeSet<Epoch> = positions.map(|(epoch, _)| *epoch).collect();
-        let mut courses = Vec::new();
+        let is_start = |it: &&Checkpoint| start.snapshot.is_some_and(|at| at.1 == it.digest);
+        let rescued = self.rescued.iter().rfind(is_start).map(|it| it.epoch);
+        let (recorded, mut courses) = (start.certified.or(rescued), Vec::new());
         for epoch in epochs.iter().copied() {
             // Votes carry no chain, so they extend only a state that is known to be of their epoch.
             let linked = self.touches(epoch, &start)?;
-            if linked || start.certified == Some(epoch) {
-                let course = self.extend(start, epoch)?;
-                let fits = linked || start.own || start.snapshot.is_none();
-                let adds = start.own || !course.entries.is_empty();
-                courses.extend((fits && adds).then_some(course));
+            let known = recorded == Some(epoch) && (start.own || start.snapshot.is_none());
+            if linked || known {
+                let mut course = self.extend(start, epoch)?;
+                course.tie = if linked { Tie::Log } else { Tie::Record };
+                courses.extend((start.own || !course.entries.is_empty()).then_some(course));
             }
         }
         if courses.is_empty() && start.own {
-            let epoch = start.certified.or(epochs.last().copied());
-            courses.push(self.bare(start, epoch.unwrap_or_default()));
+            let epoch = recorded.or(epochs.last().copied()).unwrap_or_default();
+            let mut course = self.bare(start, epoch);
+            course.tie = recorded.map_or(Tie::None, |_| Tie::Record);
+            courses.push(course);
         }
         let mut best = courses.into_iter().max_by_key(|it| it.reach.rank());
         if let Some(Course { reach, .. }) = &mut best {
@@ -158,6 +184,7 @@ impl History {
         Course {
             snapshot: start.snapshot,
             entries: Vec::new(),
+            tie: Tie::None,
             reach: Reach {
                 base,
                 epoch,

@@ -19,7 +19,7 @@ pub use self::{
     view::Source,
 };
 use self::{
-    history::{Course, History, Start},
+    history::{Course, History, Start, Tie},
     view::View,
 };
 use crate::{
@@ -168,7 +168,7 @@ impl Salvager {
         let mut history = History::new(store, self.members.quorum.n());
         // One by one, since a segment's header may disown older ones that are still there.
         for segment in view.segments()? {
-            history.add(self.store(segment).scan()?);
+            history.add(self.store(segment).scan()?)?;
         }
         Ok(history)
     }
@@ -188,6 +188,11 @@ impl Salvager {
                     courses.push(course);
                 }
             }
+        }
+        // A whole log tells all that the replica had, so a snapshot beyond it is someone else's.
+        let is_told = |it: &Course| it.tie == Tie::Log && it.reach.stranded == 0;
+        if history.is_intact && courses.iter().any(is_told) {
+            courses.retain(|course| course.tie != Tie::None);
         }
         courses.sort_by_key(|course| std::cmp::Reverse(course.reach.rank()));
         Ok(courses)

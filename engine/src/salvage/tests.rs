@@ -11,7 +11,7 @@ use crate::{
     keys::Keypair,
     replicated::{Batch, BatchLabel, Entry, Value},
     request::{Bundle, Packed, Sequence, Session},
-    store::{Folder, Log, Record, SnapshotWriter, Store, aside_name, snapshot_name},
+    store::{Folder, Log, Record, SnapshotWriter, Standing, Store, aside_name, snapshot_name},
 };
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -161,6 +161,18 @@ fn a_log_borrows_only_a_snapshot_of_its_own_history() {
     assert!(matches!(reach(2), Err(SalvageError::Missing)));
     rig.snapshot(10, 2);
     assert_eq!(rig.list(Source::Set(1)), [10, 11, 12, 13]);
+}
+
+#[test]
+fn a_snapshot_beyond_the_log_counts_only_if_the_replica_has_lost_records() {
+    let rig = Rig::new();
+    rig.log(history(10, 2).as_flattened());
+    rig.snapshot(70, 3);
+    for (votes_from, list) in [(Some(Round(0)), vec![10, 11]), (None, vec![70, 71, 72])] {
+        let lost = Standing::without_votes(Epoch(0));
+        rig.log(&[Record::Standing(Standing { votes_from, ..lost })]);
+        assert_eq!(rig.list(Source::Live), list);
+    }
 }
 
 #[test]

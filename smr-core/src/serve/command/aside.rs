@@ -85,7 +85,8 @@ impl Aside {
         for (set, size) in &sets {
             let (files, bytes) = (size.files, ByteSize(size.bytes));
             let reach = reach(Source::Set(*set));
-            say(format!("set {set}  {files} files, {bytes}  {reach}"))?;
+            let plural = if files == 1 { "" } else { "s" };
+            say(format!("set {set}  {files} file{plural}, {bytes}  {reach}"))?;
             for loss in losses.iter().filter(|loss| loss.aside == Some(*set)) {
                 say(format!(
                     "  given up at {}: {}",
