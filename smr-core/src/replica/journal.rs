@@ -15,6 +15,8 @@ use crate::{Digest, Event, Health, Status};
 
 /// The least time between two lines of one kind.
 const GAP: Duration = Duration::from_secs(10);
+/// How many findings of damage may share a gap, as one accident brings several that differ.
+const DAMAGES: u8 = 4;
 /// Trouble that passes within this time, as at a start, is not worth a line.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -22,8 +24,7 @@ type Kind = (Discriminant<Event>, Option<ReplicaId>);
 
 #[derive(Default)]
 pub(super) struct Journal {
-    /// When each kind was last logged, and how many have been left out since.
-    events: HashMap<Kind, (Duration, u64)>,
+    events: HashMap<Kind, Burst>,
     health: Spell,
     shown: Option<Health>,
     links: HashMap<ReplicaId, Spell>,
@@ -33,6 +34,13 @@ pub(super) struct Journal {
     losses: Vec<Digest>,
     /// The ticket of the latest order that was logged.
     order: Option<Digest>,
+}
+
+/// The events of one kind since a gap began.
+struct Burst {
+    began: Duration,
+    logged: u8,
+    left_out: u64,
 }
 
 /// A stretch of trouble.
@@ -62,11 +70,24 @@ impl Journal {
             _ => None,
         };
         let kind = (discriminant(event), peer);
-        let left_out = match self.events.get_mut(&kind) {
-            Some((last, left_out)) if now < *last + GAP => return *left_out += 1,
-            entry => entry.map(|entry| entry.1).filter(|count| *count > 0),
+        let most = if matches!(event, Event::Damage(_)) {
+            DAMAGES
+        } else {
+            1
         };
-        self.events.insert(kind, (now, 0));
+        let burst = self.events.entry(kind).or_insert(Burst {
+            began: now,
+            logged: 0,
+            left_out: 0,
+        });
+        if now >= burst.began + GAP {
+            (burst.began, burst.logged) = (now, 0);
+        }
+        if burst.logged >= most {
+            return burst.left_out += 1;
+        }
+        burst.logged += 1;
+        let left_out = Some(std::mem::take(&mut burst.left_out)).filter(|count| *count > 0);
         match event {
             Event::Fetched { .. } => info!(left_out, "{event}"),
             Event::Diverged { .. } | Event::GaveUp(_) | Event::DiskFailed(_) | Event::Halted(_) => {
