@@ -10,7 +10,7 @@ use std::{
 };
 
 use smr_core::{
-    ClientKey, ClusterConfig, OnDivergence, ReplicaConfig, Rules, Tuning,
+    ClientKey, ClusterConfig, OnDivergence, OnLoss, ReplicaConfig, Rules, Tuning,
     config::dealer::{Deal, Place},
 };
 use tempfile::TempDir;
@@ -117,12 +117,15 @@ fn durations_and_sizes_read_as_people_write_them() {
     });
     edit(&config, |text| {
         text + "[recovery]\nquorum_after = \"30s\"\non_divergence = \"halt\"\n"
+            + "on_loss = \"proceed\"\nroll_call = \"7s\"\n"
     });
     let config = ReplicaConfig::load(config).unwrap();
     assert_eq!(config.cluster.rules.checkpoint_bytes, 64 << 20);
     assert_eq!(config.cluster.rules.pulse, Duration::from_secs(90));
     assert_eq!(config.tuning.quorum_after, Some(Duration::from_secs(30)));
     assert_eq!(config.tuning.on_divergence, OnDivergence::Halt);
+    assert_eq!(config.tuning.on_loss, OnLoss::Proceed);
+    assert_eq!(config.tuning.roll_call, Duration::from_secs(7));
 }
 
 #[test]

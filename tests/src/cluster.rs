@@ -4,7 +4,7 @@ use std::{
     fs::OpenOptions,
     io::Write,
     path::{Path, PathBuf},
-    process::ExitStatus,
+    process::{Command, ExitStatus},
     thread,
 };
 
@@ -82,7 +82,11 @@ impl Cluster {
 
     /// Starts a replica, and does not wait for it.
     pub fn run(&mut self, index: usize) {
-        let mut run = smr();
+        self.run_as(index, smr());
+    }
+
+    /// Like [`run`](Self::run), with another program or another environment.
+    pub fn run_as(&mut self, index: usize, mut run: Command) {
         run.args(["run", "--config"]).arg(self.config(index));
         let replica = &mut self.replicas[index];
         assert!(

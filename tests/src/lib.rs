@@ -13,6 +13,7 @@ mod manual;
 mod ports;
 mod process;
 mod redis;
+mod relay;
 mod shell;
 
 use std::{
@@ -24,8 +25,9 @@ use std::{
 pub use cluster::Cluster;
 pub use http::http_get;
 pub use ports::Ports;
-pub use process::{PARENT, Process, smr};
+pub use process::{PARENT, Process, QUIRKS, smr};
 pub use redis::{Redis, Reply};
+pub use relay::Relay;
 pub use rustix::process::Signal;
 pub use shell::{command, fails, replace, succeeds};
 

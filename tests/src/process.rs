@@ -15,6 +15,8 @@ use crate::eventually;
 
 /// The variable that tells a child the id of the test's process.
 pub const PARENT: &str = "SMR_TEST_PARENT";
+/// The variable that makes the command a faulty program. `bin/smr-under-test` lists the faults.
+pub const QUIRKS: &str = "SMR_TEST_QUIRKS";
 /// The lines of each log that a failing test prints.
 const TAIL: usize = 40;
 

@@ -20,6 +20,8 @@
 
 mod assessment;
 mod decide;
+#[cfg(test)]
+mod tests;
 
 #[cfg(test)]
 pub(crate) use assessment::tests::assessment;

@@ -34,6 +34,7 @@ async fn a_recovery_that_gives_up_blocks_is_told_to_consumers_and_verifiers() {
             fs::remove_file(path).unwrap();
         }
     }
+    (0..4).for_each(|index| cluster.configure(index, "recovery.on_loss = \"proceed\""));
     cluster.run_all();
     cluster.wait_healthy();
     let wallet = super::wallet(&cluster).await;

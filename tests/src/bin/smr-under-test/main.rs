@@ -1,11 +1,20 @@
 //! The `smr` command, built here because Cargo builds no other package's binary for a test.
+//!
+//! With [`smr_tests::QUIRKS`] set, it is instead a user's program with something wrong.
+
+mod liar;
+mod quirks;
+mod states;
 
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
     #[cfg(target_os = "linux")]
     end_with_the_test();
-    smr_cli::main()
+    match std::env::var(smr_tests::QUIRKS) {
+        Ok(quirks) => quirks::main(&quirks),
+        Err(_) => smr_cli::main(),
+    }
 }
 
 /// Leaves no orphan even if the test is killed. Only the test's own children ask for

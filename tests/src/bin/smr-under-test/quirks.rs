@@ -1,0 +1,63 @@
+//! The store or the counter as an [`App`] of its own, with the faults that a test asks for.
+
+use std::process::ExitCode;
+
+use smr_core::{App, Replica, ReplicaConfig, StateMachine};
+use smr_engine::Engine;
+use smr_examples::counter::Counter;
+use tokio::{runtime::Handle, task::block_in_place};
+
+use crate::{
+    liar,
+    states::{Loose, Upgraded},
+};
+
+/// `quirks` is the app's name, and then any of these words:
+///
+/// | Word | The program |
+/// |---|---|
+/// | `upgraded` | Has one more field in its state |
+/// | `loose` | Has a state that can be written and not read |
+/// | `clock=MS` | Has a wall clock that is off by so much |
+/// | `derailed` | Starts with an epoch in memory that only a recovery gets it out of |
+/// | `liar` | Reports a false history in a recovery |
+pub fn main(quirks: &str) -> ExitCode {
+    let words: Vec<String> = quirks.split_whitespace().map(String::from).collect();
+    match words.first().is_some_and(|name| name == smr_kv::NAME) {
+        true => with_state::<smr_kv::Store>(smr_kv::NAME, words),
+        false => with_state::<Counter>("counter", words),
+    }
+}
+
+fn with_state<S: StateMachine + Default>(name: &'static str, words: Vec<String>) -> ExitCode {
+    let has = |word: &str| words.iter().any(|it| it == word);
+    match (has("upgraded"), has("loose")) {
+        (true, _) => serve::<Upgraded<S>>(name, words),
+        (_, true) => serve::<Loose<S>>(name, words),
+        _ => serve::<S>(name, words),
+    }
+}
+
+fn serve<S: StateMachine + Default>(name: &'static str, words: Vec<String>) -> ExitCode {
+    let hook = move |replica: &Replica<S>, config: &ReplicaConfig| {
+        block_in_place(|| Handle::current().block_on(afflict(replica, config, &words)));
+    };
+    App::new(name, S::default).on_start(hook).main()
+}
+
+async fn afflict<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfig, words: &[String]) {
+    for word in words {
+        if let Some(Ok(millis)) = word.strip_prefix("clock=").map(str::parse) {
+            replica.skew_clock(millis).await;
+        } else if word == "liar" {
+            replica.tamper(liar::of(config)).await;
+        } else if word == "derailed" {
+            replica.inspector().engine(derail).await;
+        }
+    }
+}
+
+fn derail(engine: &mut Engine) {
+    engine.memory_mut().standing.promise.0 = u64::MAX;
+    engine.reseal();
+}
