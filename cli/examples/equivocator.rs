@@ -16,7 +16,7 @@ use std::{
 use smr_core::{Digest, Failure, Replica, ReplicaConfig, ReplicaId, Timestamp, command::say};
 use smr_engine::{
     Output,
-    replicated::{EncodedBatch, Value},
+    batch::{EncodedBatch, Value},
     wire::Frame,
 };
 use smr_kv::Store;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use smr_mvc::{Quorum, ReplicaId};
 
-use crate::{Digest, PublicKey, Signature};
+use crate::id::{Digest, PublicKey, Signature};
 
 /// One secret key, and the rule by which every signature is checked.
 pub trait Signer: Send + Sync {

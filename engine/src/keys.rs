@@ -9,7 +9,10 @@ use std::{
 
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 
-use crate::{Digest, PublicKey, Signature, crypto::Signer};
+use crate::{
+    crypto::Signer,
+    id::{Digest, PublicKey, Signature},
+};
 
 /// A secret key. `Debug` shows only its public half.
 pub struct Keypair {

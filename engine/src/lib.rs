@@ -6,32 +6,49 @@
 //! Applications depend on `smr-core`, which re-exports the stable names. Every other name
 //! serves the packages that are released together with this one, and may change with them.
 
-mod application;
+pub mod batch;
 pub mod client;
 pub mod codec;
 pub mod crypto;
 mod engine;
+pub mod execute;
+mod facts;
+mod heal;
 mod id;
 pub mod keys;
+pub mod lineage;
 mod loss;
 mod machine;
-pub mod replicated;
+mod nonces;
+mod order;
+mod pace;
+mod peers;
 pub mod request;
 pub mod salvage;
+mod seal;
 mod settings;
+mod setup;
 mod status;
 pub mod store;
+mod sync;
+#[cfg(test)]
+mod testing;
+mod time;
+pub mod wire;
 
-pub use application::{AnyMachine, Application};
-pub use engine::{
-    Applied, Bulk, Done, Engine, Input, Job, MAX_FRAME_BYTES, Memory, Now, OpenError, Output,
-    Report, Setup, wire,
-};
+pub use engine::{Done, Engine, Input, Job, Memory, Output};
+pub use execute::{AnyMachine, Application};
+pub use heal::Report;
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
 pub use loss::{Loss, Order, PendingLoss, Ruling};
 pub use machine::{Context, StateMachine};
+pub use order::Applied;
 pub use settings::{OnDivergence, OnLoss, Rules, Tuning};
+pub use setup::Setup;
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{
     CheckpointStatus, Counters, Event, Health, Path, PeerState, PeerStatus, SlotResult, Status,
 };
+pub use store::OpenError;
+pub use time::Now;
+pub use wire::MAX_FRAME_BYTES;

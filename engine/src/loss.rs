@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
 use crate::{
-    Digest, Signature, Timestamp,
     crypto::{Membership, Signer},
+    id::{Digest, Signature, Timestamp},
 };
 
 /// A loss that a replica will not take without its operator's word.

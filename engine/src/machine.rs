@@ -4,7 +4,10 @@ use std::io::{self, Read, Write};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Epoch, PublicKey, Slot, Timestamp, codec};
+use crate::{
+    codec,
+    id::{Epoch, PublicKey, Slot, Timestamp},
+};
 
 /// A deterministic state that every replica holds a copy of.
 ///

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Digest, Epoch, PublicKey, Round, Signature,
     crypto::{Membership, Signer},
+    id::{Digest, Epoch, PublicKey, Round, Signature},
 };
 
 /// The most bytes of packed commands in one bundle.

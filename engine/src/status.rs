@@ -5,7 +5,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
-use crate::{Digest, Epoch, Loss, PendingLoss, Slot};
+use crate::{
+    id::{Digest, Epoch, Slot},
+    loss::{Loss, PendingLoss},
+};
 
 /// A replica's view of itself and its peers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,8 +1,9 @@
 //! Frames and rounds in words.
 
 use smr_engine::{
-    Applied, codec,
-    replicated::Value,
+    Applied,
+    batch::Value,
+    codec,
     wire::{Frame, PieceName, Wants},
 };
 use smr_mvc::{BrbRow, Decision, RoundVotes, Row};

@@ -70,7 +70,7 @@ impl Order {
             engine.state_mut().downcast_mut::<Notebook>()?.value = value;
         }
         if let Order::Derail(value) = self {
-            engine.memory_mut().standing.promise.0 = u64::MAX - value;
+            engine.memory_mut().standing_mut().promise.0 = u64::MAX - value;
             engine.reseal();
         }
         Some(engine.state().downcast_ref::<Notebook>()?.value)

@@ -7,8 +7,8 @@ use smr_mvc::ReplicaId;
 
 use super::error::Error;
 use crate::{
-    Epoch, Round, Signature,
     crypto::{Membership, Signer},
+    id::{Epoch, Round, Signature},
     request::{Answer, Packed, Request},
 };
 

@@ -19,10 +19,6 @@ use std::{collections::VecDeque, mem, time::Duration};
 
 use smr_mvc::ReplicaId;
 
-pub use self::{
-    error::{Error, Outcome},
-    io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
-};
 use self::{
     flight::{Ask, Flight},
     linger::Linger,
@@ -32,8 +28,13 @@ use self::{
     tally::{Finding, Tally},
 };
 use crate::{
-    Round, Signature,
+    id::{Round, Signature},
     request::{Answer, Bundle, Packed, Refusal, Sequence, Session, Verdict},
+};
+
+pub use self::{
+    error::{Error, Outcome},
+    io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
 };
 
 /// The most bundles in flight.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smr_mvc::{Quorum, ReplicaId};
 
-use crate::{Epoch, Round};
+use crate::id::{Epoch, Round};
 
 /// An older report is not used: the client table may have forgotten that far.
 const FRESH: Duration = Duration::from_secs(3);

@@ -3,7 +3,7 @@
 use smr_mvc::{Quorum, ReplicaId};
 
 use crate::{
-    Epoch,
+    id::Epoch,
     request::{Answer, Packed, Refusal, Sequence, Session, Verdict, outputs_digest},
 };
 

@@ -2,12 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use smr_mvc::ReplicaId;
+use smr_mvc::{Quorum, ReplicaId};
 
 use super::*;
 use crate::{
-    Digest, Epoch, Quorum,
     crypto::{Membership, Signer},
+    id::{Digest, Epoch},
     keys::Keypair,
     request::{Request, outputs_digest},
 };

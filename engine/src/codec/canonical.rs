@@ -10,7 +10,10 @@ use serde::{
     },
 };
 
-use super::{Error, MAX_DEPTH, error, order, too_deep, varint};
+use super::{
+    error::{Error, MAX_DEPTH, error, too_deep},
+    order, varint,
+};
 
 const STAGE: usize = 256;
 

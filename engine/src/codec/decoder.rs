@@ -6,7 +6,11 @@ use serde::de::{
     VariantAccess, Visitor,
 };
 
-use super::{Error, MAX_DEPTH, error, source::Source, too_deep, varint};
+use super::{
+    error::{Error, MAX_DEPTH, error, too_deep},
+    source::Source,
+    varint,
+};
 
 /// Elements that take no input, allowed beyond one for each byte taken.
 const FREE_EMPTY_ELEMENTS: usize = 1 << 16;

@@ -16,50 +16,20 @@
 
 mod canonical;
 mod decoder;
+mod error;
 mod order;
 mod source;
 mod varint;
 
-use std::{
-    fmt::Display,
-    io::{Read, Write},
-};
+use std::io::{Read, Write};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use canonical::Canonical;
 use decoder::Decoder;
+use error::error;
+pub use error::{Error, MAX_DEPTH};
 use source::{Slice, Stream};
-
-/// How deep values may nest. Each struct, tuple, enum, collection and `Some` is one level.
-pub const MAX_DEPTH: usize = 256;
-
-/// Why a value could not be encoded or decoded.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(Box<str>);
-
-#[cold]
-fn error(cause: impl Display) -> Error {
-    Error(cause.to_string().into())
-}
-
-#[cold]
-fn too_deep() -> Error {
-    error(format_args!("the value nests over {MAX_DEPTH} levels deep"))
-}
-
-impl serde::ser::Error for Error {
-    fn custom<T: Display>(cause: T) -> Error {
-        error(cause)
-    }
-}
-
-impl serde::de::Error for Error {
-    fn custom<T: Display>(cause: T) -> Error {
-        error(cause)
-    }
-}
 
 /// Encodes `value`, with maps in the order of their iteration.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, Error> {

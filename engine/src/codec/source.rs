@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use super::{Error, error};
+use super::error::{Error, error};
 
 pub(super) trait Source {
     fn array<const N: usize>(&mut self) -> Result<[u8; N], Error>;

@@ -1,6 +1,9 @@
 //! Integers: one byte below 251, else a marker and 2, 4, 8 or 16 little-endian bytes.
 
-use super::{Error, error, source::Source};
+use super::{
+    error::{Error, error},
+    source::Source,
+};
 
 const TWO: u8 = 251;
 const FOUR: u8 = 252;

@@ -1,127 +1,191 @@
 //! Builds all of memory from the disk: at a start, and whenever memory is in doubt.
 
-use super::{Engine, MAX_GENERATIONS, consent::Consent, job::check_readable, rescue::Recollection};
+use super::{
+    memory::{Memory, Parts},
+    state::Engine,
+};
 use crate::{
-    Event, Round,
-    replicated::Value,
-    store::{Certificate, Checkpoint, Contents, Fault, Log, Past, Record, Standing, snapshot_name},
+    batch::Entry,
+    execute::Execution,
+    heal::{Consent, Recollection, set_history_aside, unfinished_loss},
+    id::Digest,
+    status::Event,
+    store::{Certificate, Contents, Fault, Stamp},
+    sync::{Checkpointer, check_readable, restore_base},
 };
 
 impl Engine {
     /// Restores the newest certified snapshot that is whole, and replays the log after it.
-    /// Says whether the disk was damaged, or held less than `memory` did. A program that cannot
-    /// read its own state is found out before any file changes.
-    pub(super) fn load(&mut self, memory: Option<Recollection>) -> Result<bool, Fault> {
-        self.memory = self.memory.next(&self.setup, self.now);
+    /// Says whether the disk was damaged, or held less than memory did `before`. A program that
+    /// cannot read its own state is found out before any file changes.
+    pub(super) fn load(&mut self, before: Option<Recollection>) -> Result<bool, Fault> {
+        self.memory = Memory::blank(&self.setup, self.now, self.memory.nonces);
         self.app = self.setup.app.genesis();
         self.frozen.clear();
-        self.news = true;
+        self.off_path_due = true;
         if let Some(refusal) = self.store.refusal()? {
             return Err(Fault::Unfit(refusal.to_string()));
         }
-        self.memory.consent = Consent::new(self.store.losses()?);
-        let mut contents = self.store.scan()?;
+        self.memory.heal.consent = Consent::new(self.store.losses()?);
+        let contents = self.store.scan()?;
         let mut damage = contents.damage.clone();
         let (certificates, mut unwanted) = self
             .store
             .certificates(&self.setup.members, &*self.setup.signer)?;
         damage.extend(unwanted.iter().map(|name| format!("{name} is damaged")));
-        self.restore_base(&certificates, contents.standing, &mut damage)?;
-        *self.memory.index = contents.index.clone();
-        self.replay()?;
-        if let Some(state) = self.frozen.values().next_back() {
-            check_readable(&self.setup, state)?;
-        }
-
-        self.restore_standing(&contents, &mut damage)?;
+        self.restore_state(&certificates, &contents, &mut damage)?;
+        self.restore_votes(&contents, &mut damage)?;
         if self.finish_giving_up(&contents)? {
             return self.load(None);
         }
         // Without a base, a certificate of another epoch is all that shows what there was.
-        let (epoch, standing) = (self.memory.epoch, self.memory.standing);
-        if self.memory.is_ordering() && (self.memory.base().is_some() || standing.is_intact()) {
-            let others = certificates.iter().map(|it| it.checkpoint);
-            unwanted.extend(
-                others
-                    .filter(|it| it.epoch != epoch)
-                    .map(|it| it.file_name()),
-            );
+        let (facts, has_base) = (self.facts(), self.memory.sync.checkpoints.base().is_some());
+        if facts.is_ordering() && (has_base || facts.journal.standing().is_intact()) {
+            let checkpoints = certificates.iter().map(|stored| stored.checkpoint);
+            let others = checkpoints.filter(|other| other.epoch != facts.epoch());
+            unwanted.extend(others.map(|other| other.file_name()));
         }
-        self.rescue(memory, &mut damage)?;
+        if let Some(before) = before {
+            self.rescue(before, &mut damage)?;
+        }
 
-        let memory = &mut self.memory;
-        contents.index = std::mem::take(&mut memory.index);
-        (memory.log, *memory.index) =
-            Log::open(&self.store, contents, memory.preamble(), memory.head.round)?;
-        memory.due.standing = false;
+        let applied = self.memory.execution.round();
+        self.memory
+            .journal
+            .finish_load(&self.store, contents, applied)?;
         self.store.set_aside(&unwanted)?;
         Ok(self.report_damage(damage))
     }
 
     /// Loads what it has itself just put on its disk, which needs no new roll call.
     pub(super) fn reload_after_change(&mut self) -> Result<(), Fault> {
-        let roll_call = self.memory.roll_call;
+        let roll_call = self.memory.heal.roll_call;
         self.load(None)?;
-        self.memory.roll_call = roll_call;
+        self.memory.heal.roll_call = roll_call;
         Ok(())
     }
 
-    /// Finds where it may vote, and begins a new life.
-    fn restore_standing(
+    /// Restores the base, and applies the entries after it for as long as they follow each other.
+    fn restore_state(
+        &mut self,
+        certificates: &[Certificate],
+        contents: &Contents,
+        damage: &mut Vec<String>,
+    ) -> Result<(), Fault> {
+        let promise = contents.standing.map(|standing| standing.promise);
+        if let Some((base, state)) =
+            restore_base(&self.setup, &self.store, certificates, promise, damage)?
+        {
+            self.memory.execution = Execution::resume(base.epoch, state.head, state.clients);
+            self.memory.sync.checkpoints = Checkpointer::resume(certificates, &base);
+            self.app = state.app;
+        }
+        let base = self.position();
+        self.memory.journal.begin_load(contents.index.clone(), base);
+        while let Some(entry) = self.next_stored_entry()? {
+            let batches = self.memory.journal.batches_of(&self.store, &entry)?;
+            self.execute(&entry, batches);
+        }
+        let newest = self.frozen.values().next_back();
+        newest.map_or(Ok(()), |state| check_readable(&self.setup, state))
+    }
+
+    fn next_stored_entry(&self) -> Result<Option<Entry>, Fault> {
+        let (facts, head) = (self.facts(), self.memory.head());
+        let stored = self
+            .store
+            .entry(facts.journal.index(), facts.epoch(), head.round)?;
+        let follows = |(entry, chain): &(Entry, Digest)| {
+            entry.0.len() == facts.quorum().n()
+                && entry.chain(head.round, &head.chain) == *chain
+                && facts.journal.has_batches(entry)
+        };
+        Ok(stored.filter(follows).map(|(entry, _)| entry))
+    }
+
+    /// Finds where it may vote, and puts its stored votes back.
+    fn restore_votes(
         &mut self,
         contents: &Contents,
         damage: &mut Vec<String>,
     ) -> Result<(), Fault> {
-        let (memory, wall) = (&mut self.memory, self.now.wall);
-        memory.standing = match contents.standing {
-            _ if contents.first_start => Standing {
-                promise: memory.epoch,
-                votes_from: Some(Round(0)),
-                forgot: false,
-            },
-            Some(standing) if contents.damage.is_empty() => standing,
-            Some(standing) => Standing {
-                votes_from: None,
-                ..standing
-            },
-            None => Standing::without_votes(memory.epoch),
+        let (epoch, life) = (
+            self.memory.execution.epoch(),
+            (self.memory.life, self.now.wall),
+        );
+        self.memory
+            .journal
+            .restore_standing(&self.store, contents, epoch, life)?;
+        let (facts, Parts { order, .. }) = self.memory.split(&self.setup);
+        if !facts.is_ordering() || facts.has_lost_votes() {
+            return Ok(());
+        }
+        let present = facts.round();
+        if order.window.restore(facts, &self.store, contents)? {
+            let own = order
+                .window
+                .get(present)
+                .and_then(|votes| votes.owners_proposal(self.setup.me));
+            let Memory { journal, order, .. } = &mut self.memory;
+            return order.lane.restore(own, journal, &self.store);
+        }
+        let slot = self.setup.first_slot(present);
+        damage.push(format!(
+            "the log breaks off at slot {slot}, or its votes are not legal"
+        ));
+        self.lose_votes();
+        Ok(())
+    }
+
+    /// After a crash in the middle of [`Engine::give_up`], does the rest. Says whether it did.
+    fn finish_giving_up(&mut self, contents: &Contents) -> Result<bool, Fault> {
+        let (base, consent) = (
+            self.memory.sync.checkpoints.base().copied(),
+            &self.memory.heal.consent,
+        );
+        let Some(set) =
+            unfinished_loss(self.facts(), &self.store, consent, contents, base.is_some())?
+        else {
+            return Ok(false);
         };
-        let forgotten = (!contents.damage.is_empty()).then(|| Past::forgotten(wall));
-        memory.past = self.store.past(contents)?.or(forgotten).unwrap_or_default();
-        memory.stamps = self.store.stamps(contents)?;
-        memory
-            .past
-            .begin_life(&mut memory.stamps, memory.life, wall);
-        if memory.is_ordering()
-            && memory.standing.votes_from.is_some()
-            && !self.restore_votes(contents)?
-        {
-            let slot = self.first_slot(self.memory.head.round);
-            damage.push(format!(
-                "the log breaks off at slot {slot}, or its votes are not legal"
-            ));
+        let (standing, journal) = (self.memory.standing(), &mut self.memory.journal);
+        set_history_aside(&self.store, journal, set, base.as_ref(), standing)?;
+        Ok(true)
+    }
+
+    /// Compares what was just loaded with what memory held `before`, and saves the difference.
+    fn rescue(&mut self, before: Recollection, damage: &mut Vec<String>) -> Result<(), Fault> {
+        if self.admit_if_refuted(&before.stamps().own()) {
+            damage.push("its files are an old copy".into());
             self.lose_votes();
+        }
+        let (loaded, damaged, journal) = (
+            self.position(),
+            !damage.is_empty(),
+            &mut self.memory.journal,
+        );
+        journal.recall_stamps(before.stamps());
+        if let Some(round) =
+            self.spare
+                .rescue(&self.setup, &self.store, journal, before, loaded, damaged)?
+        {
+            let slot = self.setup.first_slot(round);
+            self.report_repair(format!("wrote its state at slot {slot} again from memory"));
         }
         Ok(())
     }
 
-    /// After a crash between recording a loss and setting its files aside, does the rest.
-    /// They would be taken for expired ones otherwise.
-    fn finish_giving_up(&mut self, contents: &Contents) -> Result<bool, Fault> {
-        let memory = &self.memory;
-        let Some(set) = memory.consent.losses().last().and_then(|loss| loss.aside) else {
-            return Ok(false);
-        };
-        let is_fresh =
-            memory.is_ordering() && contents.damage.is_empty() && !contents.mentions(memory.epoch);
-        let leftovers =
-            !contents.index.entries.is_empty() || !self.store.expired_segments()?.is_empty();
-        let (base, standing) = (memory.base().copied(), memory.standing);
-        let is_whole = base.is_some() || self.store.certificate_files()?.is_empty();
-        if is_fresh && leftovers && is_whole {
-            self.start_over(set, base.as_ref(), standing)?;
+    /// Whether its own `stamp` shows that the disk has forgotten votes.
+    pub(super) fn admit_if_refuted(&mut self, stamp: &Stamp) -> bool {
+        let Memory { journal, heal, .. } = &mut self.memory;
+        if !journal.admit_if_refuted(&self.store, stamp, self.now.wall) {
+            return false;
         }
-        Ok(is_fresh && leftovers && is_whole)
+        if journal.past().strayed.is_some() {
+            heal.roll_call.reopen(self.now);
+        }
+        self.send_everything();
+        true
     }
 
     fn report_damage(&mut self, mut damage: Vec<String>) -> bool {
@@ -130,148 +194,14 @@ impl Engine {
         }
         damage.truncate(8);
         self.report(Event::Damage(damage.join("; ")));
-        let slot = self.first_slot(self.memory.head.round);
-        let then = match self.memory.standing.votes_from {
-            None => ", and sits out the slots whose votes may be lost",
-            Some(_) => "",
+        let slot = self.setup.first_slot(self.memory.execution.round());
+        let then = match self.facts().has_lost_votes() {
+            true => ", and sits out the slots whose votes may be lost",
+            false => "",
         };
-        self.repaired(format!(
+        self.report_repair(format!(
             "kept all that verifies, goes on from slot {slot}{then}"
         ));
         true
-    }
-
-    fn restore_base(
-        &mut self,
-        certificates: &[Certificate],
-        standing: Option<Standing>,
-        damage: &mut Vec<String>,
-    ) -> Result<(), Fault> {
-        let mut candidates: Vec<&Checkpoint> =
-            certificates.iter().map(|it| &it.checkpoint).collect();
-        candidates.sort_by_key(|it| standing.is_some_and(|standing| standing.promise == it.epoch));
-        for base in candidates.into_iter().rev() {
-            match self
-                .store
-                .restore_checkpoint(&self.setup.app, base, self.quorum().n())?
-            {
-                Ok(state) => {
-                    let memory = &mut self.memory;
-                    (memory.epoch, memory.head, *memory.clients, self.app) =
-                        (base.epoch, state.head, state.clients, state.app);
-                    let kept = certificates.iter().filter(|it| {
-                        it.checkpoint.epoch == base.epoch && it.checkpoint.round <= base.round
-                    });
-                    memory.certificates = kept.cloned().collect();
-                    memory
-                        .certificates
-                        .drain(..memory.certificates.len().saturating_sub(MAX_GENERATIONS));
-                    break;
-                }
-                Err(why) => damage.push(format!(
-                    "{} cannot be read: {why}",
-                    snapshot_name(&base.digest)
-                )),
-            }
-        }
-        Ok(())
-    }
-
-    /// Applies the entries after the base, for as long as they are whole and follow each other.
-    fn replay(&mut self) -> Result<(), Fault> {
-        let (epoch, mut start) = self.position();
-        while start > Round(0)
-            && self
-                .memory
-                .index
-                .entries
-                .contains_key(&(epoch, start.minus(1)))
-        {
-            start = start.minus(1);
-        }
-        self.memory.log_start = start;
-        while let Some((entry, chain)) =
-            self.store
-                .entry(&self.memory.index, epoch, self.memory.head.round)?
-            && entry.0.len() == self.quorum().n()
-            && entry.chain(self.memory.head.round, &self.memory.head.chain) == chain
-            && entry.batches().all(|digest| self.memory.has_batch(&digest))
-        {
-            let batches = self.batches_of(&entry)?;
-            self.apply(&entry, batches);
-        }
-        Ok(())
-    }
-
-    /// Puts the stored votes back in the window. `false` if they cannot all be there.
-    fn restore_votes(&mut self, contents: &Contents) -> Result<bool, Fault> {
-        let (epoch, present) = self.position();
-        let first = self.lowest_open_round();
-        let last = (epoch, Round(u64::MAX));
-        let beyond = contents
-            .votes
-            .range((epoch, present.plus(1))..=last)
-            .next()
-            .is_some()
-            || contents
-                .index
-                .entries
-                .range((epoch, present)..=last)
-                .next()
-                .is_some();
-        if beyond || first > present {
-            return Ok(false);
-        }
-        self.memory.window.first = first;
-        for round in (first.0..=present.0).map(Round) {
-            let entry = self
-                .store
-                .entry(&self.memory.index, epoch, round)?
-                .map(|(entry, _)| entry);
-            let rows = match contents
-                .votes
-                .get(&(epoch, round))
-                .map(|place| self.store.read(*place))
-                .transpose()?
-            {
-                None => Vec::new(),
-                Some(Some(Record::Votes(.., rows))) if rows.len() == self.quorum().n() => rows,
-                Some(_) => return Ok(false),
-            };
-            let mut named = rows.iter().filter_map(|row| row.proposal()?.batch());
-            if !named.all(|digest| self.memory.has_batch(&digest)) {
-                return Ok(false);
-            }
-            let Some(ballot) = self.ballot_mut(round) else {
-                continue;
-            };
-            ballot.entry = entry;
-            ballot
-                .objects
-                .iter_mut()
-                .zip(rows)
-                .for_each(|(object, row)| object.restore(row));
-            if ballot.objects.iter().any(|object| object.check().is_err()) {
-                return Ok(false);
-            }
-        }
-        self.memory.lane.offer = self
-            .ballot()
-            .and_then(|ballot| ballot.owners(self.setup.me));
-        if let Some(Value::Batch(digest)) = self.memory.lane.offer
-            && let Some(batch) = self.batch(&digest)?
-        {
-            self.memory.hold(digest, batch);
-            self.memory.lane.head = Some(digest);
-        }
-        Ok(true)
-    }
-
-    /// Stops voting until a batch that it makes from now on is decided.
-    pub(super) fn lose_votes(&mut self) {
-        let memory = &mut self.memory;
-        (memory.standing.votes_from, memory.due.standing) = (None, true);
-        memory.lane.rejoin = memory.draw(&self.setup, self.now);
-        memory.window.ballots.clear();
     }
 }

@@ -1,31 +1,37 @@
-//! Takes each input into memory. Acting on it is the other duties' job.
+//! Hands each input to the part that keeps it. Acting on it comes later in the step.
 
-use smr_mvc::{ReplicaId, Row};
+use smr_mvc::ReplicaId;
 
-use super::{Engine, Frame, Input};
+use super::{
+    io::Input,
+    memory::{Memory, Parts},
+    state::Engine,
+};
 use crate::{
-    Round,
-    replicated::{EncodedBatch, Value},
+    batch::EncodedBatch,
+    id::Digest,
+    loss::Order,
+    order::{Offers, check_offered},
+    peers::{Offence, Receiver},
     store::Fault,
+    sync::has_room_for,
+    wire::{Entries, Frame},
 };
 
 impl Engine {
     pub(super) fn take(&mut self, input: Input) -> Result<(), Fault> {
         match input {
             Input::Request(request) => self.request(request),
-            _ if self.memory.stopped.is_some() => {}
-            Input::Frame(from, bytes) => match Frame::decode(&bytes, self.quorum()) {
-                Ok(frame) => self.receive(from, frame)?,
-                Err(what) => self.blame(from, what),
+            _ if self.is_stopped() => {}
+            Input::Frame(peer, bytes) => match Frame::decode(&bytes, self.setup.quorum()) {
+                Ok(frame) => self.receive(peer, frame)?,
+                Err(what) => self.blame([Offence { peer, what }]),
             },
-            Input::Link(_, true) => self.memory.due.everything = true,
-            Input::Link(peer, false) => self
-                .peer_mut(peer)
-                .into_iter()
-                .for_each(|peer| peer.heard = None),
+            Input::Link(_, true) => self.send_everything(),
+            Input::Link(peer, false) => self.memory.peers.disconnect(peer),
             Input::Checkpoint => {
-                self.memory.audit.forced = true;
-                self.news = true;
+                self.memory.heal.audit.force();
+                self.off_path_due = true;
             }
             Input::Order(order) => self.obey(&order)?,
             Input::Done(done) => self.finish_job(done)?,
@@ -33,9 +39,17 @@ impl Engine {
         Ok(())
     }
 
+    fn obey(&mut self, order: &Order) -> Result<(), Fault> {
+        if !order.binds(self.setup.me, &self.setup.members, &*self.setup.signer) {
+            return Ok(());
+        }
+        self.off_path_due = true;
+        self.memory.heal.consent.obey(order, &self.store)
+    }
+
     fn receive(&mut self, from: ReplicaId, mut frame: Frame) -> Result<(), Fault> {
         let certifies = frame.checkpoints.is_some();
-        if !self.cache(from, &mut frame) {
+        if !self.update_peer(from, &mut frame) {
             return Ok(());
         }
         if let Some(survey) = frame.survey {
@@ -44,9 +58,11 @@ impl Engine {
         if certifies {
             self.examine_certificates(from);
         }
-        if frame.header.epoch == self.memory.epoch {
-            for (round, rows) in frame.rows {
-                self.receive_rows(from, round, rows);
+        if frame.header.epoch == self.memory.execution.epoch() {
+            for votes in frame.rows {
+                let (facts, _, Parts { order, .. }) = self.split();
+                let received = order.window.receive(facts, from, votes);
+                self.blame(received.err());
             }
             if let Some(entries) = frame.entries {
                 self.receive_entries(from, entries);
@@ -56,83 +72,44 @@ impl Engine {
         if let Some((name, bytes)) = frame.piece {
             self.receive_piece(from, name, &bytes)?;
         }
-        if frame.header.promise == self.memory.standing.promise {
-            frame
-                .reports
-                .into_iter()
-                .for_each(|report| self.receive_report(from, report));
+        if frame.header.promise == self.memory.standing().promise {
+            for report in frame.reports {
+                self.receive_report(from, report);
+            }
         }
         Ok(())
     }
 
-    /// Replaces the peer's caches by the parts of its frame. `false` if it is no peer.
-    fn cache(&mut self, from: ReplicaId, frame: &mut Frame) -> bool {
-        let (now, header) = (self.since(), frame.header);
-        let ((epoch, round), census) = (self.position(), self.memory.census.nonce);
-        let (life, n) = (self.memory.stamps.own().life, self.quorum().n());
-        let Some(peer) = self.memory.peers.iter_mut().find(|peer| peer.id == from) else {
+    /// `false` if the sender is no peer.
+    fn update_peer(&mut self, from: ReplicaId, frame: &mut Frame) -> bool {
+        let Memory {
+            journal,
+            execution,
+            peers,
+            heal,
+            ..
+        } = &mut self.memory;
+        let own = Receiver {
+            position: execution.position(),
+            life: journal.stamps().own().life,
+            census: heal.census.nonce(),
+        };
+        let Some(update) = peers.update(from, frame, own, self.now) else {
             return false;
         };
-        self.memory.stamps.note(from, header.stamp, n);
-        let old = std::mem::replace(&mut peer.header, header);
-        self.news |=
-            (old.epoch, old.promise, old.asking) != (header.epoch, header.promise, header.asking);
-        // One that was silent may have restarted, and is told all that it has missed.
-        self.memory.due.everything |= peer.heard.replace(now).is_none();
-        if old.promise != header.promise {
-            peer.progress = None;
+        journal.note_stamp(from, frame.header.stamp, self.setup.quorum());
+        self.off_path_due |= update.off_path;
+        if update.needs_everything {
+            self.send_everything();
         }
-        if let Some(offer) = frame.offer.filter(|_| header.epoch == epoch) {
-            peer.late &= offer.round < round;
-            peer.offer = Some(offer);
-        }
-        peer.late &= header.early.is_none_or(|early| early.round <= round);
-        if let Some(checkpoints) = frame
-            .checkpoints
-            .take()
-            .filter(|new| *new != peer.checkpoints)
-        {
-            (peer.checkpoints, self.news) = (checkpoints, true);
-        }
-        if let Some(wants) = frame.wants.take() {
-            peer.unanswered = wants != Default::default();
-            peer.wants = wants;
-        }
-        if let Some(survey) = frame.survey {
-            peer.nonce = survey.nonce;
-            peer.answer = (survey.echo == census).then_some(header).or(peer.answer);
-            peer.clocks = (survey.clock, self.now.wall);
-            peer.level = survey.level;
-            // A new life waits to hear that it was examined.
-            let is_new = std::mem::replace(&mut peer.life, header.stamp.life) != peer.life;
-            self.memory.due.everything |= is_new && !std::mem::replace(&mut peer.greeted, true);
-            if survey.examined == life {
-                self.news |= peer.vetted.replace(peer.life) != Some(peer.life);
-            }
-        }
-        if frame.attempt.is_some() && frame.attempt != peer.progress {
-            (peer.progress, self.news) = (frame.attempt.take(), true);
-        }
-        // A frame without a probe may be an old one that has just set these caches back.
-        let probe = frame.probe.take();
-        if probe.as_ref().map(|probe| probe.nonce) != peer.probe.as_ref().map(|probe| probe.nonce) {
-            peer.probing = now;
-        }
-        peer.probe = probe;
         true
     }
 
-    fn receive_rows(&mut self, from: ReplicaId, round: Round, rows: Vec<Row<Value>>) {
-        let Some(ballot) = self.ballot_mut(round) else {
-            return;
-        };
-        let received = ballot
-            .objects
-            .iter_mut()
-            .zip(rows)
-            .map(|(object, row)| object.receive(from, row));
-        if received.filter(Result::is_err).count() > 0 {
-            self.blame(from, "a malformed row of votes");
+    fn receive_entries(&mut self, from: ReplicaId, entries: Entries) {
+        if entries.get(self.memory.execution.round()).is_some() {
+            self.memory.peers.set_entries(from, entries);
+            let (facts, _, Parts { sync, .. }) = self.split();
+            sync.catch_up.compare_logs(facts);
         }
     }
 
@@ -145,17 +122,39 @@ impl Engine {
             return Ok(());
         }
         let batches = batches.into_iter().map(|batch| (batch.digest(), batch));
-        if self.memory.is_ordering() {
-            let decided = self.missing_batches();
-            for (digest, batch) in batches {
-                match decided.iter().position(|missing| *missing == digest) {
-                    Some(rank) => self.receive_decided(digest, batch, rank),
-                    None => self.receive_offered(from, digest, batch),
+        if !self.facts().is_ordering() {
+            return self.receive_planned(batches);
+        }
+        let decided = self
+            .memory
+            .sync
+            .catch_up
+            .missing_batches(self.facts(), &self.memory.order.window);
+        for (digest, batch) in batches {
+            match decided.iter().position(|missing| *missing == digest) {
+                // A correct replica proposed it, so its signatures were checked.
+                Some(rank) if has_room_for(&self.memory.journal, rank) => {
+                    self.memory.journal.hold(digest, batch);
+                    self.memory.pace.retry.advance(self.now);
                 }
+                Some(_) => {}
+                None => self.receive_offered(from, digest, batch),
             }
-            Ok(())
-        } else {
-            self.receive_planned(batches)
+        }
+        Ok(())
+    }
+
+    fn receive_offered(&mut self, from: ReplicaId, digest: Digest, batch: EncodedBatch) {
+        let offers = Offers {
+            facts: self.facts(),
+            window: &self.memory.order.window,
+            early: &self.memory.pace.early,
+        };
+        if offers.lacks(from, &digest) && self.memory.peers.spend_check(from, self.setup.width()) {
+            match check_offered(&self.setup, from, &batch) {
+                Ok(()) => self.memory.journal.hold(digest, batch),
+                Err(offence) => self.blame([offence]),
+            }
         }
     }
 }

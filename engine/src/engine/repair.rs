@@ -1,23 +1,14 @@
 //! Mends this replica from its own disk, or stops it until that can work.
-//!
-//! Three things give a wrong replica away: its memory fails a check of `invariants`; an audit
-//! fails; or its results differ from its peers', which `divergence` notices.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Engine, memory::Since, rescue::Recollection};
-use crate::{Event, store::Fault};
+use super::state::Engine;
+use crate::{
+    heal::{Recollection, Stop},
+    status::Event,
+    store::Fault,
+};
 
 /// How much the disk must take before a replica that it failed tries again.
 const TRIAL_BYTES: usize = 256 << 10;
-
-/// Why it does nothing but try again from time to time.
-#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
-pub(super) struct Stop {
-    pub why: String,
-    pub disk: bool,
-    since: Since,
-}
 
 impl Engine {
     /// After trouble that may be the disk's. Memory may then hold the last copy.
@@ -25,8 +16,8 @@ impl Engine {
         let Fault::Damage(what) = fault else {
             return self.stop(&fault);
         };
-        let memory = self.set_memory_by();
-        self.reload(what, Some(memory));
+        let before = self.set_memory_by();
+        self.reload(what, Some(before));
     }
 
     /// After trouble in memory itself, of which nothing is believed.
@@ -34,65 +25,51 @@ impl Engine {
         self.reload(fault.to_string(), None);
     }
 
-    fn reload(&mut self, what: String, memory: Option<Recollection>) {
-        self.report(Event::Damage(what));
-        match self.load(memory) {
-            Ok(true) => {}
-            Ok(false) => self.repaired("reloaded its state from its disk".into()),
-            Err(fault) => self.stop(&fault),
+    /// Takes out of memory what a reload would drop. A state that peers dispute is not worth it.
+    fn set_memory_by(&mut self) -> Recollection {
+        if !self.memory.heal.divergence.is_in_doubt() {
+            self.spare
+                .set_by(&self.setup, &mut self.memory.execution, &mut self.app);
         }
-        self.memory.reloaded_at = Some(self.memory.head.round);
+        Recollection::of(&self.memory.journal)
     }
 
-    /// After a failed write nothing is known of the disk, so only a reload ends this.
-    pub(super) fn stop(&mut self, fault: &Fault) {
-        let (why, disk) = (fault.to_string(), !matches!(fault, Fault::Unfit(_)));
-        if self.memory.stopped.is_none() {
-            self.report(if disk {
-                Event::DiskFailed(why.clone())
-            } else {
-                Event::Halted(why.clone())
-            });
+    fn reload(&mut self, what: String, before: Option<Recollection>) {
+        self.report(Event::Damage(what));
+        match self.load(before) {
+            Ok(true) => {}
+            Ok(false) => self.report_repair("reloaded its state from its disk".into()),
+            Err(fault) => self.stop(&fault),
         }
-        self.memory.stopped = Some(Stop {
-            why,
-            disk,
-            since: self.since(),
-        });
+        let position = self.memory.execution.round();
+        self.memory.heal.divergence.note_reload(position);
+    }
+
+    pub(super) fn stop(&mut self, fault: &Fault) {
+        let stop = Stop::new(fault, self.now);
+        if !self.is_stopped() {
+            self.report(stop.event());
+        }
+        self.memory.heal.stop = Some(stop);
     }
 
     pub(super) fn try_again(&mut self) -> Result<(), Fault> {
-        let pause = self.setup.tuning.stall_after;
-        let Some(stop) = &self.memory.stopped else {
+        let is_due = |stop: &&Stop| stop.is_retry_due(&self.setup.tuning, self.now);
+        let Some(stop) = self.memory.heal.stop.as_ref().filter(is_due).cloned() else {
             return Ok(());
         };
-        let disk = stop.disk;
-        if self.is_over(
-            stop.since,
-            if disk {
-                pause / 4
-            } else {
-                pause.saturating_mul(5)
-            },
-        ) {
-            if disk {
-                self.store.try_disk(TRIAL_BYTES)?;
-            }
-            let (stop, memory) = (self.memory.stopped.clone(), self.set_memory_by());
-            if let Err(fault) = self.load(Some(memory)) {
-                // It never resumed, so this is no news.
-                self.memory.stopped = stop.filter(|it| it.why == fault.to_string());
-                return Err(fault);
-            }
-            if disk {
-                self.report(Event::Repaired("the disk works again".into()));
-            }
+        if stop.is_for_disk() {
+            self.store.try_disk(TRIAL_BYTES)?;
+        }
+        let before = self.set_memory_by();
+        if let Err(fault) = self.load(Some(before)) {
+            // It never resumed, so the same fault is not reported again.
+            self.memory.heal.stop = stop.is_for(&fault).then_some(stop);
+            return Err(fault);
+        }
+        if stop.is_for_disk() {
+            self.report(Event::Repaired("the disk works again".into()));
         }
         Ok(())
-    }
-
-    pub(super) fn repaired(&mut self, how: String) {
-        self.counters.repairs = self.counters.repairs.saturating_add(1);
-        self.report(Event::Repaired(how));
     }
 }

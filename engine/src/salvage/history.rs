@@ -6,8 +6,8 @@ use smr_mvc::{Decision, Row};
 
 use super::view::Source;
 use crate::{
-    Digest, Epoch, Round,
-    replicated::{Batch, Entry, Value},
+    batch::{Batch, Entry, Value},
+    id::{Digest, Epoch, Round},
     store::{Checkpoint, Contents, Fault, Index, Place, Record, Store},
 };
 

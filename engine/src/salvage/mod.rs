@@ -14,19 +14,25 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use smr_mvc::ReplicaId;
 
-pub use self::{
-    history::{Base, Reach},
-    view::Source,
-};
 use self::{
     history::{Course, History, Start, Tie},
     view::View,
 };
 use crate::{
-    Application, Digest, Loss, OpenError, Rules, codec,
+    codec,
     crypto::{Membership, Signer},
-    replicated::{Applier, Head, State},
-    store::{Checkpoint, Disk, Fault, SnapshotWriter, Store, aside_origin, snapshot_name},
+    execute::{Application, Applier, Head, State},
+    id::Digest,
+    loss::Loss,
+    settings::Rules,
+    store::{
+        Checkpoint, Disk, Fault, OpenError, SnapshotWriter, Store, aside_origin, snapshot_name,
+    },
+};
+
+pub use self::{
+    history::{Base, Reach},
+    view::Source,
 };
 
 /// Reads one replica's data folder.

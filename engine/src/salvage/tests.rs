@@ -4,13 +4,17 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId, Row};
 use tempfile::TempDir;
 
-use super::{Base, SalvageError, Salvager, Source};
+use super::{SalvageError, Salvager, history::Base, view::Source};
 use crate::{
-    Application, Context, Digest, Epoch, Round, Rules, Signature, StateMachine, Timestamp, codec,
+    batch::{Batch, BatchLabel, Entry, Value},
+    codec,
     crypto::{Membership, Signer},
+    execute::Application,
+    id::{Digest, Epoch, Round, Signature, Timestamp},
     keys::Keypair,
-    replicated::{Batch, BatchLabel, Entry, Value},
+    machine::{Context, StateMachine},
     request::{Bundle, Packed, Sequence, Session},
+    settings::Rules,
     store::{Folder, Log, Record, SnapshotWriter, Standing, Store, aside_name, snapshot_name},
 };
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, io};
 
 use super::{
-    Store,
+    handle::Store,
     names::{aside_name, aside_origin},
 };
 

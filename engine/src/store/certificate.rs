@@ -5,11 +5,12 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
-use super::{Label, Store, names};
+use super::{handle::Store, label::Label, names};
 use crate::{
-    Digest, Epoch, Round, Signature, codec,
+    codec,
     crypto::{Membership, Signer},
-    replicated::Point,
+    id::{Digest, Epoch, Round, Signature},
+    lineage::Point,
 };
 
 const MAX_FILE_BYTES: usize = 64 << 10;

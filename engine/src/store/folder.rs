@@ -9,7 +9,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use super::Disk;
+use super::disk::Disk;
 
 /// The most files kept open.
 const HANDLES: usize = 32;

@@ -3,8 +3,8 @@
 
 use std::io;
 
-use super::{Store, names};
-use crate::{Digest, engine::OpenError};
+use super::{handle::Store, names};
+use crate::id::Digest;
 
 /// The format of the files that this release writes.
 pub const FORMAT: u32 = 2;
@@ -40,6 +40,20 @@ impl Label {
         };
         bytes.starts_with(&label.encode()).then_some(label)
     }
+}
+
+/// Why a data folder is refused. These are mistakes, not corruption, and nothing is written.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// It holds another cluster's data.
+    #[error(
+        "the data folder belongs to another cluster ({0}); point this replica at its own folder"
+    )]
+    OtherCluster(Digest),
+    /// A later release wrote it.
+    #[error("the data folder has format {0}, which is newer than this release reads; upgrade smr")]
+    NewerFormat(u32),
 }
 
 impl Store {

@@ -7,10 +7,18 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Contents, FIRST_START, FORMAT, Fault, Index, Place, Record, Store, names::segment_name,
-    record::Header, scan::Key,
+    disk::FIRST_START,
+    fault::Fault,
+    handle::Store,
+    label::FORMAT,
+    names::segment_name,
+    record::{Header, Place, Record, Segment},
+    scan::{Contents, Index, Key},
 };
-use crate::{Digest, Round, replicated::EncodedBatch};
+use crate::{
+    batch::EncodedBatch,
+    id::{Digest, Round},
+};
 
 const TEMPORARY: &str = "segment.tmp";
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -25,17 +33,6 @@ const REACHED_EVERY: u64 = 256 << 10;
 
 /// Proof that everything this replica has voted is on its disk.
 pub struct Receipt(());
-
-/// One file of the log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Segment {
-    /// Its number.
-    pub number: u64,
-    /// How much of it is synced.
-    pub len: u64,
-    /// No record in it is about a later round.
-    pub last_round: Round,
-}
 
 /// Where the log ends.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -2,8 +2,12 @@
 
 use std::io;
 
-use super::{Label, Store, names::LOSSES};
-use crate::{Digest, Loss, Timestamp, codec};
+use super::{handle::Store, label::Label, names::LOSSES};
+use crate::{
+    codec,
+    id::{Digest, Timestamp},
+    loss::Loss,
+};
 
 const TEMPORARY: &str = "losses.tmp";
 const MAX_FILE_BYTES: usize = 256 << 10;

@@ -1,6 +1,6 @@
 //! The exact names of a replica's files. Any other file in the folder is someone else's.
 
-use crate::{Digest, Epoch, Round};
+use crate::id::{Digest, Epoch, Round};
 
 /// The list of losses.
 pub(super) const LOSSES: &str = "losses";

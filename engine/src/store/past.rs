@@ -10,8 +10,9 @@ use smr_mvc::ReplicaId;
 
 use super::certificate::Checkpoint;
 use crate::{
-    Digest, Round, Timestamp,
-    replicated::{Lineage, Nonce},
+    batch::Nonce,
+    id::{Digest, Round, Timestamp},
+    lineage::Lineage,
 };
 
 /// How many lives in which it voted a replica remembers. Stamps of earlier ones are void.

@@ -5,10 +5,16 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use smr_mvc::Row;
 
-use super::{FORMAT, Label, Past, Stamps, Store, names::segment_name};
+use super::{
+    handle::Store,
+    label::{FORMAT, Label},
+    names::segment_name,
+    past::{Past, Stamps},
+};
 use crate::{
-    Digest, Epoch, Round, codec,
-    replicated::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
+    batch::{EncodedBatch, Entry, MAX_BATCH_BYTES, Value},
+    codec,
+    id::{Digest, Epoch, Round},
 };
 
 /// The magic, the length and the checksum.
@@ -60,6 +66,17 @@ impl Standing {
     pub(crate) fn is_intact(&self) -> bool {
         self.votes_from.is_some() && !self.forgot
     }
+}
+
+/// One file of the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Segment {
+    /// Its number.
+    pub number: u64,
+    /// How much of it is synced.
+    pub len: u64,
+    /// No record in it is about a later round.
+    pub last_round: Round,
 }
 
 /// Where a record is.

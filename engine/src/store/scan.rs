@@ -8,13 +8,16 @@ use std::{collections::BTreeMap, io};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    FIRST_START, Fault, Past, Place, Record, Segment, Stamps, Standing, Store,
+    disk::FIRST_START,
+    fault::Fault,
+    handle::Store,
     names::{segment_name, segment_number},
-    record::{FRAMING, Header, MAX_RECORD_BYTES},
+    past::{Past, Stamps},
+    record::{FRAMING, Header, MAX_RECORD_BYTES, Place, Record, Segment, Standing},
 };
 use crate::{
-    Digest, Epoch, Round,
-    replicated::{EncodedBatch, Entry},
+    batch::{EncodedBatch, Entry},
+    id::{Digest, Epoch, Round},
 };
 
 /// How much of a segment is read at a time.

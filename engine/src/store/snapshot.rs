@@ -9,12 +9,17 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Checkpoint, Fault, Label, Store,
+    certificate::Checkpoint,
+    fault::Fault,
+    handle::Store,
+    label::Label,
     names::{snapshot_digest, snapshot_name},
 };
 use crate::{
-    Application, Digest, Rules, codec,
-    replicated::{Head, State},
+    codec,
+    execute::{Application, Head, State},
+    id::Digest,
+    settings::Rules,
 };
 
 const TEMPORARY: &str = "snapshot.tmp";

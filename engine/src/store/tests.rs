@@ -3,12 +3,23 @@ use std::{fs, path::PathBuf, sync::Arc};
 use smr_mvc::{ReplicaId, Row};
 use tempfile::TempDir;
 
-use super::*;
+use super::{
+    disk::FIRST_START,
+    fault::Fault,
+    folder::Folder,
+    handle::Store,
+    label::{FORMAT, Label, OpenError},
+    log::Log,
+    names::{self, snapshot_name},
+    record::{self, Record, Standing},
+    scan::Index,
+    snapshot::SnapshotWriter,
+};
 use crate::{
-    Epoch, Round, Rules,
-    engine::OpenError,
+    batch::{EncodedBatch, Entry, Value},
+    id::{Digest, Epoch, Round},
     keys::Keypair,
-    replicated::{EncodedBatch, Entry, Value},
+    settings::Rules,
 };
 
 const STANDING: Standing = Standing {

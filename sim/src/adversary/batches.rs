@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use smr_engine::{
-    Round, Signature, Timestamp, codec,
-    replicated::{Batch, EncodedBatch, Value},
+    Round, Signature, Timestamp,
+    batch::{Batch, EncodedBatch, Value},
+    codec,
     request::{Bundle, Packed, Sequence, Session},
     wire::Frame,
 };

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use smr_engine::{
     Digest, Epoch, Quorum, ReplicaId, Round, Timestamp,
+    batch::{Batch, BatchLabel, EncodedBatch, Entry, Nonce, Value},
     client::ToClient,
     codec,
-    replicated::{Batch, BatchLabel, EncodedBatch, Entry, Nonce, Value},
     request::{Packed, Refusal, Verdict, outputs_digest, tag},
     store::{Certificate, Checkpoint},
     wire::{Entries, Frame, Header, Offer, PieceName, Progress, SignedReport, Wants},

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use smr_engine::{ReplicaId, Round, replicated::Value, wire::Frame};
+use smr_engine::{ReplicaId, Round, batch::Value, wire::Frame};
 use smr_mvc::Row;
 
 use super::{Adversary, rows};

@@ -15,8 +15,8 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 use smr_engine::{
     Digest, Round,
+    batch::{EncodedBatch, Value},
     crypto::Signer,
-    replicated::{EncodedBatch, Value},
     request::{Bundle, Sequence},
     wire::{Frame, Header},
 };

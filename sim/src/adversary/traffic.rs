@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_engine::{replicated::EncodedBatch, request::Request, wire::Frame};
+use smr_engine::{batch::EncodedBatch, request::Request, wire::Frame};
 
 use super::{Adversary, Attack, keep};
 use crate::{

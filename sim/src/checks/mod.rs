@@ -9,7 +9,7 @@ use bytes::Bytes;
 use smr_engine::{
     Applied, Digest, Epoch, Event, MAX_FRAME_BYTES, Path, Quorum, ReplicaId, Round, Slot,
     SlotResult, StateMachine, Timestamp,
-    replicated::MAX_BATCH_BUNDLES,
+    batch::MAX_BATCH_BUNDLES,
     request::{Answer, Sequence, Session, Verdict, outputs_digest},
     wire::{MAX_ENTRIES, MAX_GENERATIONS, MAX_PENDING},
 };

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use smr_engine::{
     Applied, Digest, Epoch, Quorum, Round, SlotResult,
-    replicated::{Entry, Value},
+    batch::{Entry, Value},
     wire::Frame,
 };
 use smr_mvc::{BrbRow, Decision, Row};

@@ -38,7 +38,7 @@ impl World<Tape> {
                 == Some((&state.app, state.count, state.chain))
                 && engine.position().0 == first.position().0
                 && (engine.position() != first.position()
-                    || engine.memory().head == first.memory().head)
+                    || engine.memory().head() == first.memory().head())
         });
         let healthy = || {
             engines
@@ -165,7 +165,7 @@ impl World<Tape> {
         self.honest().into_iter().any(|node| {
             let mut engines = self.nodes[node].engine.iter();
             engines.any(|engine| {
-                (engine.memory().head.lanes.get(node)).is_some_and(|lane| lane.ban > 0)
+                (engine.memory().head().lanes.get(node)).is_some_and(|lane| lane.ban > 0)
             })
         })
     }

@@ -7,8 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use smr_engine::{
-    Digest, Epoch, ReplicaId, Round, codec,
-    replicated::{Batch, Entry, State, Value},
+    Digest, Epoch, ReplicaId, Round,
+    batch::{Batch, Entry, Value},
+    codec,
+    execute::State,
     store::{Record, Store},
 };
 

@@ -5,9 +5,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use smr_engine::{
-    Digest, Epoch, ReplicaId, Report, Round, codec,
+    Digest, Epoch, ReplicaId, Report, Round,
+    batch::{Entry, Nonce, Value},
+    codec,
     crypto::{Membership, Signer},
-    replicated::{Entry, Nonce, Trace, Value},
+    execute::Trace,
     wire::{Frame, Header, Probe, SignedReport, Survey},
 };
 

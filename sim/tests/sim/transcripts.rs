@@ -3,7 +3,7 @@
 
 use std::{env, fs, path::Path};
 
-use smr_engine::replicated::Value;
+use smr_engine::batch::Value;
 use smr_sim::{Crash, Fate, ms};
 
 use crate::stage::*;

@@ -20,7 +20,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use smr_engine::{Application, replicated::State, store::Manifest};
+use smr_engine::{Application, execute::State, store::Manifest};
 use tempfile::NamedTempFile;
 
 use super::voucher::Voucher;

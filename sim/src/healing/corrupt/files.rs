@@ -2,7 +2,7 @@
 
 use smr_engine::{
     Epoch, Round,
-    replicated::{Head, State},
+    execute::{Head, State},
     store::{Certificate, Checkpoint, Disk, Log, Record, SnapshotWriter, Standing, Store},
 };
 

@@ -6,7 +6,7 @@ mod mutate;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use smr_engine::{AnyMachine, Memory, Round, replicated::State};
+use smr_engine::{AnyMachine, Memory, Round, execute::State};
 
 use super::Tape;
 use crate::{Crash, Dice, Role, Witness, World};

@@ -1,6 +1,6 @@
 //! Schedules that break simpler versions of the recovery.
 
-use smr_engine::{Epoch, Event, replicated::Value};
+use smr_engine::{Epoch, Event, batch::Value};
 use smr_mvc::Row;
 use smr_sim::{
     Fate,
@@ -149,7 +149,7 @@ fn signatures_that_come_after_the_next_promise_erase_no_write() {
                 .as_ref()
                 .unwrap()
                 .memory()
-                .standing
+                .standing()
                 .promise
         };
         for _ in 0..2 {

@@ -56,7 +56,9 @@ fn corrupt(world: &mut Stage, nodes: &[usize], change: impl Fn(&mut Memory)) {
 
 /// Makes the nodes wait for an epoch that nobody is entering.
 fn derail(world: &mut Stage, nodes: &[usize]) {
-    corrupt(world, nodes, |memory| memory.standing.promise.0 = u64::MAX);
+    corrupt(world, nodes, |memory| {
+        memory.standing_mut().promise.0 = u64::MAX
+    });
 }
 
 fn replace_disk(

@@ -1,8 +1,10 @@
 //! Single states that are hard to heal from.
 
 use smr_engine::{
-    Digest, Epoch, OnLoss, Round, codec,
-    replicated::{EncodedBatch, Entry, Head, State, Trace, Value},
+    Digest, Epoch, OnLoss, Round,
+    batch::{EncodedBatch, Entry, Value},
+    codec,
+    execute::{Head, State, Trace},
     store::{Checkpoint, FIRST_START, Log, Record, SnapshotWriter},
     wire::Entries,
 };

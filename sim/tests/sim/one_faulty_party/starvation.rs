@@ -5,9 +5,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_engine::{
-    Context, Input, ReplicaId, Round, Signature, StateMachine, codec,
+    Context, Input, ReplicaId, Round, Signature, StateMachine,
+    batch::EncodedBatch,
+    codec,
     crypto::Signer,
-    replicated::EncodedBatch,
     request::{Bundle, Packed, Request, Sequence, Session},
 };
 use smr_sim::{CallId, CallRecord, Dice, Envelope, Fate, World, ms};

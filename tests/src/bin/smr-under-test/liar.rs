@@ -3,8 +3,8 @@
 use smr_core::{Digest, ReplicaConfig, Round, codec};
 use smr_engine::{
     Output, Report,
+    batch::{Entry, Value},
     crypto::Signer,
-    replicated::{Entry, Value},
     wire::Frame,
 };
 

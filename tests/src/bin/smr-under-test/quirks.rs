@@ -58,6 +58,6 @@ async fn afflict<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfig, 
 }
 
 fn derail(engine: &mut Engine) {
-    engine.memory_mut().standing.promise.0 = u64::MAX;
+    engine.memory_mut().standing_mut().promise.0 = u64::MAX;
     engine.reseal();
 }

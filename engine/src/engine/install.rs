@@ -1,0 +1,160 @@
+//! Downloads a snapshot, and goes on from it if it is certified.
+
+use smr_mvc::ReplicaId;
+
+use super::{memory::Parts, state::Engine};
+use crate::{
+    heal::{StallWatch, Succession, Work, standing_after},
+    id::Digest,
+    peers::Offence,
+    status::Event,
+    store::{Certificate, Checkpoint, Fault},
+    sync::{Piece, Search, is_step_forward, peers_certificate},
+    wire::PieceName,
+};
+
+impl Engine {
+    /// Starts, changes or ends the download of a certified state.
+    pub(super) fn choose_download(&mut self) -> Result<(), Fault> {
+        let now = self.now;
+        let (facts, _, Parts { sync, heal, .. }) = self.split();
+        // A stall that is older than the download says nothing of it.
+        let stuck = heal.stall.is_stalled() && !heal.stall.is_futile(&facts.setup.tuning, now);
+        let recovering = heal.recoverer.current().is_some();
+        let Some(search) = Search::review(&mut sync.downloader, facts, now, stuck, recovering)
+        else {
+            return Ok(());
+        };
+        while let Some(best) = search.best(self.facts(), &self.memory.pace.retry, self.timing()) {
+            let mut offences = Vec::new();
+            let certificate =
+                peers_certificate(&self.setup, &mut self.memory.peers, &best, &mut offences);
+            self.blame(offences);
+            if certificate.is_some() {
+                return match self.succession(&best)? {
+                    Some(_) => self.start_download(best.digest, certificate),
+                    None => Ok(()),
+                };
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn start_download(
+        &mut self,
+        snapshot: Digest,
+        certificate: Option<Certificate>,
+    ) -> Result<(), Fault> {
+        self.memory
+            .sync
+            .downloader
+            .start(&self.store, snapshot, certificate, self.now)?;
+        self.advance_download()
+    }
+
+    pub(super) fn receive_piece(
+        &mut self,
+        from: ReplicaId,
+        name: PieceName,
+        bytes: &[u8],
+    ) -> Result<(), Fault> {
+        match self
+            .memory
+            .sync
+            .downloader
+            .receive(&self.store, name, bytes, self.now)?
+        {
+            Piece::Unwanted => Ok(()),
+            Piece::Forged => {
+                self.blame([Offence {
+                    peer: from,
+                    what: "a piece of a snapshot that does not verify",
+                }]);
+                Ok(())
+            }
+            Piece::Manifest => self.advance_download(),
+            Piece::Chunk => {
+                self.memory.heal.stall = StallWatch::new(self.now);
+                self.advance_download()
+            }
+        }
+    }
+
+    fn advance_download(&mut self) -> Result<(), Fault> {
+        self.memory.pace.retry.advance(self.now);
+        let Some(finished) = self.memory.sync.downloader.finish(&self.store)? else {
+            return Ok(());
+        };
+        self.off_path_due = true;
+        finished
+            .certificate
+            .map_or(Ok(()), |certificate| self.install(&certificate))
+    }
+
+    /// Goes on from a certified snapshot that is on disk.
+    pub(super) fn install(&mut self, certificate: &Certificate) -> Result<(), Fault> {
+        let (target, (epoch, round)) = (certificate.checkpoint, self.position());
+        if !is_step_forward(self.facts(), &target) {
+            return Ok(());
+        }
+        if !self.setup.verifies(certificate) || !self.store.is_whole(&target.digest)? {
+            return Err(Fault::damage("the state to install does not verify"));
+        }
+        // A replica whose snapshot was damaged comes back to an epoch that it has votes in.
+        let new_epoch = target.epoch != epoch && !self.store.scan()?.mentions(target.epoch);
+        let diverged = self.facts().is_diverged();
+        let Some(succession) = self.succession(&target)? else {
+            return Ok(());
+        };
+        let standing = standing_after(self.facts(), target.epoch, new_epoch);
+        let work = self.memory.heal.recoverer.work_towards(&target, epoch);
+        let replaces_state =
+            succession.stake.is_none() && (diverged || work.is_some_and(Work::is_borrowed));
+        if new_epoch || diverged || succession.stake.is_some() {
+            self.give_up(succession, Some(certificate), standing)?;
+        } else {
+            self.save_base(certificate, standing)?;
+            self.reload_after_change()?;
+        }
+        if self.memory.sync.checkpoints.base() != Some(&target) {
+            return Err(Fault::Unfit(
+                "a certified snapshot is not the state that its certificate names".into(),
+            ));
+        }
+        self.memory.sync.checkpoints.request_prune();
+        if replaces_state {
+            let own = self.setup.first_slot(round);
+            self.report_given_up(format!(
+                "its own state at slot {own}, which differed from its peers'"
+            ));
+        }
+        if new_epoch {
+            self.memory.heal.recoverer.note_entered(self.now);
+            self.counters.recoveries = self.counters.recoveries.saturating_add(1);
+            self.report(Event::Recovered(target.epoch));
+        } else {
+            self.report(Event::Fetched {
+                slot: self.setup.first_slot(target.round),
+            });
+        }
+        if diverged && !new_epoch {
+            self.report_repair("took the state that the other replicas certified".into());
+        }
+        Ok(())
+    }
+
+    /// What going on from `target` comes to. `None` while that is unknown, or awaits an operator.
+    fn succession(&mut self, target: &Checkpoint) -> Result<Option<Succession>, Fault> {
+        let facts = self.facts();
+        let succession = match self
+            .memory
+            .heal
+            .recoverer
+            .work_towards(target, facts.epoch())
+        {
+            Some(work) => Some(work.succession(target.epoch)),
+            None => Succession::to_checkpoint(facts, &self.store, target, self.is_stalled())?,
+        };
+        Ok(succession.filter(|succession| self.may_give_up(succession.stake.as_ref())))
+    }
+}

@@ -1,0 +1,161 @@
+//! The calls that a driver makes, and the order in which the parts act in each.
+
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+
+use super::{
+    io::{Input, Output},
+    memory::Memory,
+    state::Engine,
+};
+use crate::{
+    heal::{Census, Spare},
+    nonces::Nonces,
+    setup::Setup,
+    status::Counters,
+    store::{Fault, OpenError},
+    time::Now,
+};
+
+impl Engine {
+    /// Reads the disk and replays the log. Damage and I/O errors are not
+    /// failures: the engine starts, reports them, and mends what it can.
+    pub fn open(setup: Setup, now: Now) -> Result<Engine, OpenError> {
+        let store = setup.store();
+        if let Ok(Some(refusal)) = store.refusal() {
+            return Err(refusal);
+        }
+        let mut engine = Engine {
+            memory: Memory::blank(&setup, now, Nonces::default()),
+            seal: 0,
+            app: setup.app.genesis(),
+            frozen: BTreeMap::new(),
+            spare: Spare::default(),
+            job_token: Arc::new(()),
+            counters: Counters::default(),
+            peer_faults: vec![0; setup.quorum().n()],
+            now,
+            out: Vec::new(),
+            off_path_due: false,
+            store,
+            setup,
+        };
+        if let Err(fault) = engine.load(None) {
+            engine.stop(&fault);
+        }
+        engine.reseal();
+        Ok(engine)
+    }
+
+    /// Takes inputs, fires timers, and returns what may leave without a sync.
+    pub fn step(&mut self, now: Now, inputs: Vec<Input>) -> Vec<Output> {
+        self.enter(now);
+        for input in inputs {
+            self.or_mend(|engine| engine.take(input));
+        }
+        self.or_mend(if self.is_stopped() {
+            Engine::try_again
+        } else {
+            Engine::react
+        });
+        self.leave()
+    }
+
+    /// Writes and syncs everything pending, and returns what waited for that.
+    pub fn commit(&mut self, now: Now) -> Vec<Output> {
+        self.enter(now);
+        if !self.is_stopped() {
+            self.or_mend(|engine| {
+                let saved = engine.save()?;
+                // A probe says that nothing is left to do, so the last look comes after the sync.
+                if engine.is_stalled() {
+                    engine.react()?;
+                }
+                engine.send(Some(&saved))?;
+                engine.react()
+            });
+        }
+        self.leave()
+    }
+
+    /// The value of [`Now::elapsed`] at which a timer is next due.
+    pub fn deadline(&self) -> Duration {
+        let tick = self.until_tick();
+        let wait = match self.memory.pace.timers.next_timer(self.timing()) {
+            _ if self.is_stopped() => self.setup.tuning.heartbeat,
+            Some(timer) => timer.min(tick),
+            None => tick,
+        };
+        self.now.elapsed.saturating_add(wait)
+    }
+
+    fn enter(&mut self, now: Now) {
+        self.now = now;
+        if let Err(fault) = self.check_memory() {
+            self.mend_from_disk(fault);
+        }
+    }
+
+    fn leave(&mut self) -> Vec<Output> {
+        self.reseal();
+        mem::take(&mut self.out)
+    }
+
+    /// Does some work, and deals with any trouble of this replica's own that it meets.
+    fn or_mend(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Fault>) {
+        if let Err(fault) = work(self) {
+            self.mend(fault);
+        }
+    }
+
+    /// Takes every step that is enabled.
+    fn react(&mut self) -> Result<(), Fault> {
+        if self.until_tick().is_zero() {
+            self.tick()?;
+        }
+        self.call_roll();
+        self.compare_results()?;
+        self.order()?;
+        if mem::take(&mut self.off_path_due) || self.is_stalled() {
+            self.certify()?;
+            self.recover()?;
+            self.choose_download()?;
+            self.order()?;
+            self.start_job()?;
+        }
+        if self.is_stalled() {
+            self.watch_for_stall();
+        }
+        self.send(None)
+    }
+
+    fn until_tick(&self) -> Duration {
+        let busy = self.has_work() || !self.memory.journal.unsaved().is_empty();
+        self.memory.pace.resend.until_tick(busy, self.timing())
+    }
+
+    /// The do-forever loop: checks the invariants, and has everything sent again.
+    fn tick(&mut self) -> Result<(), Fault> {
+        let lacks = self.lacks();
+        let lacks_nothing =
+            !self.facts().is_behind() && lacks.batches.is_empty() && lacks.piece.is_none();
+        let Memory {
+            peers, pace, heal, ..
+        } = &mut self.memory;
+        pace.resend.tick(self.now);
+        pace.retry.next_turn();
+        if lacks_nothing {
+            pace.retry.advance(self.now);
+        }
+        peers.renew_budgets();
+        // Each census finds a need again, and none takes this long.
+        heal.consent.expire(
+            self.now,
+            Census::limit(&self.setup.tuning).saturating_mul(2),
+        );
+        self.off_path_due = true;
+        self.check_invariants()?;
+        self.take_census()?;
+        self.watch_for_stall();
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! The engine's fields, and the questions about it that take more than one part to answer.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{
+    io::Output,
+    memory::{Memory, Parts},
+};
+use crate::{
+    execute::{AnyMachine, State},
+    facts::Facts,
+    heal::Spare,
+    id::{Epoch, Round},
+    pace::Timing,
+    peers::{Offence, Peer},
+    setup::Setup,
+    status::{Counters, Event},
+    store::Store,
+    time::Now,
+};
+
+/// One replica. Feed it with `step`, send what that returns, then `commit` for as
+/// long as `wants_commit`, and `step` again no later than `deadline`.
+pub struct Engine {
+    pub(super) setup: Setup,
+    pub(super) store: Store,
+    pub(super) memory: Memory,
+    /// The hash of `memory` when the engine last let go of it.
+    pub(super) seal: u64,
+    pub(super) app: AnyMachine,
+    /// The state at each checkpoint whose snapshot is yet to be written.
+    pub(super) frozen: BTreeMap<Round, State>,
+    pub(super) spare: Spare,
+    /// A job holds a clone, so whether one runs is a fact and not a variable.
+    pub(super) job_token: Arc<()>,
+    pub(super) counters: Counters,
+    /// By replica. Like `counters`, only ever reported.
+    pub(super) peer_faults: Vec<u64>,
+    // These three do not outlast a call.
+    pub(super) now: Now,
+    pub(super) out: Vec<Output>,
+    /// Something happened that checkpoints, recovery, downloads or jobs should look at.
+    pub(super) off_path_due: bool,
+}
+
+impl Engine {
+    /// The epoch, and the number of rounds applied.
+    pub fn position(&self) -> (Epoch, Round) {
+        self.memory.execution.position()
+    }
+
+    /// Whether the application's state is as certain as an answer that left now would be.
+    pub fn may_vouch(&self) -> bool {
+        self.facts().may_answer() && !self.memory.order.answers.is_blocked()
+    }
+
+    /// The application's state. It may be stale or corrupted: never answer from it.
+    pub fn state(&self) -> &AnyMachine {
+        &self.app
+    }
+
+    /// The application's state, for injecting a fault.
+    pub fn state_mut(&mut self) -> &mut AnyMachine {
+        &mut self.app
+    }
+
+    /// The engine's own state, for checking its bounds.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    /// The engine's own state, for injecting a fault.
+    pub fn memory_mut(&mut self) -> &mut Memory {
+        // A new field stops this from compiling: put it in `Memory`, where faults reach it.
+        let Engine {
+            memory,
+            // Faults reach these by other ways.
+            app: _,
+            frozen: _,
+            seal: _,
+            // A fault reaches it before it is set by, and its digest covers it afterwards.
+            spare: _,
+            // Code, configuration and keys.
+            setup: _,
+            store: _,
+            job_token: _,
+            // Only reported, or gone by the end of a call.
+            counters: _,
+            peer_faults: _,
+            now: _,
+            out: _,
+            off_path_due: _,
+        } = self;
+        memory
+    }
+
+    /// The states that wait to be written as snapshots, for injecting a fault.
+    pub fn frozen_mut(&mut self) -> &mut BTreeMap<Round, State> {
+        &mut self.frozen
+    }
+
+    /// Accepts the memory as it is. After a fault, this stands for one that hit the seal too.
+    pub fn reseal(&mut self) {
+        self.seal = self.memory.seal();
+    }
+
+    pub(super) fn facts(&self) -> Facts<'_> {
+        self.memory.facts(&self.setup)
+    }
+
+    pub(super) fn timing(&self) -> Timing<'_> {
+        Timing::new(self.now, &self.setup.tuning, self.is_stalled())
+    }
+
+    /// What the parts read, beside the parts themselves.
+    pub(super) fn split(&mut self) -> (Facts<'_>, Timing<'_>, Parts<'_>) {
+        let timing = Timing::new(self.now, &self.setup.tuning, self.is_stalled());
+        let (facts, parts) = self.memory.split(&self.setup);
+        (facts, timing, parts)
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.memory.heal.stop.is_some()
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.memory.heal.stall.is_stalled()
+    }
+
+    pub(super) fn may_vote(&self) -> bool {
+        let uncertified = self.memory.sync.checkpoints.pending().len();
+        self.memory.order.window.may_vote(self.facts(), uncertified)
+    }
+
+    /// Whether it has promised an epoch that it knows no way into.
+    pub(super) fn awaits_epoch(&self) -> bool {
+        let facts = self.facts();
+        !facts.is_ordering() && !self.memory.sync.downloader.is_leaving(facts.epoch())
+    }
+
+    /// Whether it needs a new epoch, whatever its peers ask for.
+    pub(super) fn needs_epoch(&self) -> bool {
+        self.awaits_epoch() || self.memory.heal.stall.is_confirmed()
+    }
+
+    /// Whether anything should be happening.
+    pub(super) fn has_work(&self) -> bool {
+        let (
+            facts,
+            Memory {
+                order, sync, heal, ..
+            },
+        ) = (self.facts(), &self.memory);
+        let elsewhere = |peer: &&Peer| (peer.header.epoch, peer.header.applied) != self.position();
+        order.lane.offer().is_some()
+            || order.lane.has_work(facts, heal.audit.wants_checkpoint())
+            || order.window.is_wanted(facts)
+            || !facts.is_voting()
+            || sync.downloader.current().is_some()
+            || self.heard_peers().filter(elsewhere).count() >= facts.quorum().weak()
+    }
+
+    pub(super) fn heard_peers(&self) -> impl Iterator<Item = &Peer> + Clone {
+        self.memory.peers.heard(&self.setup.tuning, self.now)
+    }
+
+    /// Has a full frame go to every peer, after the next sync.
+    pub(super) fn send_everything(&mut self) {
+        self.memory.pace.resend.request();
+    }
+
+    pub(super) fn report(&mut self, event: Event) {
+        self.out.push(Output::Event(event));
+    }
+
+    pub(super) fn report_repair(&mut self, how: String) {
+        self.counters.repairs = self.counters.repairs.saturating_add(1);
+        self.report(Event::Repaired(how));
+    }
+
+    /// Counts each peer's fault, and reports it unless one of that peer was reported lately.
+    pub(super) fn blame(&mut self, offences: impl IntoIterator<Item = Offence>) {
+        for Offence { peer, what } in offences {
+            if let Some(count) = self.peer_faults.get_mut(peer.index()) {
+                *count = count.saturating_add(1);
+            }
+            if self.memory.peers.blame(peer, &self.setup.tuning, self.now) {
+                self.report(Event::PeerFault {
+                    peer,
+                    what: what.into(),
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! How far a replica has applied the log, and with what results.
+
+use std::mem;
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::{Quorum, ReplicaId};
+
+use super::{
+    application::AnyMachine,
+    apply::{Applier, Effects, Reply},
+    clients::ClientTable,
+    head::{Head, Trace},
+    state::State,
+};
+use crate::{
+    batch::{Batch, Entry},
+    id::{Digest, Epoch, Round},
+    request::Request,
+    seal::Bulk,
+    settings::Rules,
+};
+
+/// How many earlier traces are kept, to compare with those of peers that trail a little.
+const TRACES: usize = 16;
+
+/// The replicated state but for the application's, which is too large to seal.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub(crate) struct Execution {
+    /// The epoch of the log.
+    epoch: Epoch,
+    head: Head,
+    clients: Bulk<ClientTable>,
+    /// The traces before `head`'s, oldest first.
+    traces: Vec<Trace>,
+}
+
+impl Execution {
+    /// Before the first round.
+    pub fn first(lanes: usize) -> Execution {
+        Execution::resume(Epoch(0), Head::first(lanes), ClientTable::default())
+    }
+
+    /// Goes on from a checkpoint of `epoch`.
+    pub fn resume(epoch: Epoch, head: Head, clients: ClientTable) -> Execution {
+        Execution {
+            epoch,
+            head,
+            clients: Bulk(clients),
+            traces: Vec::new(),
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn head(&self) -> &Head {
+        &self.head
+    }
+
+    /// The number of rounds applied.
+    pub fn round(&self) -> Round {
+        self.head.round
+    }
+
+    pub fn position(&self) -> (Epoch, Round) {
+        (self.epoch, self.head.round)
+    }
+
+    pub fn clients(&self) -> &ClientTable {
+        &self.clients
+    }
+
+    /// Applies the next round, live or in a replay.
+    pub fn apply(
+        &mut self,
+        app: &mut AnyMachine,
+        rules: &Rules,
+        quorum: Quorum,
+        entry: &Entry,
+        batches: Vec<(Digest, Batch)>,
+    ) -> Effects {
+        self.traces.push(self.head.trace);
+        self.traces
+            .drain(..self.traces.len().saturating_sub(TRACES));
+        let mut applier = Applier {
+            head: &mut self.head,
+            clients: &mut self.clients,
+            app,
+            rules,
+            quorum,
+            epoch: self.epoch,
+        };
+        applier.round(entry, batches)
+    }
+
+    /// The trace as it was at `position`, if that is recent.
+    pub fn trace_at(&self, position: Round) -> Option<Trace> {
+        let back = usize::try_from(self.head.round.0.checked_sub(position.0)?).ok()?;
+        let mut newest_first = [&self.head.trace]
+            .into_iter()
+            .chain(self.traces.iter().rev());
+        newest_first.nth(back).copied()
+    }
+
+    /// A copy of the whole replicated state.
+    pub fn capture(&self, app: &AnyMachine) -> State {
+        State {
+            head: self.head.clone(),
+            clients: self.clients.0.clone(),
+            app: app.clone(),
+        }
+    }
+
+    /// Moves the whole replicated state out, ahead of a reload.
+    pub fn take_state(&mut self, app: AnyMachine) -> State {
+        State {
+            head: self.head.clone(),
+            clients: mem::take(&mut self.clients),
+            app,
+        }
+    }
+
+    /// What the client table knows of the bundle, as a reply of `lane`.
+    pub fn recall(&self, request: &Request, lane: ReplicaId) -> Option<Reply> {
+        let (session, sequence, past) = match request {
+            Request::Ask(session, sequence) => {
+                (*session, *sequence, self.clients.recall(session, *sequence))
+            }
+            Request::Submit(bundle) => (bundle.session, bundle.sequence, self.clients.past(bundle)),
+        };
+        Some(past?.into_reply(session, sequence, lane))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Bench, id, passes};
+
+    #[test]
+    fn recent_traces_are_kept_by_position() {
+        let (mut bench, mut traces) = (Bench::new(), Vec::new());
+        for stamp in 0..20 {
+            traces.push(bench.execution.head().trace);
+            bench.apply(passes(stamp));
+        }
+        let trace_at = |position| bench.execution.trace_at(Round(position));
+        assert_eq!(
+            [trace_at(4), trace_at(19)],
+            [Some(traces[4]), Some(traces[19])]
+        );
+        assert_eq!([trace_at(3), trace_at(21)], [None, None]);
+    }
+
+    #[test]
+    fn a_bundle_that_applied_is_recalled_with_the_same_verdict() {
+        let mut bench = Bench::new();
+        let request = Request::Submit(bench.bundle(5));
+        assert!(bench.execution.recall(&request, id(0)).is_none());
+        let verdict = bench.add(5).replies[0].verdict;
+        assert_eq!(
+            bench.execution.recall(&request, id(0)).unwrap().verdict,
+            verdict
+        );
+    }
+}

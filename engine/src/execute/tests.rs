@@ -1,0 +1,201 @@
+use std::collections::BTreeSet;
+
+use rand::{Rng, SeedableRng};
+use serde::{Deserialize, Serialize};
+use smr_mvc::{Quorum, ReplicaId};
+
+use super::{
+    application::AnyMachine,
+    apply::{Applier, Effects},
+    clients,
+    state::State,
+};
+use crate::{
+    batch::{Batch, Entry, Value},
+    codec,
+    id::{Epoch, Round, Signature, Timestamp},
+    machine::{Context, StateMachine},
+    request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, tag},
+    settings::Rules,
+};
+
+/// Notes each command, and answers with as many bytes as it asks for.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Notes(Vec<(u64, Timestamp)>);
+
+impl StateMachine for Notes {
+    type Command = (u64, usize);
+    type Output = bytes::Bytes;
+
+    fn apply(&mut self, (name, len): (u64, usize), context: &Context) -> bytes::Bytes {
+        assert!(name != u64::MAX, "asked to panic");
+        self.0.push((name, context.time));
+        vec![0; len].into()
+    }
+}
+
+fn bundle(channel: u32, sequence: u64, born: Round, commands: &[(u64, usize)]) -> Bundle {
+    let mut packed = Vec::new();
+    commands
+        .iter()
+        .for_each(|command| Packed::push(&mut packed, &codec::encode(command).unwrap()));
+    Bundle {
+        session: Session {
+            channel,
+            ..Session::default()
+        },
+        sequence: Sequence(sequence),
+        born,
+        commands: Packed(packed.into()),
+        permit: None,
+        signature: Signature::default(),
+    }
+}
+
+/// Applies a round in which lane 0 has `bundles` at time 10, and the other lanes `others`.
+fn round(state: &mut State<Notes>, bundles: Vec<Bundle>, others: [Option<Value>; 3]) -> Effects {
+    let label = state.head.next_label(ReplicaId::new(0));
+    let batch = Batch {
+        label,
+        stamp: Timestamp(10),
+        audit: false,
+        nonce: None,
+        bundles,
+    };
+    let digest = batch.encode().digest();
+    let entry = Entry([&[Some(Value::Batch(digest))][..], &others].concat());
+    let (head, clients) = (&mut state.head, &mut state.clients);
+    let mut app = AnyMachine::new(std::mem::take(&mut state.app));
+    let rules = Rules {
+        sessions: 3,
+        ..Rules::default()
+    };
+    let effects = Applier {
+        head,
+        clients,
+        app: &mut app,
+        rules: &rules,
+        quorum: Quorum::new(4).unwrap(),
+        epoch: Epoch(0),
+    }
+    .round(&entry, vec![(digest, batch)]);
+    state.app = app.downcast().unwrap();
+    effects
+}
+
+const PASS: Option<Value> = Some(Value::Pass(Timestamp(10)));
+
+fn tags(effects: &Effects) -> Vec<Vec<u8>> {
+    let tags = |outputs: &Packed| outputs.items().map(|output| output[0]).collect();
+    effects
+        .replies
+        .iter()
+        .map(|reply| tags(reply.outputs.as_ref().unwrap()))
+        .collect()
+}
+
+#[test]
+fn no_replay_applies_twice_though_sessions_are_forgotten() {
+    let mut refused = 0;
+    for seed in 0..50 {
+        let mut dice = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
+        let (mut state, mut signed) = (State::first(4, Notes::default()), Vec::new());
+        for name in 0..100 {
+            let born = state.head.round.minus(dice.random_range(0..3));
+            signed.push(bundle(dice.random_range(0..8), name, born, &[(name, 0)]));
+            let picks = (0..3).map(|_| signed[dice.random_range(0..signed.len())].clone());
+            let effects = round(
+                &mut state,
+                picks.chain(signed.last().cloned()).collect(),
+                [PASS; 3],
+            );
+            refused += effects
+                .replies
+                .iter()
+                .filter(|reply| reply.verdict == Verdict::TooOld)
+                .count();
+        }
+        let distinct: BTreeSet<u64> = state.app.0.iter().map(|(name, _)| *name).collect();
+        assert_eq!(distinct.len(), state.app.0.len(), "seed {seed}");
+        assert!(distinct.len() > 50, "seed {seed}");
+    }
+    assert!(refused > 0);
+}
+
+#[test]
+fn a_bad_command_gets_an_error_and_the_rest_apply() {
+    let mut state = State::first(4, Notes::default());
+    let mut first = bundle(0, 1, Round(0), &[(1, 0), (u64::MAX, 0), (2, 0)]);
+    first.commands = Packed([&first.commands.0[..], &[1, 0, 0, 0, 0xff]].concat().into());
+    let second = bundle(1, 1, Round(0), &[(3, MAX_OUTPUT_BYTES + 1), (4, 0)]);
+    let effects = round(&mut state, vec![first, second], [PASS; 3]);
+    assert_eq!(
+        tags(&effects),
+        [
+            vec![tag::OK, tag::PANICKED, tag::OK, tag::UNDECODABLE],
+            vec![tag::TOO_LARGE, tag::OK]
+        ]
+    );
+}
+
+#[test]
+fn commands_past_a_slots_outputs_do_not_apply() {
+    let mut state = State::first(4, Notes::default());
+    let half = MAX_OUTPUT_BYTES / 2;
+    let bundles = vec![
+        bundle(0, 1, Round(0), &[(1, half), (2, half), (3, 0)]),
+        bundle(1, 1, Round(0), &[(4, 0)]),
+    ];
+    assert_eq!(
+        tags(&round(&mut state, bundles, [PASS; 3])),
+        [vec![tag::OK; 2], vec![]]
+    );
+    assert_eq!(state.app.0.len(), 2);
+}
+
+#[test]
+fn one_liar_cannot_move_the_clock() {
+    for lie in [0, u64::MAX] {
+        let mut state = State::first(4, Notes::default());
+        let others = [PASS, PASS, Some(Value::Pass(Timestamp(lie)))];
+        round(&mut state, vec![bundle(0, 1, Round(0), &[(1, 0)])], others);
+        assert_eq!(state.app.0, [(1, Timestamp(10))]);
+    }
+}
+
+#[test]
+fn bans_grow_to_their_bound_and_take_one_lane_in_four() {
+    let (mut state, quorum) = (State::first(4, Notes::default()), Quorum::new(4).unwrap());
+    let mut bans = Vec::new();
+    for _ in 0..400 {
+        let before = state.head.lanes[3].ban;
+        round(&mut state, Vec::new(), [PASS, PASS, None]);
+        bans.extend((before == 0).then_some(state.head.lanes[3].ban));
+    }
+    assert_eq!(bans[..9], [0, 2, 6, 14, 30, 62, 64, 64, 64]);
+    for _ in 0..200 {
+        round(&mut state, Vec::new(), [None; 3]);
+        assert!(state.head.lanes.iter().filter(|lane| lane.ban > 0).count() <= quorum.t());
+    }
+}
+
+#[test]
+fn a_new_epoch_forgets_outputs_that_lack_their_digest() {
+    let mut state = State::first(4, Notes::default());
+    let [sound, spoiled] = [0, 1].map(|channel| bundle(channel, 1, Round(0), &[(1, 0)]));
+    round(&mut state, vec![sound.clone()], [PASS; 3]);
+    let outputs = clients::Outputs {
+        packed: Packed::default(),
+        digest: Default::default(),
+    };
+    state.clients.record(&spoiled, Round(0), outputs, 3);
+    state.clients.start_epoch(Round(1));
+    assert!(matches!(
+        state.clients.past(&sound),
+        Some(clients::Past::Applied(_))
+    ));
+    assert!(matches!(
+        state.clients.past(&spoiled),
+        Some(clients::Past::TooOld)
+    ));
+}

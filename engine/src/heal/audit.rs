@@ -1,0 +1,175 @@
+//! Checks from time to time that memory and disk still hold what they should.
+//!
+//! A state that has changed is audited by a checkpoint. One that has not is checked
+//! against its certificate, which adds nothing to the log.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    execute::{Head, State},
+    facts::Facts,
+    id::Digest,
+    setup::Setup,
+    store::{Certificate, Fault, Index, Journal, Segment, Standing, Store},
+    sync::{check_canonical, digest_state, not_canonical, not_whole},
+    time::{Now, Since},
+};
+
+/// When the state is next hashed.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub(crate) struct AuditTimer {
+    last: Since,
+    /// This replica's next batch asks for a checkpoint.
+    wanted: bool,
+    /// A new checkpoint is needed, even of a state that has not changed.
+    forced: bool,
+}
+
+impl AuditTimer {
+    pub fn new(now: Now) -> AuditTimer {
+        AuditTimer {
+            last: Since::start(now),
+            wanted: false,
+            forced: false,
+        }
+    }
+
+    pub fn wants_checkpoint(&self) -> bool {
+        self.wanted
+    }
+
+    /// A batch now carries the request for a checkpoint, if there was one.
+    pub fn note_batch(&mut self) {
+        self.wanted = false;
+    }
+
+    pub fn force(&mut self) {
+        self.forced = true;
+    }
+
+    /// Whether to run an [`Audit`] now. `size` is the application's estimate of its state's.
+    pub fn is_due(&mut self, facts: Facts, size: u64, now: Now) -> bool {
+        let gap = Head::audit_gap(&facts.setup.rules, size);
+        let (rank, n) = (u32::from(facts.setup.me.get()), facts.quorum().n() as u32);
+        // Each replica waits a little longer than the one before, so that one request serves all.
+        let period = if self.forced {
+            gap / 2
+        } else {
+            gap + gap / 4 / n * rank
+        };
+        if !self.last.is_over(now, period) {
+            return false;
+        }
+        self.last = Since::start(now);
+        if facts.round() != facts.base || self.forced {
+            self.wanted = true;
+            return false;
+        }
+        facts.journal.unsaved().is_empty() && !facts.journal.is_standing_unsaved()
+    }
+}
+
+/// A copy of what memory holds at its base, to check on another thread.
+pub(crate) struct Audit {
+    state: State,
+    certificates: Vec<Certificate>,
+    segments: Vec<Segment>,
+    index: Index,
+    standing: Standing,
+}
+
+impl Audit {
+    pub fn new(state: State, certificates: &[Certificate], journal: &Journal) -> Audit {
+        Audit {
+            state,
+            certificates: certificates.to_vec(),
+            segments: journal.segments().to_vec(),
+            index: journal.index().clone(),
+            standing: journal.standing(),
+        }
+    }
+
+    /// If all else is well, names the snapshot before the base should that be damaged.
+    pub fn run(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
+        self.audit_log(store)?;
+        self.audit_state(setup, store)
+    }
+
+    #[inline(never)] // `bench/run` finds it in profiles.
+    fn audit_log(&self, store: &Store) -> Result<(), Fault> {
+        let contents = store.scan_synced(&self.segments)?;
+        match contents.damage.into_iter().next() {
+            Some(damage) => Err(Fault::Damage(damage)),
+            None if contents.index == self.index && contents.standing == Some(self.standing) => {
+                Ok(())
+            }
+            None => Err(Fault::damage(
+                "memory and disk differ on what the log holds",
+            )),
+        }
+    }
+
+    #[inline(never)] // `bench/run` finds it in profiles.
+    fn audit_state(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
+        audit_certificates(setup, store, &self.certificates, true)?;
+        let mut newest_first = self
+            .certificates
+            .iter()
+            .rev()
+            .map(|known| known.checkpoint.digest);
+        let (base, older) = (newest_first.next(), newest_first.next());
+        let expected = match base {
+            Some(base) if store.is_whole(&base)? => base,
+            Some(base) => return Err(not_whole(&base)),
+            None => digest_state(setup, &setup.first_state())?,
+        };
+        if digest_state(setup, &self.state).ok() != Some(expected) {
+            match base {
+                Some(base) => check_canonical(setup, store, &base)?,
+                None if digest_state(setup, &setup.first_state())? != expected => {
+                    return Err(not_canonical());
+                }
+                None => {}
+            }
+            return Err(Fault::damage(
+                "the state in memory no longer has its certified digest",
+            ));
+        }
+        Ok(match older {
+            Some(older) if store.snapshots()?.contains(&older) && !store.is_whole(&older)? => {
+                Some(older)
+            }
+            _ => None,
+        })
+    }
+}
+
+/// Checks that the disk has every certificate that memory does, and returns all that it has.
+/// A replica that is `ordering` must also have no other from which a restart would go on.
+pub(crate) fn audit_certificates(
+    setup: &Setup,
+    store: &Store,
+    known: &[Certificate],
+    ordering: bool,
+) -> Result<Vec<Certificate>, Fault> {
+    let (stored, damaged) = store.certificates(&setup.members, &*setup.signer)?;
+    if !damaged.is_empty() || known.iter().any(|known| !stored.contains(known)) {
+        return Err(Fault::Damage("a certificate is missing or damaged".into()));
+    }
+    let base = known.last().map(|base| base.checkpoint).unwrap_or_default();
+    let unknown = stored
+        .iter()
+        .filter(|stored| ordering && !known.contains(stored));
+    for stray in unknown.map(|stored| &stored.checkpoint) {
+        // A reload would pass over one whose state cannot be read, and so mend nothing.
+        if (stray.epoch != base.epoch || stray.round >= base.round)
+            && (store.restore_checkpoint(&setup.app, stray, setup.members.quorum.n())?).is_ok()
+        {
+            let name = stray.file_name();
+            return Err(Fault::Damage(format!(
+                "{name} is of a state that this replica was never in"
+            )));
+        }
+    }
+    Ok(stored)
+}

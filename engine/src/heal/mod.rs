@@ -1,0 +1,42 @@
+//! Notices that a replica or a cluster is wrong, and works out how to put it right.
+//!
+//! | A sign | Is read by | And leads to |
+//! |---|---|---|
+//! | Memory and disk differ | `position`, `audit` | A reload, after a `rescue` of what only memory has |
+//! | Peers know of later votes | `roll_call` | Sitting out the rounds whose votes are lost |
+//! | Peers got other results | `divergence` | A replay, and then a certified state |
+//! | It is alone where it stands | `census` | Starting over from its peers' state |
+//! | Nobody can move | `stall` | A `recovery` into a new epoch |
+//!
+//! The last three can cost history. `stake` weighs that, `consent` says whether it may go,
+//! and one function, `Engine::give_up`, lets it go.
+
+mod audit;
+mod census;
+mod consent;
+mod divergence;
+mod position;
+mod recovery;
+mod rescue;
+mod roll_call;
+mod stake;
+mod stall;
+mod stop;
+mod succession;
+#[cfg(test)]
+mod tests;
+
+pub use self::recovery::Report;
+pub(crate) use self::{
+    audit::{Audit, AuditTimer, audit_certificates},
+    census::Census,
+    consent::{Consent, Stake, record_loss},
+    divergence::{Comparison, Divergence, HALTED, dissent_of},
+    position::check_position,
+    recovery::{Attempt, Rebuild, Recoverer, Recovery, Work, agreed_offset, may_displace},
+    rescue::{Recollection, Spare},
+    roll_call::RollCall,
+    stall::{Activity, StallWatch, hash_own_data},
+    stop::Stop,
+    succession::{Succession, set_history_aside, standing_after, unfinished_loss},
+};

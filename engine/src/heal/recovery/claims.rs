@@ -1,0 +1,241 @@
+//! What the reports say must not be lost, and whether a history keeps it.
+//!
+//! A *claim* is a replica's word that commands applied up to some place. A report that lacks
+//! something claims nothing, so a blank or old disk is never a vote for a shorter history.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    evidence::{Authors, Evidence},
+    plan::{Backing, Plan},
+    report::Report,
+};
+use crate::{
+    batch::Value,
+    id::{Digest, Epoch, Round},
+    lineage::Point,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Claim {
+    pub about: Subject,
+    pub authors: Authors,
+    pub weight: Weight,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Subject {
+    /// The history up to here, whose last round had commands.
+    History(Point),
+    /// A batch that enough replicas proposed for its clients to have been answered.
+    Batch(Epoch, Round, Digest),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Weight {
+    /// So many intact replicas never voted for it that it cannot have been decided.
+    Refuted,
+    /// It may be true.
+    Possible,
+    /// A certificate covers it, and no recovery has left it behind.
+    Certified,
+}
+
+/// Every claim that the reports make, which can rebuild `histories`.
+pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
+    let mut tips: Vec<(Point, Authors, bool)> = Vec::new();
+    for (checkpoint, authors) in &evidence.certified {
+        tips.push((checkpoint.point(), authors.clone(), true));
+    }
+    for (author, report) in evidence.reports {
+        let own = report.tip().into_iter();
+        let own = own.chain(report.rescued.map(|it| it.point()));
+        tips.extend(own.map(|tip| (tip, Authors::from([*author]), false)));
+    }
+    // A snapshot that awaited its certificate may be all that is left of a log.
+    let sure = histories
+        .iter()
+        .filter(|plan| plan.backing == Backing::Certificate);
+    let ends = sure.map(Plan::end).chain(tips.iter().map(|(tip, ..)| *tip));
+    let (furthest, damaged) = (ends.map(|it| it.round).max(), evidence.who(|it| it.damaged));
+    let beyond = (evidence.uncertified().into_iter())
+        .filter(|(it, authors)| Some(it.round) > furthest && !authors.is_disjoint(&damaged));
+    tips.extend(beyond.map(|(it, authors)| (it.point(), authors, false)));
+
+    let mut merged: BTreeMap<Point, (Authors, bool)> = BTreeMap::new();
+    for (tip, authors, certified) in tips {
+        if let Some(point) = last_commands(evidence, tip) {
+            let claim = merged.entry(point).or_default();
+            claim.0.extend(authors);
+            claim.1 |= certified;
+        }
+    }
+    let histories = merged.into_iter().map(|(point, (authors, certified))| {
+        let weight = match certified {
+            true if is_left_behind(evidence, point) => Weight::Possible,
+            true => Weight::Certified,
+            false if is_refuted(evidence, point, &authors) => Weight::Refuted,
+            false => Weight::Possible,
+        };
+        Claim {
+            about: Subject::History(point),
+            authors,
+            weight,
+        }
+    });
+    histories.chain(proposed_batches(evidence)).collect()
+}
+
+/// `tip`, less the rounds at its end that are known to have had no commands.
+fn last_commands(evidence: &Evidence, tip: Point) -> Option<Point> {
+    let idle = evidence.walk_back(tip).take_while(|(_, undone)| !undone);
+    let (point, _) = idle.last()?;
+    (point != Point::default()).then_some(point)
+}
+
+/// Whether a correct replica is in an epoch that left `point`'s before it.
+fn is_left_behind(evidence: &Evidence, point: Point) -> bool {
+    let left = |it: &Report| {
+        it.lineage
+            .exit_from(point.epoch)
+            .is_some_and(|at| at.round < point.round)
+    };
+    evidence.who(left).len() >= evidence.quorum.weak()
+}
+
+/// A decided round has `n - t` voters. At most `t` others, and `t` liars, can deny it and be
+/// intact, so `2t + 1` denials prove that its holders are at fault.
+fn is_refuted(evidence: &Evidence, point: Point, authors: &Authors) -> bool {
+    let last = point.round.minus(1);
+    let entry = evidence.entry_before(point).map(|(entry, _)| entry);
+    let denies = |report: &Report| {
+        if report.damaged || report.epoch != point.epoch {
+            return false;
+        }
+        if let Some(chain) = report.chain_at(point.round) {
+            return chain != point.chain;
+        }
+        match (report.proposals_in(point.epoch, last), entry) {
+            (Some(values), Some(entry)) => {
+                let leads = |before: Digest| entry.chain(last, &before) == point.chain;
+                let mut lanes = values.iter().zip(&entry.0);
+                !report.chain_at(last).is_none_or(leads)
+                    || lanes.any(|(own, it)| matches!(own, Some(Value::Batch(_))) && own != it)
+            }
+            (Some(_), None) => false,
+            (None, _) => report.position() < point.round,
+        }
+    };
+    evidence.who(denies).difference(authors).count() >= evidence.quorum.strong()
+}
+
+fn proposed_batches(evidence: &Evidence) -> Vec<Claim> {
+    let mut proposers: BTreeMap<(Epoch, Round, Digest), Authors> = BTreeMap::new();
+    // An old copy's last proposals are of a round that was decided long ago, maybe otherwise.
+    let current = |report: &Report| !report.damaged || report.strayed.is_some();
+    for (author, report) in evidence.reports.iter().filter(|it| current(&it.1)) {
+        let (epoch, round) = (report.epoch, report.position());
+        let values = report.proposals_in(epoch, round).unwrap_or_default();
+        for batch in values.iter().flatten().filter_map(Value::batch) {
+            (proposers.entry((epoch, round, batch)).or_default()).insert(*author);
+        }
+    }
+    let counts = |((.., batch), authors): &((Epoch, Round, Digest), Authors)| {
+        authors.len() >= evidence.quorum.weak()
+            && evidence.has_batch(batch)
+            && evidence.may_hold_commands(batch)
+    };
+    let claim = |((epoch, round, batch), authors)| Claim {
+        about: Subject::Batch(epoch, round, batch),
+        authors,
+        weight: Weight::Possible,
+    };
+    proposers.into_iter().filter(counts).map(claim).collect()
+}
+
+/// A plan, and as much of the history before its base as the reports show.
+pub(super) struct Line<'a> {
+    evidence: &'a Evidence<'a>,
+    plan: &'a Plan,
+    places: BTreeSet<(Round, Digest)>,
+    earliest: Point,
+}
+
+impl<'a> Line<'a> {
+    pub fn new(evidence: &'a Evidence<'a>, plan: &'a Plan) -> Line<'a> {
+        let ahead = (1..).zip(&plan.entries);
+        let ahead = ahead.map(|(offset, (_, chain))| (plan.round.plus(offset), *chain));
+        let mut line = Line {
+            evidence,
+            plan,
+            places: ahead.collect(),
+            earliest: plan.base(),
+        };
+        for (point, _) in evidence.walk_back(plan.base()) {
+            line.places.insert((point.round, point.chain));
+            line.earliest = point;
+        }
+        line
+    }
+
+    /// A chain names every entry before it, so the epoch does not matter.
+    pub fn passes(&self, point: Point) -> bool {
+        self.places.contains(&(point.round, point.chain))
+    }
+
+    pub fn keeps(&self, claim: &Claim) -> bool {
+        match claim.about {
+            Subject::History(point) => {
+                self.passes(point) || (self.is_after(point) && !self.may_part_from(claim, point))
+            }
+            Subject::Batch(epoch, round, batch) => self.settles(epoch, round, &batch),
+        }
+    }
+
+    /// Whether `point` lies in an epoch of this history, before all that the reports show of it.
+    fn is_after(&self, point: Point) -> bool {
+        if point.epoch == self.earliest.epoch {
+            return point.round < self.earliest.round;
+        }
+        let lineage = self.evidence.lineage(self.earliest.epoch);
+        let exit = lineage.and_then(|it| it.exit_from(point.epoch));
+        exit.is_some_and(|exit| point.round < exit.round || point == exit)
+    }
+
+    /// Within an epoch, histories part only where `t + 1` replicas voted from old disks. If some
+    /// did, and only one side is theirs, then being earlier does not prove being contained.
+    fn may_part_from(&self, claim: &Claim, point: Point) -> bool {
+        let reports = self.evidence.reports.iter();
+        let mut starts: Vec<Round> = reports.filter_map(|it| it.1.strayed).collect();
+        starts.sort_unstable();
+        let strayed = self.evidence.who(|it| it.strayed.is_some());
+        let has_base = |it: &Report| {
+            self.plan
+                .snapshot
+                .is_some_and(|at| it.holding(&at).is_some())
+        };
+        starts
+            .get(self.evidence.quorum.t())
+            .is_some_and(|fork| *fork < point.round)
+            && claim.authors.is_disjoint(&strayed)
+                != self.evidence.who(has_base).is_disjoint(&strayed)
+    }
+
+    /// Whether it has the batch, or a correct replica's word that its round went otherwise.
+    fn settles(&self, epoch: Epoch, round: Round, batch: &Digest) -> bool {
+        let plan = self.plan;
+        if epoch != plan.epoch {
+            return plan.lineage.exit_from(epoch).is_some();
+        }
+        let Some((entry, chain)) = plan.entry(round) else {
+            return round < plan.round;
+        };
+        let after = Point {
+            epoch,
+            round: round.plus(1),
+            chain: *chain,
+        };
+        let holders = self.evidence.entry_before(after).map_or(0, |it| it.1.len());
+        entry.batches().any(|it| it == *batch) || holders >= self.evidence.quorum.weak()
+    }
+}

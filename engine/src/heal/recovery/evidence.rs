@@ -1,0 +1,320 @@
+//! Pools the reports of one attempt, and finds the histories that they can rebuild.
+//!
+//! A client was answered only for a round that was in a replica's log on disk, or in which
+//! `n - t` replicas had the same proposals on disk. So a history is a base state, the entries
+//! that follow it on any disk, and then what most replicas proposed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use smr_mvc::{Quorum, ReplicaId};
+
+use super::{
+    plan::{Backing, Plan},
+    report::Report,
+};
+use crate::{
+    batch::{Entry, Value},
+    id::{Digest, Epoch, Round},
+    lineage::{Lineage, Point},
+    store::{Certificate, Checkpoint},
+};
+
+pub(super) type Authors = BTreeSet<ReplicaId>;
+
+/// The versions of one round's entry, each with the chain after it, and who has them.
+type Versions<'a> = BTreeMap<(&'a Entry, &'a Digest), Authors>;
+
+/// Whose word to take where reports differ on a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Guide {
+    /// The entry that most have.
+    Entries,
+    /// The proposals, unless a correct replica has an entry.
+    Proposals,
+    Report(ReplicaId),
+}
+
+pub(super) struct Evidence<'a> {
+    pub quorum: Quorum,
+    pub reports: &'a [(ReplicaId, Report)],
+    /// The checkpoints whose certificates verify, and who has those.
+    pub certified: BTreeMap<Checkpoint, Authors>,
+    /// For each batch that someone has, whether anyone says that it has commands.
+    batches: BTreeMap<u64, bool>,
+    entries: BTreeMap<(Epoch, Round), Versions<'a>>,
+    lineages: BTreeMap<Epoch, Lineage>,
+}
+
+impl<'a> Evidence<'a> {
+    pub fn new(
+        quorum: Quorum,
+        reports: &'a [(ReplicaId, Report)],
+        verify: impl Fn(&Certificate) -> bool,
+    ) -> Evidence<'a> {
+        let mut evidence = Evidence {
+            quorum,
+            reports,
+            certified: BTreeMap::new(),
+            batches: BTreeMap::new(),
+            entries: BTreeMap::new(),
+            lineages: pool_lineages(reports),
+        };
+        for (author, report) in reports {
+            for it in &report.certificates {
+                if evidence.certified.contains_key(&it.checkpoint) || verify(it) {
+                    (evidence.certified.entry(it.checkpoint).or_default()).insert(*author);
+                }
+            }
+            // A report has one word on each round, however often it lists it.
+            let entries = report
+                .entries
+                .iter()
+                .filter(|it| it.1.0.len() == quorum.n());
+            let own: BTreeMap<_, _> = entries.map(|it| (it.0, (&it.1, &it.2))).collect();
+            for (round, version) in own {
+                let versions = evidence.entries.entry((report.epoch, round)).or_default();
+                versions.entry(version).or_default().insert(*author);
+            }
+            let empty: BTreeSet<_> = report.empty_batches.iter().collect();
+            for name in &report.batches {
+                *evidence.batches.entry(*name).or_default() |= !empty.contains(name);
+            }
+        }
+        evidence
+    }
+
+    /// The authors of the reports that `which` picks.
+    pub fn who(&self, which: impl Fn(&Report) -> bool) -> Authors {
+        let picked = self.reports.iter().filter(|(_, report)| which(report));
+        picked.map(|(author, _)| *author).collect()
+    }
+
+    /// The lineage that most reports give for `epoch`.
+    pub fn lineage(&self, epoch: Epoch) -> Option<&Lineage> {
+        self.lineages.get(&epoch)
+    }
+
+    /// The entry that leads to `point`, and who has it.
+    pub fn entry_before(&self, point: Point) -> Option<(&'a Entry, &Authors)> {
+        let round = Round(point.round.0.checked_sub(1)?);
+        let versions = self.entries.get(&(point.epoch, round))?.iter();
+        let leading = versions.filter(|((_, after), _)| **after == point.chain);
+        // A liar may put another entry beside the true chain.
+        let is_proven = |entry: &Entry| self.chain_before(entry, point).is_some();
+        let best = leading.max_by_key(|((entry, _), holders)| (is_proven(entry), holders.len()));
+        best.map(|((entry, _), holders)| (*entry, holders))
+    }
+
+    /// The chain from which `entry` leads to `point`, if any report shows it.
+    fn chain_before(&self, entry: &Entry, point: Point) -> Option<Digest> {
+        let (epoch, round) = (point.epoch, point.round.minus(1));
+        let earlier = round.0.checked_sub(1);
+        let logged = earlier.and_then(|it| self.entries.get(&(epoch, Round(it))));
+        let logged = logged.into_iter().flatten().map(|((_, after), _)| **after);
+        let certified = self.certified.keys().filter(|it| it.round == round);
+        let origin = self.lineage(epoch).and_then(|it| it.origin_of(epoch));
+        (logged.chain(certified.map(|it| it.chain)))
+            .chain(origin.map(|it| it.chain))
+            .chain([Digest::default()])
+            .find(|before| entry.chain(round, before) == point.chain)
+    }
+
+    /// The place before `point` in its history, and whether commands lie between the two.
+    pub fn step_back(&self, point: Point) -> Option<(Point, bool)> {
+        let origin = (self.lineage(point.epoch)).and_then(|it| it.origin_of(point.epoch));
+        if let Some(origin) = origin.filter(|it| it.chain == point.chain) {
+            return Some((origin, false));
+        }
+        let (entry, _) = self.entry_before(point)?;
+        let before = Point {
+            epoch: point.epoch,
+            round: point.round.minus(1),
+            chain: self.chain_before(entry, point)?,
+        };
+        Some((before, self.has_commands(entry)))
+    }
+
+    /// `point` and the places before it, each with whether the step to it undid commands.
+    pub fn walk_back(&self, point: Point) -> impl Iterator<Item = (Point, bool)> {
+        // Lineages that liars make up may run in a circle.
+        let most = 1 + self.entries.len() + self.lineages.len();
+        std::iter::successors(Some((point, false)), |(at, _)| self.step_back(*at)).take(most)
+    }
+
+    /// Whether the entry names a batch that is not known to be empty.
+    pub fn has_commands(&self, entry: &Entry) -> bool {
+        entry.batches().any(|it| self.may_hold_commands(&it))
+    }
+
+    pub fn may_hold_commands(&self, batch: &Digest) -> bool {
+        self.batches.get(&Report::name_of(batch)) != Some(&false)
+    }
+
+    fn is_rejected(&self, digest: &Digest) -> bool {
+        self.who(|report| report.rejects.contains(digest)).len() >= self.quorum.weak()
+    }
+
+    pub fn has_batch(&self, digest: &Digest) -> bool {
+        self.batches.contains_key(&Report::name_of(digest)) && !self.is_rejected(digest)
+    }
+
+    /// Whether each chunk of a snapshot is whole somewhere.
+    pub fn is_usable(&self, digest: &Digest) -> bool {
+        let holdings = self.reports.iter().filter_map(|it| it.1.holding(digest));
+        let is_complete = |len: usize| {
+            let alike = holdings.clone().filter(|it| it.chunks.len() == len);
+            len > 0 && (0..len).all(|index| alike.clone().any(|it| it.chunks[index]))
+        };
+        holdings.clone().any(|it| is_complete(it.chunks.len())) && !self.is_rejected(digest)
+    }
+
+    /// The usable snapshots that have no certificate, and who has them.
+    pub fn uncertified(&self) -> BTreeMap<Checkpoint, Authors> {
+        let mut found: BTreeMap<Checkpoint, Authors> = BTreeMap::new();
+        for (author, report) in self.reports {
+            for holding in &report.snapshots {
+                let (digest, Some((round, chain))) = (holding.digest, holding.head) else {
+                    continue;
+                };
+                let rescued = report.rescued.filter(|it| it.digest == digest);
+                let base = Checkpoint {
+                    epoch: rescued.map_or(report.epoch, |it| it.epoch),
+                    round,
+                    chain,
+                    digest,
+                };
+                found.entry(base).or_default().insert(*author);
+            }
+        }
+        let is_certified = |digest: &Digest| self.certified.keys().any(|it| it.digest == *digest);
+        found.retain(|base, _| !is_certified(&base.digest) && self.is_usable(&base.digest));
+        found
+    }
+
+    /// The replicas that have all their votes, and are none of `holders`.
+    pub fn intact_besides(&self, holders: &Authors) -> usize {
+        self.who(|it| !it.damaged).difference(holders).count()
+    }
+
+    /// Every history that can be rebuilt. A snapshot that few hold is a base only when too few
+    /// others are intact for one of them to have voted in each round.
+    pub fn histories(&self) -> Vec<Plan> {
+        let certified = self
+            .certified
+            .keys()
+            .filter(|it| self.is_usable(&it.digest));
+        let certified = certified.map(|it| Some(*it)).chain([None]);
+        let uncertified = self
+            .uncertified()
+            .into_iter()
+            .filter_map(|(base, holders)| {
+                let backing = match holders.len() >= self.quorum.weak() {
+                    true => Backing::Correct,
+                    false if self.intact_besides(&holders) <= self.quorum.t() => Backing::Few,
+                    false => return None,
+                };
+                Some((Some(base), backing))
+            });
+        let bases = (certified.map(|base| (base, Backing::Certificate))).chain(uncertified);
+        let mut plans: Vec<Plan> = Vec::new();
+        for (base, backing) in bases {
+            let (first, disputed) = self.extend(base, backing, Guide::Entries);
+            let authors = self
+                .reports
+                .iter()
+                .map(|(author, _)| Guide::Report(*author));
+            let guides = authors.chain([Guide::Proposals]).filter(|_| disputed);
+            let others = guides.map(|guide| self.extend(base, backing, guide).0);
+            for plan in [first].into_iter().chain(others) {
+                let is_same = |it: &Plan| (it.snapshot, it.end()) == (plan.snapshot, plan.end());
+                if !plans.iter().any(is_same) {
+                    plans.push(plan);
+                }
+            }
+        }
+        plans
+    }
+
+    /// Follows `base` as far as the reports go. Also tells whether they differed on the way.
+    fn extend(&self, base: Option<Checkpoint>, backing: Backing, guide: Guide) -> (Plan, bool) {
+        let start = base.unwrap_or_default();
+        let mut plan = Plan {
+            epoch: start.epoch,
+            lineage: self.lineage(start.epoch).cloned().unwrap_or_default(),
+            snapshot: base.map(|base| base.digest),
+            backing,
+            round: start.round,
+            chain: start.chain,
+            entries: Vec::new(),
+        };
+        let mut disputed = false;
+        while plan.end().round < Round(u64::MAX) {
+            let end = plan.end();
+            let (logged, proposed) = (self.logged(end), self.proposed(end));
+            let most = logged.iter().max_by_key(|(_, holders)| holders.len());
+            let is_sure = most.is_some_and(|(_, holders)| holders.len() >= self.quorum.weak());
+            let differs = |it: &Entry| most.is_some_and(|(entry, _)| *entry != it);
+            disputed |= logged.len() > 1 || (!is_sure && proposed.as_ref().is_some_and(differs));
+            let guided = match guide {
+                Guide::Report(author) => logged.iter().find(|it| it.1.contains(&author)).or(most),
+                Guide::Proposals if !is_sure && proposed.is_some() => None,
+                Guide::Proposals | Guide::Entries => most,
+            };
+            let Some(entry) = guided.map(|(entry, _)| (*entry).clone()).or(proposed) else {
+                break;
+            };
+            let chain = entry.chain(end.round, &end.chain);
+            plan.entries.push((entry, chain));
+        }
+        (plan, disputed)
+    }
+
+    /// The entries that follow `point` and whose batches survive, with who has them.
+    fn logged(&self, point: Point) -> Vec<(&'a Entry, &Authors)> {
+        let follows = |entry: &Entry, after: &Digest| {
+            entry.chain(point.round, &point.chain) == *after
+                && entry.batches().all(|it| self.has_batch(&it))
+        };
+        let versions = self.entries.get(&(point.epoch, point.round));
+        (versions.into_iter().flatten())
+            .filter(|((entry, after), _)| follows(entry, after))
+            .map(|((entry, _), holders)| (*entry, holders))
+            .collect()
+    }
+
+    /// In each lane, what most replicas proposed. If the round was not decided so, then nobody
+    /// was answered for it, and its commands may as well apply now.
+    fn proposed(&self, point: Point) -> Option<Entry> {
+        let reports = self.reports.iter();
+        let rows: Vec<_> = reports
+            .filter_map(|it| it.1.proposals_in(point.epoch, point.round))
+            .collect();
+        let most = |lane: usize| {
+            let values = rows.iter().filter_map(|values| *values.get(lane)?);
+            let usable =
+                (values.clone()).filter(|it| it.batch().is_none_or(|it| self.has_batch(&it)));
+            let count = |value: &Value| values.clone().filter(|other| other == value).count();
+            let most = usable.max_by_key(|value| (count(value), *value));
+            Some(most.unwrap_or(Value::Skip))
+        };
+        (!rows.is_empty()).then(|| Entry((0..self.quorum.n()).map(most).collect()))
+    }
+}
+
+fn pool_lineages(reports: &[(ReplicaId, Report)]) -> BTreeMap<Epoch, Lineage> {
+    let mut given: BTreeMap<Epoch, BTreeMap<Lineage, Authors>> = BTreeMap::new();
+    for (author, report) in reports {
+        for origin in &report.lineage.0 {
+            let versions = given.entry(origin.epoch).or_default();
+            (versions
+                .entry(report.lineage.up_to(origin.epoch))
+                .or_default())
+            .insert(*author);
+        }
+    }
+    let most = |(epoch, versions): (Epoch, BTreeMap<Lineage, Authors>)| {
+        let (lineage, _) = versions.into_iter().max_by_key(|(_, who)| who.len())?;
+        Some((epoch, lineage))
+    };
+    given.into_iter().filter_map(most).collect()
+}

@@ -1,0 +1,128 @@
+//! What the lanes' owners offer in the present round, and so what to propose.
+
+use smr_mvc::ReplicaId;
+
+use super::window::Window;
+use crate::{
+    batch::{EncodedBatch, Value},
+    facts::Facts,
+    id::Digest,
+    pace::{EarlyPasses, Missing, RoundTimers, Timing},
+    peers::{Offence, Peer},
+    setup::Setup,
+    wire::Offer,
+};
+
+/// A proposal for every lane of the present round.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Proposal {
+    /// By lane. A banned lane has no vote.
+    pub values: Vec<Option<Value>>,
+    /// The peers whose offers it goes without.
+    pub skipped: Vec<ReplicaId>,
+}
+
+/// A look at the peers' offers, wherever they were made: in a frame, in a vote, or early.
+#[derive(Clone, Copy)]
+pub(crate) struct Offers<'a> {
+    pub facts: Facts<'a>,
+    pub window: &'a Window,
+    pub early: &'a EarlyPasses,
+}
+
+impl Offers<'_> {
+    /// What to propose in a peer's lane; `None` while there is reason to wait.
+    fn choice(&self, peer: &Peer) -> Option<Value> {
+        let (head, present) = (self.facts.head(), self.facts.round());
+        // A batch that was offered in an earlier round is still its lane's head.
+        let stands = |offer: &Offer| {
+            offer.round == present || (offer.round < present && offer.value.batch().is_some())
+        };
+        let offer = peer.offer.filter(stands);
+        let owners = self
+            .window
+            .get(present)
+            .and_then(|votes| votes.owners_proposal(peer.id));
+        let early = self.early.value_of(peer.header.early, present);
+        let stated = offer.filter(|offer| offer.round == present || early.is_none());
+        let value = owners.or(stated.map(|offer| offer.value)).or(early)?;
+        let Some(digest) = value.batch() else {
+            return Some(value);
+        };
+        let is_next =
+            self.facts.journal.held().get(&digest)?.label == Some(head.next_label(peer.id));
+        let is_final = owners.is_some() || offer.is_some_and(|offer| offer.round == present);
+        if is_next {
+            Some(value)
+        } else {
+            is_final.then_some(Value::Skip)
+        }
+    }
+
+    /// Whether a peer that can be counted on has offered nothing.
+    pub fn awaits_one(&self, timing: Timing) -> bool {
+        let awaited = |peer: &Peer| timing.expects(self.facts, peer) && self.choice(peer).is_none();
+        self.facts.peers.iter().any(awaited)
+    }
+
+    /// What to propose beside this replica's `own` offer, once it has waited enough for the others.
+    pub fn proposal(
+        &self,
+        own: Value,
+        timers: &mut RoundTimers,
+        timing: Timing,
+    ) -> Option<Proposal> {
+        let facts = self.facts;
+        if self
+            .window
+            .get(facts.round())
+            .is_some_and(|votes| votes.has_proposed(facts.setup.me))
+        {
+            return None;
+        }
+        let is_absent = |peer: &&Peer| !facts.is_banned(peer.id) && self.choice(peer).is_none();
+        let absent = facts.peers.iter().filter(is_absent);
+        if !timers.propose_now(
+            Missing::count(absent.clone(), facts, timing),
+            facts.quorum(),
+            timing,
+        ) {
+            return None;
+        }
+        let value = |lane: ReplicaId| match facts.peers.get(lane) {
+            _ if facts.is_banned(lane) => None,
+            Some(peer) => Some(self.choice(peer).unwrap_or(Value::Skip)),
+            None => Some(own),
+        };
+        Some(Proposal {
+            values: facts.quorum().replicas().map(value).collect(),
+            skipped: absent.map(|peer| peer.id).collect(),
+        })
+    }
+
+    /// Whether `from` offers this batch, and it is not yet in memory.
+    pub fn lacks(&self, from: ReplicaId, digest: &Digest) -> bool {
+        let offers = |peer: &Peer| {
+            self.window
+                .offered_batches(peer, self.facts.round())
+                .any(|offered| offered == *digest)
+        };
+        self.facts.peers.get(from).is_some_and(offers)
+            && !self.facts.journal.held().contains_key(digest)
+    }
+}
+
+/// A batch may be proposed only if it is well-formed, its sender's own, and signed by its clients.
+pub(crate) fn check_offered(
+    setup: &Setup,
+    from: ReplicaId,
+    encoded: &EncodedBatch,
+) -> Result<(), Offence> {
+    match encoded.decode() {
+        Some(batch) if batch.label.lane == from && setup.admits(&batch) => Ok(()),
+        _ => Err(Offence {
+            peer: from,
+            what: "a batch that is malformed, or that its clients did not sign",
+        }),
+    }
+}

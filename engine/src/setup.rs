@@ -1,0 +1,93 @@
+//! What a replica is given at its start, and never changes.
+
+use std::sync::Arc;
+
+use smr_mvc::{Coin, Quorum, ReplicaId};
+
+use crate::{
+    batch::Batch,
+    crypto::{Membership, Signer},
+    execute::{Application, State},
+    id::{Round, Signature, Slot},
+    settings::{Rules, Tuning},
+    status::CheckpointStatus,
+    store::{Certificate, Checkpoint, Disk, Store},
+};
+
+/// Code, configuration and keys: what a transient fault leaves intact.
+#[derive(Clone)]
+pub struct Setup {
+    /// This replica.
+    pub me: ReplicaId,
+    /// The cluster.
+    pub members: Arc<Membership>,
+    /// Settings that all replicas share.
+    pub rules: Rules,
+    /// This replica's own.
+    pub tuning: Tuning,
+    /// Its signing key.
+    pub signer: Arc<dyn Signer>,
+    /// Its share of the coin.
+    pub coin: Arc<dyn Coin>,
+    /// Its data folder.
+    pub disk: Arc<dyn Disk>,
+    /// The state machine that it replicates.
+    pub app: Application,
+    /// Randomness for nonces, fresh at each start.
+    pub seed: u64,
+}
+
+impl Setup {
+    pub(crate) fn quorum(&self) -> Quorum {
+        self.members.quorum
+    }
+
+    /// How many rounds are kept on each side of the present one.
+    pub(crate) fn width(&self) -> u64 {
+        self.tuning.window.max(1)
+    }
+
+    /// How many rounds a replica may trail and still count as in step.
+    pub(crate) fn slack(&self) -> u64 {
+        self.width().saturating_add(16)
+    }
+
+    /// The first slot of a round, which is also the number of slots before it.
+    pub(crate) fn first_slot(&self, round: Round) -> Slot {
+        round.slot(ReplicaId::new(0), self.quorum())
+    }
+
+    pub(crate) fn describe(&self, checkpoint: &Checkpoint) -> CheckpointStatus {
+        CheckpointStatus {
+            slot: self.first_slot(checkpoint.round),
+            digest: checkpoint.digest,
+        }
+    }
+
+    pub(crate) fn store(&self) -> Store {
+        Store::new(
+            self.disk.clone(),
+            self.members.cluster,
+            self.me,
+            &*self.signer,
+        )
+    }
+
+    pub(crate) fn first_state(&self) -> State {
+        State::first(self.quorum().n(), self.app.genesis())
+    }
+
+    pub(crate) fn sign(&self, checkpoint: &Checkpoint) -> Signature {
+        self.signer
+            .sign(&checkpoint.statement(&self.members.cluster))
+    }
+
+    pub(crate) fn verifies(&self, certificate: &Certificate) -> bool {
+        certificate.verify(&self.members, &*self.signer)
+    }
+
+    /// Whether admitted clients signed all of the batch.
+    pub(crate) fn admits(&self, batch: &Batch) -> bool {
+        batch.is_signed(&self.members, &*self.signer)
+    }
+}

@@ -1,0 +1,441 @@
+//! The log as a running replica sees it: what is on disk, and what waits for the next sync.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io, mem,
+};
+
+use serde::{Deserialize, Serialize};
+use smr_mvc::{Quorum, ReplicaId, Row};
+
+use super::{
+    certificate::Checkpoint,
+    fault::Fault,
+    handle::Store,
+    log::{Log, Receipt},
+    past::{Past, Stamp, Stamps},
+    record::{Record, Segment, Standing},
+    scan::{Contents, Index},
+};
+use crate::{
+    batch::{Batch, BatchLabel, EncodedBatch, Entry, Nonce, Value},
+    id::{Digest, Epoch, Round, Timestamp},
+    lineage::{Lineage, MAX_ORIGINS},
+    seal::Bulk,
+};
+
+/// One round's votes of this replica, by lane.
+pub(crate) type Votes = (Round, Vec<Row<Value>>);
+
+/// A batch in memory.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub(crate) struct Held {
+    pub label: Option<BatchLabel>,
+    pub batch: Bulk<EncodedBatch>,
+}
+
+/// The store's share of a replica's memory.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub(crate) struct Journal {
+    standing: Standing,
+    past: Past,
+    /// Those two wait for the next commit.
+    standing_unsaved: bool,
+    stamps: Stamps,
+    log: Log,
+    index: Bulk<Index>,
+    /// The first round that it can serve.
+    log_start: Round,
+    /// The last entries applied, each with the chain after it, until they are on disk.
+    unsaved: Vec<(Entry, Digest)>,
+    /// Well-formed batches that may be needed soon.
+    held: BTreeMap<Digest, Held>,
+}
+
+/// That of a replica which has read nothing from its disk, and may not vote.
+impl Default for Journal {
+    fn default() -> Journal {
+        Journal {
+            standing: Standing::without_votes(Epoch(0)),
+            past: Past::default(),
+            standing_unsaved: false,
+            stamps: Stamps::default(),
+            log: Log::default(),
+            index: Bulk::default(),
+            log_start: Round(0),
+            unsaved: Vec::new(),
+            held: BTreeMap::new(),
+        }
+    }
+}
+
+impl Journal {
+    pub fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    /// The next commit writes it.
+    pub fn set_standing(&mut self, standing: Standing) {
+        (self.standing, self.standing_unsaved) = (standing, true);
+    }
+
+    /// For injecting a fault: nothing is marked to be written.
+    pub fn standing_mut(&mut self) -> &mut Standing {
+        &mut self.standing
+    }
+
+    pub fn is_standing_unsaved(&self) -> bool {
+        self.standing_unsaved
+    }
+
+    pub fn past(&self) -> &Past {
+        &self.past
+    }
+
+    pub fn stamps(&self) -> &Stamps {
+        &self.stamps
+    }
+
+    /// Keeps a peer's latest stamp, to show it if it comes back with an older disk.
+    pub fn note_stamp(&mut self, peer: ReplicaId, stamp: Stamp, quorum: Quorum) {
+        self.stamps.note(peer, stamp, quorum.n());
+    }
+
+    /// Takes back the peers' stamps that memory held before a reload.
+    pub fn recall_stamps(&mut self, before: &Stamps) {
+        self.stamps.restore_peers(before);
+    }
+
+    /// Whether its own `stamp` shows that the disk has forgotten votes. If so, that is noted.
+    pub fn admit_if_refuted(&mut self, store: &Store, stamp: &Stamp, wall: Timestamp) -> bool {
+        let refuted = self.past.is_refuted_by(stamp, &self.stamps, store.secret());
+        if refuted {
+            self.past.admit(stamp, &mut self.stamps, wall);
+            self.standing_unsaved = true;
+        }
+        refuted
+    }
+
+    pub fn lose_votes(&mut self) {
+        self.set_standing(Standing {
+            votes_from: None,
+            ..self.standing
+        });
+    }
+
+    /// Votes again from round `from`, and says whether it had stopped.
+    pub fn rejoin(&mut self, from: Round) -> bool {
+        let had_stopped = self.standing.votes_from.is_none();
+        if had_stopped {
+            self.set_standing(Standing {
+                votes_from: Some(from),
+                ..self.standing
+            });
+            self.past.strayed = None;
+        }
+        had_stopped
+    }
+
+    /// Notes a snapshot that was written from memory, whose `lineage` may tell where it is from.
+    pub fn note_rescue(&mut self, rescued: Checkpoint, lineage: Lineage) {
+        self.past.rescued = Some(rescued);
+        if lineage.origin_of(rescued.epoch).is_some() {
+            self.past.lineage = lineage;
+        }
+    }
+
+    /// Takes the `lineage` of the history that replaces its own, which goes on from `kept`.
+    pub fn succeed(&mut self, lineage: Lineage, kept: Option<Checkpoint>) {
+        (self.past.lineage, self.past.strayed) = (lineage, None);
+        // A state from memory that lies ahead in the same epoch may still be the last copy.
+        let is_ahead = |rescued: &Checkpoint| {
+            kept.is_some_and(|kept| kept.epoch == rescued.epoch && kept < *rescued)
+        };
+        self.past.rescued = self.past.rescued.filter(is_ahead);
+    }
+
+    /// What each segment of the log restates, so that older ones can go.
+    fn preamble(&self) -> Vec<Record> {
+        vec![
+            Record::Past(self.past.clone()),
+            Record::Stamps(self.stamps.clone()),
+            Record::Standing(self.standing),
+        ]
+    }
+
+    /// Starts an empty log, and names the files of the old one. A load must follow.
+    pub fn replace_log(&mut self, store: &Store, standing: Standing) -> io::Result<Vec<String>> {
+        self.standing = standing;
+        Log::replace(store, self.preamble())
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// Takes the index of a fresh scan.
+    pub fn set_index(&mut self, index: Index) {
+        *self.index = index;
+    }
+
+    pub fn segments(&self) -> &[Segment] {
+        &self.log.segments
+    }
+
+    pub fn log_start(&self) -> Round {
+        self.log_start
+    }
+
+    pub fn unsaved(&self) -> &[(Entry, Digest)] {
+        &self.unsaved
+    }
+
+    /// How many of the `applied` rounds are on disk.
+    pub fn durable(&self, applied: Round) -> Round {
+        applied.minus(self.unsaved.len() as u64)
+    }
+
+    /// Queues the entry that was just applied, with the `chain` after it.
+    pub fn append(&mut self, entry: Entry, chain: Digest) {
+        self.unsaved.push((entry, chain));
+    }
+
+    pub fn hold(&mut self, digest: Digest, batch: EncodedBatch) {
+        let label = batch.label();
+        self.held.insert(
+            digest,
+            Held {
+                label,
+                batch: Bulk(batch),
+            },
+        );
+    }
+
+    pub fn held(&self) -> &BTreeMap<Digest, Held> {
+        &self.held
+    }
+
+    /// Lets go of the batches in memory that are not `needed`.
+    pub fn release(&mut self, needed: &BTreeSet<Digest>) {
+        self.held.retain(|digest, _| needed.contains(digest));
+    }
+
+    /// Whether the batch is in memory or on disk.
+    pub fn has_batch(&self, digest: &Digest) -> bool {
+        self.held.contains_key(digest) || self.index.batches.contains_key(digest)
+    }
+
+    pub fn has_batches(&self, entry: &Entry) -> bool {
+        entry.batches().all(|digest| self.has_batch(&digest))
+    }
+
+    /// A batch from memory or from disk, checked against its digest.
+    pub fn batch(&self, store: &Store, digest: &Digest) -> Result<Option<EncodedBatch>, Fault> {
+        match self.held.get(digest) {
+            Some(held) if held.batch.digest() == *digest => Ok(Some(held.batch.0.clone())),
+            Some(_) => Err(Fault::damage("a batch in memory no longer has its digest")),
+            None => store.batch(&self.index, digest),
+        }
+    }
+
+    /// The batches that an entry names, less any that do not decode.
+    pub fn batches_of(&self, store: &Store, entry: &Entry) -> Result<Vec<(Digest, Batch)>, Fault> {
+        let mut batches = Vec::new();
+        for digest in entry.batches() {
+            let batch = self.batch(store, &digest)?;
+            batches.extend(batch.and_then(|batch| Some((digest, batch.decode()?))));
+        }
+        Ok(batches)
+    }
+
+    /// Writes `votes`, all that waits, and the batches that they name, with one sync.
+    /// A commit in which it has `voted` anew gets a new stamp.
+    pub fn commit(
+        &mut self,
+        store: &Store,
+        (epoch, applied): (Epoch, Round),
+        votes: Vec<Votes>,
+        voted: bool,
+    ) -> Result<Receipt, Fault> {
+        let durable = self.durable(applied);
+        let (mut records, mut named) = (Vec::new(), BTreeSet::new());
+        // In this order, a commit that is cut short never leaves a vote without what it rests on.
+        for (offset, (entry, chain)) in (0..).zip(mem::take(&mut self.unsaved)) {
+            named.extend(entry.batches());
+            records.push(Record::Entry(epoch, durable.plus(offset), entry, chain));
+        }
+        if mem::take(&mut self.standing_unsaved) {
+            records.push(Record::Past(self.past.clone()));
+            records.push(Record::Standing(self.standing));
+        }
+        for (round, rows) in votes {
+            named.extend(rows.iter().filter_map(|row| row.proposal()?.batch()));
+            records.push(Record::Votes(epoch, round, rows));
+        }
+        let mut batches = Vec::new();
+        for digest in named {
+            let place = self.index.batches.get(&digest);
+            if !place.is_some_and(|place| self.log.is_current(place)) {
+                let lost = || Fault::damage("a batch that a vote names is gone");
+                batches.push((digest, self.batch(store, &digest)?.ok_or_else(lost)?));
+            }
+        }
+
+        let stamps = match voted {
+            true => self.stamps.after_votes(applied, store.secret()),
+            false => self.stamps.clone(),
+        };
+        if !records.is_empty() {
+            records.push(Record::Stamps(stamps.clone()));
+        }
+        let receipt = self.log.commit(store, &mut self.index, batches, &records)?;
+        // Only now, as memory must hold no stamp that a sound disk cannot account for.
+        self.stamps = stamps;
+        if records.is_empty() {
+            self.log.mark(store)?;
+        }
+        if self.log.is_full() {
+            self.rotate(store, Round(0))?;
+        }
+        Ok(receipt)
+    }
+
+    /// Writes and syncs batches that no record names yet.
+    pub fn commit_batches(
+        &mut self,
+        store: &Store,
+        batches: Vec<(Digest, EncodedBatch)>,
+    ) -> Result<(), Fault> {
+        self.log
+            .commit(store, &mut self.index, batches, &[])
+            .map(drop)
+    }
+
+    /// Starts a segment for the log after a new `base`, and drops the log before `keep_from`.
+    pub fn compact(&mut self, store: &Store, base: Round, keep_from: Round) -> Result<(), Fault> {
+        self.log_start = self.log_start.max(keep_from);
+        // Votes before the base go with their segments.
+        self.standing.votes_from = self.standing.votes_from.map(|from| from.max(base));
+        self.rotate(store, self.log_start)
+    }
+
+    fn rotate(&mut self, store: &Store, keep_from: Round) -> Result<(), Fault> {
+        let preamble = self.preamble();
+        self.log.rotate(store, &mut self.index, preamble, keep_from)
+    }
+
+    /// Lets a load read the scanned log, which goes on from the checkpoint at `base`.
+    pub fn begin_load(&mut self, index: Index, (epoch, base): (Epoch, Round)) {
+        let mut start = base;
+        while start > Round(0) && index.entries.contains_key(&(epoch, start.minus(1))) {
+            start = start.minus(1);
+        }
+        (*self.index, self.log_start) = (index, start);
+    }
+
+    /// Finds where it may vote, having replayed a log of `epoch`, and begins a new `life`.
+    pub fn restore_standing(
+        &mut self,
+        store: &Store,
+        contents: &Contents,
+        epoch: Epoch,
+        (life, wall): (Nonce, Timestamp),
+    ) -> Result<(), Fault> {
+        self.standing = match contents.standing {
+            _ if contents.first_start => Standing {
+                promise: epoch,
+                votes_from: Some(Round(0)),
+                forgot: false,
+            },
+            Some(standing) if contents.damage.is_empty() => standing,
+            Some(standing) => Standing {
+                votes_from: None,
+                ..standing
+            },
+            None => Standing::without_votes(epoch),
+        };
+        let forgotten = (!contents.damage.is_empty()).then(|| Past::forgotten(wall));
+        self.past = store.past(contents)?.or(forgotten).unwrap_or_default();
+        self.stamps = store.stamps(contents)?;
+        self.past.begin_life(&mut self.stamps, life, wall);
+        Ok(())
+    }
+
+    /// Opens the log for writing once `applied` rounds are replayed. That writes the standing.
+    pub fn finish_load(
+        &mut self,
+        store: &Store,
+        mut contents: Contents,
+        applied: Round,
+    ) -> io::Result<()> {
+        contents.index = mem::take(&mut self.index);
+        (self.log, *self.index) = Log::open(store, contents, self.preamble(), applied)?;
+        self.standing_unsaved = false;
+        Ok(())
+    }
+
+    /// Learns the lineage of its epoch as peers have `told` it, and lets go of what its log has passed.
+    pub fn refresh_past(&mut self, (epoch, applied): (Epoch, Round), told: Option<&Lineage>) {
+        let (durable, past) = (self.durable(applied), &mut self.past);
+        let told = told.filter(|told| !told.0.is_empty() && **told != past.lineage);
+        if let Some(lineage) =
+            told.filter(|_| past.rescued.is_none_or(|rescued| rescued.epoch == epoch))
+        {
+            (past.lineage, self.standing_unsaved) = (lineage.clone(), true);
+        }
+        past.lineage.0.truncate(MAX_ORIGINS);
+        let passed = past
+            .rescued
+            .take_if(|rescued| rescued.epoch == epoch && rescued.round <= durable);
+        let cleared = past.strayed.take_if(|_| self.standing.is_intact());
+        self.standing_unsaved |= passed.is_some() || cleared.is_some();
+    }
+
+    /// Brings what is derived back into line with the `present` round and the `base`.
+    pub fn refresh(&mut self, present: Round, base: Round) {
+        self.log.clamp(present);
+        self.log_start = self.log_start.min(base);
+        for held in self.held.values_mut() {
+            held.label = held.batch.label();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Bench, passes};
+
+    #[test]
+    fn a_commit_writes_an_entry_with_its_batch_so_that_memory_can_let_go() {
+        let mut bench = Bench::new();
+        bench.add(1);
+        let (entry, _) = bench.journal.unsaved()[0].clone();
+        assert_eq!(bench.journal.durable(Round(1)), Round(0));
+
+        bench.commit();
+        bench.journal.release(&BTreeSet::new());
+        assert_eq!(bench.journal.durable(Round(1)), Round(1));
+        assert!(bench.journal.held().is_empty());
+        assert_eq!(
+            bench
+                .journal
+                .batches_of(&bench.store, &entry)
+                .unwrap()
+                .len(),
+            1
+        );
+    }
+
+    #[test]
+    fn nothing_is_written_that_names_a_batch_which_is_gone() {
+        let (mut bench, mut entry) = (Bench::new(), passes(0));
+        entry.0[1] = Some(Value::Batch(Digest([7; 32])));
+        bench.journal.append(entry, Digest::default());
+        let committed = bench
+            .journal
+            .commit(&bench.store, (Epoch(0), Round(1)), Vec::new(), false);
+        assert!(matches!(committed, Err(Fault::Damage(_))));
+        assert!(bench.store.scan().unwrap().index.entries.is_empty());
+    }
+}
