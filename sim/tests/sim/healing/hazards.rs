@@ -77,7 +77,7 @@ fn a_liar_that_toggles_its_row_for_ever_does_not_hide_a_deadlock() {
         Fate::Deliver
     });
     corrupt(&mut world, &[A, B, C], |memory| {
-        memory.standing.votes_from = None
+        memory.standing_mut().votes_from = None
     });
     let call = world.submit_any(0);
     let served = |world: &Stage| world.output(call).is_some();

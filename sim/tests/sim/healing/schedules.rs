@@ -194,7 +194,7 @@ fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
         Fate::Deliver
     });
     corrupt(&mut world, &[A, B], |memory| {
-        memory.standing.votes_from = None
+        memory.standing_mut().votes_from = None
     });
     let recovered = |world: &Stage| recoveries(world) > 0;
     world.demand("a new epoch", PATIENCE, recovered).unwrap();
@@ -269,7 +269,7 @@ fn a_liar_that_backs_two_false_entries_in_turn_does_not_hide_a_deadlock() {
         Fate::Deliver
     });
     corrupt(&mut world, &[A, B], |memory| {
-        memory.standing.votes_from = None
+        memory.standing_mut().votes_from = None
     });
     // Its false entry stands for a forged log.
     corrupt(&mut world, &[C], |_| {});
