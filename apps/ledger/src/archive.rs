@@ -5,7 +5,7 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, BufReader, ErrorKind, Seek, SeekFrom},
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -42,10 +42,7 @@ impl Archive {
         verifier: Verifier,
         limit: Height,
     ) -> Result<Archive, Failure> {
-        match fs::create_dir(folder) {
-            Err(cause) if cause.kind() != ErrorKind::AlreadyExists => return Err(cause.into()),
-            _ => {}
-        }
+        make(folder)?;
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(false);
         let mut archive = Archive {
@@ -69,9 +66,7 @@ impl Archive {
         archive.file.rewind()?;
         ExportWriter::new(&archive.file, Height::FIRST, Height(u64::MAX))?;
         archive.file.sync_all()?;
-        for folder in folder.ancestors().take(2) {
-            File::open(folder)?.sync_all()?;
-        }
+        sync_names(folder)?;
         Ok(archive)
     }
 
@@ -99,12 +94,14 @@ impl Archive {
         Ok("the cluster gave up history".into())
     }
 
-    fn set_aside(&mut self) -> io::Result<PathBuf> {
+    fn next_aside(&self) -> PathBuf {
         let name = |number: u32| self.folder.join(format!("aside-{number}"));
-        let path = (1..)
-            .map(name)
-            .find(|path| !path.exists())
-            .unwrap_or_default();
+        let free = (1..).map(name).find(|path| !path.exists());
+        free.unwrap_or_default()
+    }
+
+    fn set_aside(&mut self) -> io::Result<PathBuf> {
+        let path = self.next_aside();
         let copied = self.copy_tail(File::create_new(&path)?);
         copied.inspect_err(|_| drop(fs::remove_file(&path)))?;
         Ok(path)
@@ -143,6 +140,36 @@ impl Archive {
         Ok(self.file.write_all_at(&frame, end).inspect_err(undo)?)
     }
 
+    /// Whether a restart would find this file.
+    pub fn is_in_place(&self) -> io::Result<bool> {
+        let open = self.file.metadata()?;
+        match fs::metadata(self.folder.join("blocks")) {
+            Ok(named) => Ok((named.dev(), named.ino()) == (open.dev(), open.ino())),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(false),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    /// Writes the archive again after its file was removed, as the open one may be the last copy.
+    /// If another file has its name, this one goes beside that, and the archive must be opened again.
+    pub fn write_again(&mut self) -> Result<(), Failure> {
+        make(&self.folder)?;
+        let (copy, path) = (self.folder.join("blocks.tmp"), self.folder.join("blocks"));
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(true);
+        let mut file = options.open(&copy)?;
+        self.file.rewind()?;
+        io::copy(&mut self.file, &mut file)?;
+        file.sync_all()?;
+        if path.try_exists()? {
+            fs::rename(copy, self.next_aside())?;
+            return Err("another file has taken the archive's place".into());
+        }
+        fs::rename(copy, path)?;
+        self.file = file;
+        Ok(sync_names(&self.folder)?)
+    }
+
     /// A handle through which to sync it.
     pub fn file(&self) -> io::Result<File> {
         self.file.try_clone()
@@ -162,4 +189,17 @@ impl Archive {
         let mut bytes = vec![0; (end - start) as usize];
         self.file.read_exact_at(&mut bytes, *start).map(|()| bytes)
     }
+}
+
+/// The data folder above it is the replica's to make.
+fn make(folder: &Path) -> io::Result<()> {
+    match fs::create_dir(folder) {
+        Err(cause) if cause.kind() != ErrorKind::AlreadyExists => Err(cause),
+        _ => Ok(()),
+    }
+}
+
+fn sync_names(folder: &Path) -> io::Result<()> {
+    let mut folders = folder.ancestors().take(2);
+    folders.try_for_each(|folder| File::open(folder)?.sync_all())
 }

@@ -1,6 +1,11 @@
 //! The bookkeeper: follows the blocks beside one replica, and answers wallets.
 
-use std::{convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use serde::Deserialize;
 use smr_core::{
@@ -131,12 +136,17 @@ impl Keeper {
     }
 
     fn append(&self, block: &Block) -> Result<(), Failure> {
+        self.change(|archive| archive.append(block))
+    }
+
+    fn change(
+        &self,
+        change: impl FnOnce(&mut Archive) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
         let mut result = Ok(());
         block_in_place(|| {
             self.archive.send_modify(|archive| {
-                result = archive
-                    .as_mut()
-                    .map_or(Ok(()), |archive| archive.append(block));
+                result = archive.as_mut().map_or(Ok(()), change);
             });
         });
         result
@@ -192,6 +202,15 @@ impl Keeper {
     async fn acknowledge(&self) -> Result<Infallible, Failure> {
         let mut told = None;
         loop {
+            if !self.read(Archive::is_in_place)?? {
+                // Until the replica has made its data folder again, the open file must stay open.
+                if !self.folder.parent().is_some_and(Path::is_dir) {
+                    sleep(SYNC).await;
+                    continue;
+                }
+                self.change(Archive::write_again)?;
+                tracing::warn!("the ledger's archive was removed, and is written again");
+            }
             let (next, file) =
                 self.read(|archive| (archive.book.tip().0.next(), archive.file()))?;
             if told != Some(next) {

@@ -115,3 +115,21 @@ fn a_restored_ledger_goes_on_from_its_backup_and_the_fork_shows() {
         "two versions of block 2",
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn archives_that_are_removed_under_all_bookkeepers_are_written_again() {
+    let mut cluster = start("");
+    pay(&cluster, 7);
+    let first = wallet(&cluster).await.orderer().block(Height(1)).await;
+    let first = first.unwrap().unwrap().header.hash();
+    (0..4).for_each(|index| wait_archived(&cluster, index, first));
+    for index in 0..4 {
+        cluster.freeze(index);
+        fs::remove_dir_all(cluster.data(index)).unwrap();
+    }
+    (0..4).for_each(|index| cluster.thaw(index));
+    for index in 0..4 {
+        cluster.process(index).wait_for_log("is written again");
+        wait_archived(&cluster, index, first);
+    }
+}
