@@ -25,7 +25,11 @@ struct KeyFile {
 impl ClientKey {
     /// Reads a key file, such as the `client.key` that `init` writes.
     pub fn load(path: impl AsRef<Path>) -> Result<ClientKey, Error> {
-        let source = Source::read(path.as_ref())?;
+        ClientKey::parse(Source::read(path.as_ref())?)
+    }
+
+    /// Apart from `load`, which is generic, so that callers do not each compile the parser.
+    fn parse(source: Source) -> Result<ClientKey, Error> {
         let file: KeyFile = source.parse(source.versioned_table()?)?;
         source.expect_private();
         Ok(ClientKey {

@@ -127,7 +127,11 @@ enum Divergence {
 impl ReplicaConfig {
     /// Reads and checks a `config.toml`, and the `cluster.toml` that goes with it.
     pub fn load(path: impl AsRef<Path>) -> Result<ReplicaConfig, Error> {
-        let source = Source::read(path.as_ref())?;
+        ReplicaConfig::parse(Source::read(path.as_ref())?)
+    }
+
+    /// Apart from `load`, which is generic, so that callers do not each compile the parser.
+    fn parse(source: Source) -> Result<ReplicaConfig, Error> {
         let mut table = source.versioned_table()?;
         for (key, value) in std::mem::take(table.get_mut()) {
             let name = key.get_ref().as_ref();
