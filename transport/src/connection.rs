@@ -21,6 +21,8 @@ const READ_STEP: usize = 32 << 10;
 pub(crate) const READ_TURN: usize = 2 << 20;
 /// A frame counts as this many further bytes of a turn, for each one makes work.
 const FRAME_COST: usize = 8 << 10;
+/// What a stream may keep ahead of its socket, and so the most that one system call writes.
+pub(crate) const WRITE_BUFFER: usize = 512 << 10;
 /// The frames in one write.
 const WRITE_FRAMES: usize = 32;
 /// A connection that is silent for more ticks than this is dead. Ticks are counted, not
@@ -42,6 +44,8 @@ pub(crate) struct Connection {
     /// How much of the first queued frame is written.
     written: usize,
     unflushed: bool,
+    /// What the stream took since it was last flushed.
+    handed: usize,
     sent_lately: bool,
     silent_ticks: u8,
 }
@@ -59,6 +63,7 @@ impl Connection {
             queued: 0,
             written: 0,
             unflushed: false,
+            handed: 0,
             sent_lately: false,
             silent_ticks: 0,
         }
@@ -70,6 +75,11 @@ impl Connection {
 
     pub fn has_room(&self) -> bool {
         self.queued < self.max_queue
+    }
+
+    /// The memory that its frames take, on their way in and out.
+    pub fn held(&self) -> usize {
+        self.input.capacity() + self.queued + self.handed
     }
 
     pub fn wake(&self) {
@@ -105,7 +115,10 @@ impl Connection {
             match Pin::new(&mut self.stream).poll_write_vectored(&mut context, slices)? {
                 Poll::Pending => return Ok(()),
                 Poll::Ready(0) => return Err(ErrorKind::WriteZero.into()),
-                Poll::Ready(count) => self.written += count,
+                Poll::Ready(count) => {
+                    self.written += count;
+                    self.handed = (self.handed + count).min(WRITE_BUFFER);
+                }
             }
             while let Some((_, payload)) = self
                 .queue
@@ -119,6 +132,9 @@ impl Connection {
             self.unflushed = Pin::new(&mut self.stream)
                 .poll_flush(&mut context)?
                 .is_pending();
+        }
+        if !self.unflushed {
+            self.handed = 0;
         }
         Ok(())
     }
@@ -165,7 +181,12 @@ impl Connection {
             return Ok(None);
         }
         self.input.advance(HEADER);
-        Ok(Some((Channel(channel), self.input.split_to(len).freeze())))
+        let payload = self.input.split_to(len).freeze();
+        if len > READ_STEP {
+            // Else one byte of the next frame would keep all the memory that this one took.
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Ok(Some((Channel(channel), payload)))
     }
 
     /// Shows the other end that this one lives, and fails if it has not done the same.
@@ -175,9 +196,9 @@ impl Connection {
             return Err(io::Error::new(ErrorKind::TimedOut, "it fell silent"));
         }
         if self.input.is_empty() {
-            // Gives back what a large frame took.
             self.input = BytesMut::new();
         }
+        self.queue.shrink_to(2 * self.queue.len().max(WRITE_FRAMES));
         if !self.sent_lately {
             self.push(Channel(0), Bytes::new());
         }

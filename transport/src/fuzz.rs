@@ -8,7 +8,7 @@ use crate::{Cluster, connection::Connection, hello};
 pub fn link(bytes: &[u8]) {
     const MAX_FRAME: usize = 300;
     let cluster = Cluster::new([0; 32], "kv", [0; 32]);
-    if let Ok(Some(credentials)) = hello::check(&cluster, bytes) {
+    if let Ok(hello::Claim::Guest(credentials)) = hello::check(&cluster, bytes) {
         assert!(bytes.ends_with(credentials));
     }
     let _ = hello::read_verdict(bytes);

@@ -3,7 +3,11 @@
 //! Each is a two-byte length and a body. Every wire version starts a hello with its
 //! number and writes a refusal as here, so that releases can tell each other apart.
 
-use std::io;
+use std::{
+    hash::{BuildHasher, RandomState},
+    io,
+    sync::atomic::{AtomicU64, Ordering},
+};
 
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -17,6 +21,32 @@ const MAX_BODY: usize = 2048;
 const WELCOME: u8 = 0;
 const REFUSED: u8 = 1;
 const FULL: u8 = 2;
+const DUPLICATE: u8 = 3;
+
+/// Tells a member's call from every other that it makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Serial {
+    /// Drawn when the process starts.
+    pub process: u64,
+    /// Rises with each call.
+    pub number: u64,
+}
+
+/// What a caller says that it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Claim<'a> {
+    Member(Serial),
+    /// With its credentials.
+    Guest(&'a [u8]),
+}
+
+/// What a caller who gets in is told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Welcome {
+    Plain,
+    /// Another process uses the caller's key too.
+    Duplicate,
+}
 
 /// What both ends of a link must agree on.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,20 +83,56 @@ impl Cluster {
     }
 }
 
-/// A hello. A guest's has credentials, and a member's has none.
-pub(crate) fn write(cluster: &Cluster, credentials: Option<&[u8]>) -> Bytes {
+/// Writes the hellos of one endpoint.
+pub(crate) struct Greeter {
+    cluster: Cluster,
+    /// A guest has them, and a member has none.
+    credentials: Option<Bytes>,
+    process: u64,
+    calls: AtomicU64,
+}
+
+impl Greeter {
+    pub fn new(cluster: Cluster, credentials: Option<Bytes>) -> Greeter {
+        Greeter {
+            cluster,
+            credentials,
+            process: RandomState::new().hash_one(std::process::id()),
+            calls: AtomicU64::new(0),
+        }
+    }
+
+    pub fn hello(&self) -> Bytes {
+        let member = Claim::Member(Serial {
+            process: self.process,
+            number: self.calls.fetch_add(1, Ordering::Relaxed),
+        });
+        write(
+            &self.cluster,
+            self.credentials.as_deref().map_or(member, Claim::Guest),
+        )
+    }
+}
+
+fn write(cluster: &Cluster, claim: Claim) -> Bytes {
     let mut body = WIRE_VERSION.to_le_bytes().to_vec();
     body.put_slice(&cluster.id);
     body.put_slice(&cluster.fingerprint);
-    body.put_u8(credentials.is_some().into());
+    body.put_u8(matches!(claim, Claim::Guest(_)).into());
     body.put_u16_le(cluster.app.len() as u16);
     body.put_slice(cluster.app.as_bytes());
-    body.put_slice(credentials.unwrap_or_default());
+    match claim {
+        Claim::Member(serial) => {
+            body.put_u64_le(serial.process);
+            body.put_u64_le(serial.number);
+        }
+        Claim::Guest(credentials) => body.put_slice(credentials),
+    }
     body.into()
 }
 
-/// The credentials in a hello that matches `ours`, or why it does not.
-pub(crate) fn check<'a>(ours: &Cluster, hello: &'a [u8]) -> Result<Option<&'a [u8]>, String> {
+/// The claim in a hello that matches `ours`, or why it does not.
+pub(crate) fn check<'a>(ours: &Cluster, hello: &'a [u8]) -> Result<Claim<'a>, String> {
     const MALFORMED: &str = "the caller's hello is malformed";
     let (version, rest) = hello.split_first_chunk().ok_or(MALFORMED)?;
     let version = u32::from_le_bytes(*version);
@@ -80,25 +146,34 @@ pub(crate) fn check<'a>(ours: &Cluster, hello: &'a [u8]) -> Result<Option<&'a [u
     let (fingerprint, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
     let (&[guest, low, high], rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
     let len = u16::from_le_bytes([low, high]).into();
-    let (app, credentials) = rest.split_at_checked(len).ok_or(MALFORMED)?;
+    let (app, rest) = rest.split_at_checked(len).ok_or(MALFORMED)?;
     let theirs = Cluster::new(*id, &String::from_utf8_lossy(app), *fingerprint);
-    match ours.difference(&theirs) {
-        Some(difference) => Err(difference),
-        None => Ok((guest != 0).then_some(credentials)),
+    if let Some(difference) = ours.difference(&theirs) {
+        return Err(difference);
+    }
+    match (guest, rest.as_chunks()) {
+        (1.., _) => Ok(Claim::Guest(rest)),
+        (0, (&[process, number], [])) => Ok(Claim::Member(Serial {
+            process: u64::from_le_bytes(process),
+            number: u64::from_le_bytes(number),
+        })),
+        _ => Err(MALFORMED.into()),
     }
 }
 
-pub(crate) fn write_verdict(verdict: Result<(), &LinkError>) -> Vec<u8> {
+pub(crate) fn write_verdict(verdict: Result<Welcome, &LinkError>) -> Vec<u8> {
     match verdict {
-        Ok(()) => vec![WELCOME],
+        Ok(Welcome::Plain) => vec![WELCOME],
+        Ok(Welcome::Duplicate) => vec![DUPLICATE],
         Err(LinkError::Full) => vec![FULL],
         Err(why) => [&[REFUSED], why.to_string().as_bytes()].concat(),
     }
 }
 
-pub(crate) fn read_verdict(body: &[u8]) -> Result<(), LinkError> {
+pub(crate) fn read_verdict(body: &[u8]) -> Result<Welcome, LinkError> {
     match body {
-        [WELCOME] => Ok(()),
+        [WELCOME] => Ok(Welcome::Plain),
+        [DUPLICATE] => Ok(Welcome::Duplicate),
         [FULL] => Err(LinkError::Full),
         [] => Err(LinkError::Refused("it gave no verdict".into())),
         [_, why @ ..] => Err(LinkError::Refused(printable(why))),
@@ -129,8 +204,12 @@ mod tests {
     #[test]
     fn another_wire_version_is_named_and_a_cut_hello_is_refused() {
         let cluster = Cluster::new([1; 32], "kv", [2; 32]);
-        let mut hello = write(&cluster, None).to_vec();
-        assert_eq!(check(&cluster, &hello), Ok(None));
+        let claim = Claim::Member(Serial {
+            process: 3,
+            number: 4,
+        });
+        let mut hello = write(&cluster, claim).to_vec();
+        assert_eq!(check(&cluster, &hello), Ok(claim));
         assert!((0..hello.len()).all(|len| check(&cluster, &hello[..len]).is_err()));
         hello[0] = 9;
         assert!(

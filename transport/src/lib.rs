@@ -13,6 +13,7 @@ mod error;
 pub mod fuzz;
 mod hello;
 mod memory;
+mod socket;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -23,5 +24,6 @@ pub use endpoint::{Admit, Config, Endpoint, Event, Guest, Limits, Link, Member, 
 pub use error::{LinkError, describe, printable};
 pub use hello::Cluster;
 pub use memory::{Memory, Network};
+pub use socket::bind;
 pub use tls::Tls;
 pub use transport::{Incoming, Key, Listener, Secured, Stream, Transport};

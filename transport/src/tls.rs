@@ -9,7 +9,7 @@ use std::{io, net::Ipv4Addr, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use tokio::{
     io::BufReader,
-    net::{self, TcpListener, TcpSocket, TcpStream},
+    net::{self, TcpListener, TcpStream},
     time::timeout,
 };
 use tokio_rustls::{
@@ -32,15 +32,13 @@ use tokio_rustls::{
     },
 };
 
-use crate::{Incoming, Key, Listener, Secured, Transport};
+use crate::{Incoming, Key, Listener, Secured, Transport, connection::WRITE_BUFFER};
 
 /// The DER before an Ed25519 secret in PKCS #8, and before a public key (RFC 8410).
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 /// rustls asks for 4 KiB at a time, which would cost a system call each.
 const READ_BUFFER: usize = 32 << 10;
-/// What rustls encrypts ahead of the socket, and so the most that one system call writes.
-const WRITE_BUFFER: usize = 512 << 10;
 /// How long one of a name's addresses may take, so that the next gets its turn.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -98,6 +96,11 @@ impl Tls {
 
 #[async_trait]
 impl Transport for Tls {
+    async fn resolve(&self, address: &str) -> io::Result<Vec<String>> {
+        let found = net::lookup_host(address).await?;
+        Ok(found.map(|address| address.to_string()).collect())
+    }
+
     async fn dial(&self, address: &str) -> io::Result<Secured> {
         let socket = prepare(connect(address).await?)?;
         // The name is neither sent nor checked: the key is the identity.
@@ -109,20 +112,8 @@ impl Transport for Tls {
 
     async fn listen(&self, address: &str) -> io::Result<Box<dyn Listener>> {
         let address = net::lookup_host(address).await?.next();
-        let mut address = address.ok_or_else(no_address)?;
-        let socket = match address.is_ipv6().then(TcpSocket::new_v6) {
-            Some(Ok(socket)) => socket,
-            Some(Err(error)) if !address.ip().is_unspecified() => return Err(error),
-            // "Every interface", on a host without IPv6.
-            Some(Err(_)) => {
-                address.set_ip(Ipv4Addr::UNSPECIFIED.into());
-                TcpSocket::new_v4()?
-            }
-            None => TcpSocket::new_v4()?,
-        };
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok(Box::new(Port(socket.listen(1024)?, self.acceptor.clone())))
+        let listener = crate::bind(address.ok_or_else(no_address)?)?;
+        Ok(Box::new(Port(listener, self.acceptor.clone())))
     }
 }
 

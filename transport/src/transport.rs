@@ -50,6 +50,12 @@ impl Incoming {
 /// One party's access to a network, under one key.
 #[async_trait]
 pub trait Transport: Send + Sync {
+    /// The addresses that `address` stands for now, to be dialed in turn. A lookup that may
+    /// be slow belongs here, where it takes none of the time that a connection has.
+    async fn resolve(&self, address: &str) -> io::Result<Vec<String>> {
+        Ok(vec![address.into()])
+    }
+
     /// Connects to `address`, resolving it afresh.
     async fn dial(&self, address: &str) -> io::Result<Secured>;
 

@@ -6,11 +6,16 @@ use std::{
 };
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use super::{Endpoint, Event, Guest, Link};
-use crate::{LinkError, acceptor::Caller, hello};
+use crate::{
+    LinkError,
+    acceptor::Caller,
+    hello::{self, Claim, Serial, Welcome},
+};
 
-enum Welcome {
+enum Admitted {
     Member(usize),
     Guest(Bytes),
 }
@@ -18,8 +23,12 @@ enum Welcome {
 impl Endpoint {
     pub(super) fn answer(&mut self, mut caller: Caller) {
         let verdict = self.judge(&caller);
+        let welcome = |admitted: &Admitted| match admitted {
+            Admitted::Member(index) if self.is_duplicated(*index) => Welcome::Duplicate,
+            _ => Welcome::Plain,
+        };
         // A fresh stream has room for the verdict, so this need not wait.
-        let body = hello::write_verdict(verdict.as_ref().map(drop));
+        let body = hello::write_verdict(verdict.as_ref().map(welcome));
         let sent = pin!(tokio::task::unconstrained(hello::send(
             &mut caller.stream,
             &body
@@ -28,8 +37,8 @@ impl Endpoint {
         match verdict {
             Err(why) => self.report(&caller, &why),
             Ok(_) if !matches!(sent, Poll::Ready(Ok(()))) => {}
-            Ok(Welcome::Member(index)) => self.adopt(index, caller.stream, Some(index) < self.me),
-            Ok(Welcome::Guest(credentials)) => {
+            Ok(Admitted::Member(index)) => self.adopt(index, caller.stream, Some(index) < self.me),
+            Ok(Admitted::Guest(credentials)) => {
                 self.last_guest += 1;
                 let guest = Guest(self.last_guest);
                 self.guests.insert(guest, caller.key);
@@ -40,23 +49,45 @@ impl Endpoint {
         }
     }
 
-    fn judge(&mut self, caller: &Caller) -> Result<Welcome, LinkError> {
-        let key = caller.key;
-        let credentials = hello::check(&self.cluster, &caller.hello).map_err(LinkError::Refused)?;
-        let Some(credentials) = credentials else {
-            let index = self
-                .index_of(caller)
-                .filter(|index| Some(*index) != self.me);
-            let stranger = || format!("cluster.toml has no other replica with the key {key}");
-            return index
-                .map(Welcome::Member)
-                .ok_or_else(|| LinkError::Refused(stranger()));
+    fn judge(&mut self, caller: &Caller) -> Result<Admitted, LinkError> {
+        match hello::check(&self.cluster, &caller.hello).map_err(LinkError::Refused)? {
+            Claim::Member(serial) => self.judge_member(caller, serial),
+            Claim::Guest(credentials) => self.judge_guest(caller, credentials),
+        }
+    }
+
+    /// A duplicate gets in too: nobody here can tell which of the two is meant to run.
+    fn judge_member(&mut self, caller: &Caller, serial: Serial) -> Result<Admitted, LinkError> {
+        let Some(index) = self
+            .index_of(caller)
+            .filter(|index| Some(*index) != self.me)
+        else {
+            let why = format!(
+                "cluster.toml has no other replica with the key {}",
+                caller.key
+            );
+            return Err(LinkError::Refused(why));
         };
-        (self.admit)(&key, credentials).map_err(LinkError::Refused)?;
+        let host = caller.origin.map(|origin| origin.ip().to_canonical());
+        let calls = &mut self.dialers[index].incoming;
+        calls.note(serial, host, Instant::now());
+        if calls.show_duplicate(Instant::now()) {
+            let hosts = calls.hosts();
+            let message = format!(
+                "two processes use the same key, that of replica {index}{hosts}; \
+                 stop one of them, as together they count as a faulty replica"
+            );
+            self.warnings.warn("duplicate", Some(index), message);
+        }
+        Ok(Admitted::Member(index))
+    }
+
+    fn judge_guest(&mut self, caller: &Caller, credentials: &[u8]) -> Result<Admitted, LinkError> {
+        (self.admit)(&caller.key, credentials).map_err(LinkError::Refused)?;
         if self.guests.len() >= self.limits.guests {
             self.make_room(caller)?;
         }
-        Ok(Welcome::Guest(Bytes::copy_from_slice(credentials)))
+        Ok(Admitted::Guest(Bytes::copy_from_slice(credentials)))
     }
 
     /// One key cannot keep the others out: the key with the most connections loses its oldest.

@@ -83,6 +83,11 @@ pub struct Limits {
     pub member_queue: usize,
     /// The same for a guest.
     pub guest_queue: usize,
+    /// The most bytes that the connections of one guest's key hold together, in frames on their
+    /// way in or out. The first 128 KiB of each are free. Past it, connections of that key close.
+    pub key_memory: usize,
+    /// The same for all guests. Past it, connections of the key that holds the most close.
+    pub guest_memory: usize,
     /// The most guests. Members never count against it.
     pub guests: usize,
     /// The most callers at one listener who have not authenticated yet.
@@ -96,6 +101,8 @@ impl Default for Limits {
             guest_frame: 5 << 20,
             member_queue: 32 << 20,
             guest_queue: 8 << 20,
+            key_memory: 64 << 20,
+            guest_memory: 256 << 20,
             guests: 1024,
             strangers: 256,
         }

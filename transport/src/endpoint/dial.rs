@@ -1,13 +1,19 @@
 //! Calling a member until it answers.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use tokio::time::{Instant, timeout};
 
-use super::Member;
-use crate::{LinkError, Stream, acceptor::GREETING_TIMEOUT, hello};
+use super::{Member, duplicate::Calls};
+use crate::{
+    LinkError, Stream,
+    acceptor::GREETING_TIMEOUT,
+    describe,
+    hello::{self, Greeter, Welcome},
+};
 
+/// The system gives each dead name server 5 s, for each name of its search list.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// A connection this young may have crossed with the other side's.
@@ -16,6 +22,8 @@ const CROSSING: Duration = Duration::from_secs(2);
 /// The state of the link to one member.
 pub(super) struct Dialer {
     pub member: Member,
+    /// The calls that came from it.
+    pub incoming: Calls,
     /// When to call, if there is no connection by then. `None` while a call is under way.
     pub due: Option<Instant>,
     pause: Duration,
@@ -27,6 +35,7 @@ impl Dialer {
     pub fn new(member: Member) -> Dialer {
         Dialer {
             member,
+            incoming: Calls::default(),
             due: Some(Instant::now()),
             pause: FIRST_PAUSE,
             made: None,
@@ -70,20 +79,40 @@ impl Dialer {
     }
 }
 
-pub(super) async fn call(member: Member, hello: Bytes) -> Result<Box<dyn Stream>, LinkError> {
-    let attempt = async {
-        let (key, mut stream) = member.transport.dial(&member.address).await?;
-        if key != member.key {
-            return Err(LinkError::Refused(format!(
-                "it holds the key {key}, not the one that cluster.toml gives for that address"
-            )));
+/// A connection to a member, and what that said to the hello.
+pub(super) type Answered = (Box<dyn Stream>, Welcome);
+
+/// The lookup, and each address that it gives, has a time limit of its own.
+pub(super) async fn call(member: Member, greeter: Arc<Greeter>) -> Result<Answered, LinkError> {
+    let lookup = timeout(LOOKUP_TIMEOUT, member.transport.resolve(&member.address)).await;
+    let addresses = lookup
+        .unwrap_or_else(|late| Err(late.into()))
+        .map_err(|cause| {
+            let (name, cause) = (&member.address, describe(&cause));
+            LinkError::Unreachable(format!("cannot resolve {name}: {cause}"))
+        })?;
+    let mut failure = LinkError::Unreachable("the name has no address".into());
+    for address in addresses {
+        let late = |_| Err(LinkError::Unreachable("it did not answer in time".into()));
+        let greeting = timeout(GREETING_TIMEOUT, greet(&member, &address, &greeter));
+        match greeting.await.unwrap_or_else(late) {
+            Ok(answered) => return Ok(answered),
+            // An answer from one address says more than silence at the next.
+            Err(error) if matches!(failure, LinkError::Unreachable(_)) => failure = error,
+            Err(_) => {}
         }
-        hello::send(&mut stream, &hello).await?;
-        hello::read_verdict(&hello::receive(&mut stream).await?)?;
-        Ok(stream)
-    };
-    let late = |_| Err(LinkError::Unreachable("it did not answer in time".into()));
-    timeout(GREETING_TIMEOUT, attempt)
-        .await
-        .unwrap_or_else(late)
+    }
+    Err(failure)
+}
+
+async fn greet(member: &Member, address: &str, greeter: &Greeter) -> Result<Answered, LinkError> {
+    let (key, mut stream) = member.transport.dial(address).await?;
+    if key != member.key {
+        return Err(LinkError::Refused(format!(
+            "it holds the key {key}, not the one that cluster.toml gives for that address"
+        )));
+    }
+    hello::send(&mut stream, &greeter.hello()).await?;
+    let welcome = hello::read_verdict(&hello::receive(&mut stream).await?)?;
+    Ok((stream, welcome))
 }

@@ -4,8 +4,10 @@
 //! `receive` reads from them. Only handshakes run aside.
 
 mod admit;
+mod budget;
 mod config;
 mod dial;
+mod duplicate;
 mod ready;
 
 use std::{
@@ -15,6 +17,7 @@ use std::{
     io::{self, ErrorKind},
     mem,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -27,13 +30,17 @@ use tokio::{
 };
 
 pub use self::config::*;
-use self::{dial::Dialer, ready::Ready};
+use self::{
+    budget::Budget,
+    dial::{Answered, Dialer},
+    ready::Ready,
+};
 use crate::{
     Channel, Cluster, Key, LinkError, Stream,
     acceptor::{self, Caller},
     connection::{Connection, READ_TURN},
     error::Warnings,
-    hello,
+    hello::{Greeter, Welcome},
 };
 
 /// How often connections are checked for life.
@@ -41,13 +48,13 @@ const TICK: Duration = Duration::from_secs(1);
 /// Guests together get this much of one turn, so that members never wait long for theirs.
 const GUESTS_TURN: usize = 2 * READ_TURN;
 
-type Call = (usize, Result<Box<dyn Stream>, LinkError>);
+type Call = (usize, Result<Answered, LinkError>);
 
 /// Keeps a connection to every member, and takes guests if it is a member itself. It
 /// makes progress only in [`receive`](Endpoint::receive) or [`poll_receive`](Endpoint::poll_receive).
 pub struct Endpoint {
     cluster: Cluster,
-    hello: Bytes,
+    greeter: Arc<Greeter>,
     me: Option<usize>,
     admit: Admit,
     limits: Limits,
@@ -58,6 +65,7 @@ pub struct Endpoint {
     callers: mpsc::Receiver<Caller>,
     connections: HashMap<Link, Connection>,
     guests: HashMap<Guest, Key>,
+    budget: Budget,
     last_guest: u64,
     unflushed: Vec<Link>,
     ready: Ready,
@@ -95,7 +103,7 @@ impl Endpoint {
             own.due = None;
         }
         Endpoint {
-            hello: hello::write(&config.cluster, credentials.as_deref()),
+            greeter: Arc::new(Greeter::new(config.cluster.clone(), credentials)),
             cluster: config.cluster,
             me,
             admit,
@@ -106,6 +114,7 @@ impl Endpoint {
             callers,
             connections: HashMap::new(),
             guests: HashMap::new(),
+            budget: Budget::default(),
             last_guest: 0,
             unflushed: Vec::new(),
             ready: Ready::default(),
@@ -119,12 +128,14 @@ impl Endpoint {
     /// Queues a frame for the next [`flush`](Endpoint::flush). Returns `false`, and drops
     /// it, if the link is down or its queue is full. An empty frame is not delivered.
     pub fn send(&mut self, to: Link, channel: Channel, frame: Bytes) -> bool {
-        self.connections.get_mut(&to).is_some_and(|connection| {
+        let taken = self.connections.get_mut(&to).is_some_and(|connection| {
             if connection.is_flushed() {
                 self.unflushed.push(to);
             }
             connection.push(channel, frame)
-        })
+        });
+        self.account(to);
+        taken
     }
 
     /// Hands each link's frames to its stream, in one write where they fit. It never
@@ -134,7 +145,13 @@ impl Endpoint {
             if let Some(Err(error)) = self.connections.get_mut(&link).map(Connection::flush) {
                 self.broken(link, &error);
             }
+            self.account(link);
         }
+    }
+
+    /// Whether two processes have lately been using the key of the member `index`.
+    pub fn is_duplicated(&self, index: usize) -> bool {
+        (self.dialers.get(index)).is_some_and(|it| it.incoming.show_duplicate(Instant::now()))
     }
 
     /// Whether [`send`](Endpoint::send) would take a frame for `to`.
@@ -160,7 +177,9 @@ impl Endpoint {
         tracing::debug!(?link, %why, "closed a connection");
         match link {
             Link::Guest(guest) => {
-                self.guests.remove(&guest);
+                if let Some(key) = self.guests.remove(&guest) {
+                    self.budget.set(guest, key, 0);
+                }
                 self.events.push(Event::Left(guest));
             }
             Link::Member(index) => {
@@ -213,9 +232,26 @@ impl Endpoint {
                 }
                 Err(error) => self.broken(link, &error),
             }
+            self.account(link);
         }
         let more = more.iter().filter_map(|link| self.connections.get(link));
         more.for_each(Connection::wake);
+    }
+
+    /// Notes what a guest's connection holds now, and closes connections while that is too much.
+    fn account(&mut self, link: Link) {
+        let Link::Guest(guest) = link else { return };
+        if let Some((connection, key)) = self.connections.get(&link).zip(self.guests.get(&guest)) {
+            self.budget.set(guest, *key, connection.held());
+        }
+        while let Some((guest, key)) = self.budget.excess(&self.limits) {
+            let why = format!(
+                "closed a connection of the client {key}: that key's connections hold too much \
+                 memory, in frames that are half sent or not read"
+            );
+            self.close(Link::Guest(guest), &why);
+            self.warnings.warn("memory", None, why);
+        }
     }
 
     fn fire_timers(&mut self) {
@@ -228,10 +264,13 @@ impl Endpoint {
             for (link, error) in dead {
                 self.broken(link, &error);
             }
+            for guest in Vec::from_iter(self.guests.keys().copied()) {
+                self.account(Link::Guest(guest));
+            }
         }
         for (index, dialer) in self.dialers.iter_mut().enumerate() {
             if !dialer.is_connected() && dialer.due.take_if(|due| *due <= now).is_some() {
-                let call = dial::call(dialer.member.clone(), self.hello.clone());
+                let call = dial::call(dialer.member.clone(), self.greeter.clone());
                 self.calls.spawn(async move { (index, call.await) });
             }
         }
@@ -250,7 +289,16 @@ impl Endpoint {
         let dialer = &mut self.dialers[index];
         dialer.back_off();
         match result {
-            Ok(stream) => self.adopt(index, stream, self.me < Some(index)),
+            Ok((stream, welcome)) => {
+                if welcome == Welcome::Duplicate && self.me.is_some() {
+                    let message = format!(
+                        "replica {index} says that two processes use the same key, this \
+                         replica's; if this host was cloned, stop one of the two"
+                    );
+                    self.warnings.warn("duplicated", Some(index), message);
+                }
+                self.adopt(index, stream, self.me < Some(index));
+            }
             Err(_) if dialer.is_connected() => {}
             Err(error) => {
                 if !matches!(error, LinkError::Unreachable(_)) {

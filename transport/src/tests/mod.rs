@@ -1,5 +1,8 @@
 //! Endpoints against each other, over TLS on loopback and in memory.
 
+mod hosts;
+mod memory;
+
 use std::{
     io,
     sync::{
