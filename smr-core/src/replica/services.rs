@@ -22,6 +22,14 @@ use crate::{
 
 /// With this many queries under way, each link gets only one, so none can shut others out.
 const QUERIES: usize = 256;
+/// The most bytes in one key's queries under way and replies that wait for room. One client
+/// that reads what it asked for stays within it.
+const KEY_BYTES: usize = QUERIES_PER_LINK * MAX_REPLY_BYTES;
+/// The same for all keys.
+const ALL_BYTES: usize = 2 * KEY_BYTES;
+/// A query or reply up to this size is not counted, so a status always gets through.
+const SMALL_BYTES: usize = 16 << 10;
+const TOO_MUCH: &str = "the replica holds too many bytes of queries and unread replies";
 
 type Reply = Result<Vec<u8>, String>;
 type Handler =
@@ -54,9 +62,21 @@ pub(super) struct Services {
     registry: Registry,
     runtime: Handle,
     tasks: JoinSet<Reply>,
-    running: HashMap<Id, (Link, QueryId, AbortHandle)>,
+    running: HashMap<Id, (Held, AbortHandle)>,
     /// Replies whose links have had no room yet.
-    finished: Vec<(Link, Down)>,
+    finished: Vec<(Held, Reply)>,
+}
+
+/// A query that takes memory: by its request while it runs, and then by its reply.
+struct Held {
+    link: Link,
+    key: PublicKey,
+    id: QueryId,
+    bytes: usize,
+}
+
+fn counted(bytes: usize) -> usize {
+    if bytes > SMALL_BYTES { bytes } else { 0 }
 }
 
 impl Services {
@@ -87,11 +107,16 @@ impl Services {
             let name = smr_transport::printable(name.as_bytes());
             return Err(format!("the replica has no service {name:?}"));
         };
-        let held = || (self.running.values().map(|q| q.0)).chain(self.finished.iter().map(|q| q.0));
         // A client may have given up on as many queries as it now has under way.
-        let own = held().filter(|holder| *holder == link).count();
-        if own >= 2 * QUERIES_PER_LINK || (own > 0 && held().count() >= QUERIES) {
+        let own = self.held().filter(|held| held.link == link).count();
+        if own >= 2 * QUERIES_PER_LINK || (own > 0 && self.held().count() >= QUERIES) {
             return Err("the replica has too many queries under way".into());
+        }
+        let bytes = counted(request.len());
+        let over =
+            || self.bytes(Some(key)) + bytes > KEY_BYTES || self.bytes(None) + bytes > ALL_BYTES;
+        if bytes > 0 && over() {
+            return Err(TOO_MUCH.into());
         }
         let work = async move {
             let reply = timeout(QUERY_LIFETIME, handler(key, request.into())).await;
@@ -103,7 +128,18 @@ impl Services {
             }
         };
         let task = self.tasks.spawn_on(work, &self.runtime);
-        self.running.insert(task.id(), (link, id, task));
+        self.running.insert(
+            task.id(),
+            (
+                Held {
+                    link,
+                    key,
+                    id,
+                    bytes,
+                },
+                task,
+            ),
+        );
         Ok(())
     }
 
@@ -113,9 +149,13 @@ impl Services {
         while let Poll::Ready(Some(result)) = self.tasks.poll_join_next_with_id(context) {
             let (task, reply) =
                 result.unwrap_or_else(|end| (end.id(), Err("the service failed".into())));
-            if let Some((link, id, _)) = self.running.remove(&task) {
-                self.finished
-                    .push((link, Down::Reply(id, reply.map(Bytes::from))));
+            if let Some((held, _)) = self.running.remove(&task) {
+                let bytes = counted(reply.as_ref().map_or_else(String::len, Vec::len));
+                let key = held.key;
+                self.finished.push((Held { bytes, ..held }, reply));
+                if bytes > 0 {
+                    self.shed(key);
+                }
             }
         }
         self.finished.len() > before
@@ -123,15 +163,94 @@ impl Services {
 
     /// The oldest reply whose link has room for it.
     pub fn next(&mut self, has_room: impl Fn(Link) -> bool) -> Option<(Link, Down)> {
-        let index = self.finished.iter().position(|(link, _)| has_room(*link))?;
-        Some(self.finished.remove(index))
+        let index = self
+            .finished
+            .iter()
+            .position(|(held, _)| has_room(held.link))?;
+        let (held, reply) = self.finished.remove(index);
+        Some((held.link, Down::Reply(held.id, reply.map(Bytes::from))))
     }
 
     /// Drops the queries of a connection that is gone.
     pub fn forget(&mut self, link: Link) {
-        for (_, (.., task)) in self.running.extract_if(|_, query| query.0 == link) {
+        for (_, (_, task)) in self.running.extract_if(|_, query| query.0.link == link) {
             task.abort();
         }
-        self.finished.retain(|reply| reply.0 != link);
+        self.finished.retain(|reply| reply.0.link != link);
+    }
+
+    fn held(&self) -> impl Iterator<Item = &Held> {
+        let running = self.running.values().map(|(held, _)| held);
+        running.chain(self.finished.iter().map(|(held, _)| held))
+    }
+
+    /// What `key` holds, or all keys.
+    fn bytes(&self, key: Option<PublicKey>) -> usize {
+        let own = self
+            .held()
+            .filter(|held| key.is_none_or(|key| key == held.key));
+        own.map(|held| held.bytes).sum()
+    }
+
+    /// Turns the newest replies into errors while too much is held: those of `grown` for its
+    /// own limit, and for the common one those of the key whose replies take the most.
+    fn shed(&mut self, grown: PublicKey) {
+        while self.bytes(Some(grown)) > KEY_BYTES && self.drop_reply(grown) {}
+        while self.bytes(None) > ALL_BYTES {
+            let mut unread = HashMap::<_, usize>::new();
+            for (held, _) in &self.finished {
+                *unread.entry(held.key).or_default() += held.bytes;
+            }
+            let most = unread.into_iter().max_by_key(|(_, bytes)| *bytes);
+            if !most.is_some_and(|(key, _)| self.drop_reply(key)) {
+                break;
+            }
+        }
+    }
+
+    fn drop_reply(&mut self, key: PublicKey) -> bool {
+        let mut replies = self.finished.iter_mut();
+        let newest = replies.rfind(|(held, _)| held.key == key && held.bytes > 0);
+        newest
+            .map(|(held, reply)| (held.bytes, *reply) = (0, Err(TOO_MUCH.into())))
+            .is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn unread_replies_are_bounded_for_each_key_and_in_all() {
+        let registry = Registry::default();
+        // Zeroes that are never read take no real memory.
+        registry.insert("large", |_, _| async { Ok(vec![0; MAX_REPLY_BYTES]) });
+        let mut services = Services::new(registry, Handle::current());
+        let keys = [1, 2, 3].map(|i| PublicKey([i; 32]));
+        for (key, links) in keys.into_iter().zip([0..40, 40..80, 80..82]) {
+            for link in links.map(Link::Member) {
+                let started = services.start((link, key), QueryId(0), "large", Bytes::new());
+                assert_eq!(started, Ok(()));
+                poll_fn(|context| match services.gather(context) {
+                    true => Poll::Ready(()),
+                    false => Poll::Pending,
+                })
+                .await;
+            }
+        }
+        let kept = keys.map(|key| services.bytes(Some(key)) / MAX_REPLY_BYTES);
+        assert_eq!(kept, [15, 15, 2]);
+        let request = vec![0; MAX_QUERY_BYTES].into();
+        let started = services.start((Link::Member(99), keys[0]), QueryId(0), "large", request);
+        assert_eq!(started, Err(TOO_MUCH.into()));
+
+        let replies = Vec::from_iter(std::iter::from_fn(|| services.next(|_| true)));
+        let whole = replies
+            .iter()
+            .filter(|it| matches!(it.1, Down::Reply(_, Ok(_))));
+        assert_eq!((replies.len(), whole.count()), (82, 32));
     }
 }
