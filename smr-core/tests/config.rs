@@ -209,3 +209,46 @@ fn hosts_are_names_ipv4_or_ipv6() {
         assert!(Place::on_host(host, 1, 7400).is_err(), "{host}");
     }
 }
+
+#[test]
+fn no_error_quotes_a_password_or_a_pasted_key() {
+    #[derive(Debug, Default, serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Port {
+        #[serde(rename = "password")]
+        _password: Option<String>,
+    }
+    let (_dir, _, path) = written();
+    let (clean, key) = (fs::read_to_string(&path).unwrap(), secret(&path));
+    let line = format!("line {}: ", clean.lines().count() + 1);
+    for (added, expected) in [
+        (
+            "port.password = 987654321",
+            "integer, expected a string in quotes",
+        ),
+        ("port.password = 987654321987654321987654321", ""),
+        ("port.password = 987654321.5", "expected a string in quotes"),
+        ("port.password = x987654321", ""),
+        ("port.password = \"987654321", ""),
+        ("port.password = \"\\987654321\"", ""),
+        ("port.password = [\"987654321\"]", "expected a string"),
+        ("listen.http = 987654321", ""),
+        (
+            "tuning.window = \"a, expected 987654321\"",
+            "string, expected u64",
+        ),
+        (&format!("{key} = 1"), "unknown key"),
+        (&format!("recovery.quorum_after = \"{key}\""), "a duration"),
+    ] {
+        fs::write(&path, format!("{clean}{added}\n")).unwrap();
+        let loaded = ReplicaConfig::load(&path).and_then(|config| config.section::<Port>("port"));
+        let error = loaded.unwrap_err().to_string();
+        assert!(error.contains(&line) && error.contains(expected), "{error}");
+        assert!(
+            !error.contains("987654321") && !error.contains(&key),
+            "{error}"
+        );
+    }
+    let error = ClientKey::load(&key).unwrap_err().to_string();
+    assert!(!error.contains(&key), "{error}");
+}

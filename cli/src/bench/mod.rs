@@ -186,6 +186,9 @@ impl Bench {
             let client = Client::connect(&cluster, &key).await?;
             return Ok(Target::Native(client.with_timeout(self.timeout)));
         }
+        if self.redis.iter().any(|address| address.contains('@')) {
+            return Err("--redis takes HOST:PORT; give a password with --password-file".into());
+        }
         let read = |path: &PathBuf| match fs::read_to_string(path) {
             Ok(text) => Ok(text.trim_matches(['\u{feff}', '\r', '\n']).to_owned()),
             Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),

@@ -18,7 +18,7 @@ use super::VERSION;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// What is wrong with a configuration, and where. It never quotes a secret key.
+/// What is wrong with a configuration, and where. It never quotes a secret.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     path: Option<PathBuf>,
@@ -60,6 +60,12 @@ impl std::error::Error for Error {}
 /// Every kind of line end becomes `\n`.
 pub fn read_text(path: impl AsRef<Path>) -> Result<String, Error> {
     let path = path.as_ref();
+    let name = path.as_os_str().as_encoded_bytes();
+    if name.len() >= 64 && name.iter().all(u8::is_ascii_hexdigit) && !path.exists() {
+        return Err(Error::new(
+            "expected the path of a file, and got what looks like a key",
+        ));
+    }
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -179,7 +185,7 @@ impl Source {
                 let mut names = names.split('`').skip(1).step_by(2);
                 unknown_key(names.next().unwrap_or_default(), names)
             }
-            None => error.message().replace("missing field", "missing key"),
+            None => hide_value(error.message()).replace("missing field", "missing key"),
         };
         let message = hide_keys(&message);
         match error.span().filter(|span| *span != (0..0)) {
@@ -200,6 +206,7 @@ impl Source {
 
 pub(super) fn unknown_key<'a>(key: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let shown: String = key.chars().take(80).flat_map(char::escape_debug).collect();
+    let shown = hide_keys(&shown);
     let lower = shown.to_lowercase();
     let nearest = known
         .into_iter()
@@ -213,8 +220,27 @@ pub(super) fn unknown_key<'a>(key: &str, known: impl IntoIterator<Item = &'a str
     }
 }
 
+/// Drops the value that serde quotes when it is of the wrong kind, for it may be a password.
+fn hide_value(message: &str) -> String {
+    let parts = message.rsplit_once(", expected ");
+    let Some((found, expected)) = parts.filter(|_| message.starts_with("invalid ")) else {
+        return message.into();
+    };
+    let kind = found
+        .split(['`', '"'])
+        .next()
+        .unwrap_or_default()
+        .trim_end();
+    let advice = if expected == "a string" {
+        " in quotes"
+    } else {
+        ""
+    };
+    format!("{kind}, expected {expected}{advice}")
+}
+
 /// Drops long runs of hex digits: a secret may have been pasted under any key.
-fn hide_keys(message: &str) -> String {
+pub(super) fn hide_keys(message: &str) -> String {
     message
         .split_inclusive(|c: char| !c.is_ascii_hexdigit())
         .map(

@@ -10,14 +10,18 @@ use std::{
 use serde::{Deserialize, Deserializer, de};
 use toml::{Spanned, Value};
 
-use super::{Error, file::Source};
+use super::{
+    Error,
+    file::{Source, hide_keys},
+};
 
 /// Reads a duration such as `"30s"` or `"1h 30m"`.
 pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let hint = "expected a duration with its unit, such as \"30s\" or \"15ms\"";
     match Value::deserialize(deserializer)? {
-        Value::String(text) => humantime::parse_duration(text.trim())
-            .map_err(|cause| de::Error::custom(format!("{hint}, not {text:?}: {cause}"))),
+        Value::String(text) => humantime::parse_duration(text.trim()).map_err(|cause| {
+            de::Error::custom(hide_keys(&format!("{hint}, not {text:?}: {cause}")))
+        }),
         _ => Err(de::Error::custom(hint)),
     }
 }

@@ -21,6 +21,7 @@ mod inline;
 mod local;
 mod options;
 mod parser;
+mod pem;
 mod server;
 mod session;
 #[cfg(test)]

@@ -1,24 +1,15 @@
 //! Who may connect, and how.
 
-use std::{
-    fmt,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{fmt, net::SocketAddr, path::PathBuf, sync::Arc};
 
 use serde::Deserialize;
 use smr_core::ReplicaConfig;
 use tokio_rustls::{
     TlsAcceptor,
-    rustls::{
-        ServerConfig,
-        crypto::ring,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    },
+    rustls::{self, ServerConfig, crypto::ring},
 };
 
-use super::parser::MAX_STRANGER_BYTES;
+use super::{parser::MAX_STRANGER_BYTES, pem};
 
 /// Why the Redis port cannot be served.
 #[derive(Debug, thiserror::Error)]
@@ -28,11 +19,6 @@ pub struct Error(String);
 impl Error {
     pub(super) fn new(cause: impl fmt::Display) -> Error {
         Error(cause.to_string())
-    }
-
-    fn unreadable(what: &str, path: &Path, cause: impl fmt::Display) -> Error {
-        let path = path.display();
-        Error(format!("cannot read the Redis {what} in {path}: {cause}"))
     }
 }
 
@@ -131,11 +117,8 @@ impl Options {
             (Some(certificate), Some(key)) => (certificate, key),
             _ => return Err(Error::new("TLS needs both `tls_certificate` and `tls_key`")),
         };
-        let chain = CertificateDer::pem_file_iter(certificate)
-            .and_then(|chain| chain.collect::<Result<Vec<_>, _>>())
-            .map_err(|cause| Error::unreadable("certificate", certificate, cause))?;
-        let secret = PrivateKeyDer::from_pem_file(key)
-            .map_err(|cause| Error::unreadable("TLS key", key, cause))?;
+        let chain = pem::chain(certificate).map_err(Error)?;
+        let secret = pem::key(key).map_err(Error)?;
         // The provider that the cluster's own links use; rustls would rather have a post-quantum one.
         #[allow(deprecated)]
         let provider = Arc::new(ring::default_provider());
@@ -148,6 +131,13 @@ impl Options {
             })
             .map_err(|cause| {
                 let (certificate, key) = (certificate.display(), key.display());
+                // The library's words are for a certificate that came from a peer.
+                let cause = match cause {
+                    rustls::Error::InvalidCertificate(_) => {
+                        "the first is not X.509 version 3".into()
+                    }
+                    cause => cause.to_string(),
+                };
                 Error(format!(
                     "{certificate} and {key} are not a certificate and its key: {cause}"
                 ))
