@@ -16,7 +16,7 @@ use smr_core::{
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
     process::{Child, ChildStdin, Command},
-    task::JoinSet,
+    task::{JoinSet, spawn_blocking},
     time::{Instant, sleep, timeout},
 };
 
@@ -26,6 +26,8 @@ use crate::app::Builtin;
 const SETTLE: Duration = Duration::from_secs(30);
 /// How long a replica has between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(5);
+/// How long a stop waits for the reader of the replicas' last lines.
+const LAST_LINES: Duration = Duration::from_secs(2);
 
 /// Run a whole cluster on this machine, until Ctrl-C or SIGTERM
 ///
@@ -64,8 +66,9 @@ impl Dev {
             let (pids, first) = (flock.pids(), &configs[0]);
             let greet = async {
                 let survey = settle(first).await?;
-                self.warn(&survey)?;
-                self.greet(&configs, &pids)?;
+                let text = self.warning(&survey) + &self.greeting(&configs, &pids);
+                // Aside, so that a reader who has stopped cannot keep a signal from being seen.
+                spawn_blocking(|| say(text)).await??;
                 std::future::pending().await
             };
             tokio::select! {
@@ -123,21 +126,18 @@ impl Dev {
     }
 
     /// Says what only an operator can put right.
-    fn warn(&self, survey: &Survey) -> Result<(), Failure> {
+    fn warning(&self, survey: &Survey) -> String {
         let dir = self.dir.display();
         if let Some(why) = survey.needs_operator() {
-            say(format!(
-                "This cluster needs you: {why}\n`smr recover --dir {dir}` says more.\n"
-            ))?;
+            format!("This cluster needs you: {why}\n`smr recover --dir {dir}` says more.\n\n")
         } else if let Some(losses) = survey.losses() {
-            say(format!(
-                "History was given up: {losses}.\n`smr recover --dir {dir}` says more.\n"
-            ))?;
+            format!("History was given up: {losses}.\n`smr recover --dir {dir}` says more.\n\n")
+        } else {
+            String::new()
         }
-        Ok(())
     }
 
-    fn greet(&self, configs: &[ReplicaConfig], pids: &[u32]) -> Result<(), Failure> {
+    fn greeting(&self, configs: &[ReplicaConfig], pids: &[u32]) -> String {
         let (cluster, dir) = (&configs[0].cluster, self.dir.display());
         let (app, n, t) = (&cluster.app, configs.len(), cluster.quorum().t());
         let mut text =
@@ -156,10 +156,10 @@ impl Dev {
             text +=
                 &format!("\nThe accounts start as in {dir}/genesis.toml; see `smr ledger --help`.");
         }
-        Ok(say(format!(
+        format!(
             "{text}\nNative clients use {dir}/cluster.toml and {dir}/client.key.\n\
              `smr status --dir {dir}` shows how it is. Ctrl-C stops it and keeps its data."
-        ))?)
+        )
     }
 }
 
@@ -269,7 +269,7 @@ impl Flock {
 
     async fn stop(mut self) {
         join_all(self.members.iter_mut().map(Member::stop)).await;
-        self.relays.join_all().await;
+        let _ = timeout(LAST_LINES, self.relays.join_all()).await;
     }
 }
 

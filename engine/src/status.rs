@@ -108,6 +108,13 @@ pub struct PeerStatus {
     pub applied_slot: Slot,
     /// Messages from it that no correct replica sends.
     pub faults: u64,
+    /// How far its wall clock is ahead of this replica's, less the time that a frame takes to
+    /// get here. `None` while it is not heard.
+    #[serde(default)]
+    pub clock_offset_ms: Option<i64>,
+    /// Whether two processes have lately been using its key, as when a host is cloned.
+    #[serde(default)]
+    pub duplicated: bool,
 }
 
 /// One word for how a peer seems.

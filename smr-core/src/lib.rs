@@ -31,6 +31,7 @@ mod alarm;
 mod backup;
 pub mod blocks;
 mod client;
+mod clocks;
 pub mod config;
 mod failure;
 #[cfg(feature = "cli")]
@@ -41,6 +42,8 @@ pub mod operator;
 mod replica;
 #[cfg(feature = "cli")]
 mod serve;
+#[cfg(feature = "cli")]
+mod stderr;
 
 pub use client::{Client, QueryError, Remote};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};

@@ -6,6 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use smr_engine::{
     MAX_FRAME_BYTES,
@@ -13,6 +14,7 @@ use smr_engine::{
     request::MAX_BUNDLE_BYTES,
 };
 use smr_transport::{Channel, Cluster, Config, Endpoint, Key, Link, Member, Role, Transport};
+use tokio::{net::lookup_host, time::timeout};
 
 use crate::{ClusterConfig, Signature, codec};
 
@@ -31,6 +33,8 @@ pub(crate) const MAX_REPLY_BYTES: usize = 8 << 20;
 pub(crate) const QUERIES_PER_LINK: usize = 16;
 /// The longest that a service may take over one query.
 pub(crate) const QUERY_LIFETIME: Duration = Duration::from_secs(60);
+/// Enough for two dead name servers before one that answers.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(15);
 /// The service that every replica has.
 pub(crate) const STATUS_SERVICE: &str = "smr.status";
 /// The service that takes an operator's order. The name carries the version of its encoding.
@@ -82,6 +86,13 @@ pub(crate) fn config(
     config.limits.member_frame = MAX_FRAME_BYTES;
     config.limits.guest_frame = MAX_BUNDLE_BYTES + (4 << 10);
     config
+}
+
+/// Waits as long as looking up the replicas' names takes. A client that has just started does
+/// the same meanwhile, so after this a slow name server no longer makes a replica seem down.
+pub(crate) async fn wait_for_names(cluster: &ClusterConfig) {
+    let lookups = (cluster.replicas.iter()).map(|member| lookup_host(&member.address));
+    timeout(LOOKUP_PATIENCE, join_all(lookups)).await.ok();
 }
 
 /// A number that no earlier run of this program drew.

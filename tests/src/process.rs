@@ -44,10 +44,16 @@ pub struct Process {
 
 impl Process {
     /// Starts `command`, with its output and its errors in one log.
-    pub fn spawn(mut command: Command) -> Process {
+    pub fn spawn(command: Command) -> Process {
+        Process::spawn_with(command, None)
+    }
+
+    /// Like [`spawn`](Self::spawn), with its errors going to `errors` if that is given.
+    pub fn spawn_with(mut command: Command, errors: Option<Stdio>) -> Process {
         let log = NamedTempFile::with_prefix("smr-log-").expect("a log file");
         let file = || log.as_file().try_clone().expect("a log file");
-        command.stdin(Stdio::null()).stdout(file()).stderr(file());
+        command.stdin(Stdio::null()).stdout(file());
+        command.stderr(errors.unwrap_or_else(|| file().into()));
         let name = format!("{:?}", command.get_args().collect::<Vec<_>>());
         let child = Mutex::new(spawn_for_good(command).expect("a child process"));
         Process { child, name, log }

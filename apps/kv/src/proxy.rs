@@ -7,7 +7,7 @@ use std::{
 
 use smr_core::{
     Client, Failure,
-    command::{Access, listen, stop_signal},
+    command::{Access, listen, outlive_hangups, stop_signal},
 };
 
 use crate::{NAME, Store, redis};
@@ -59,6 +59,7 @@ impl Proxy {
         };
         options.check(address)?;
 
+        outlive_hangups()?;
         let stop = stop_signal()?;
         let client = Client::<Store>::new(&cluster, &key)?;
         let listener = listen(address, "--port").await?;

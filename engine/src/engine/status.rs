@@ -32,6 +32,9 @@ impl Engine {
             state: self.state_of(peer),
             applied_slot: setup.first_slot(peer.header.applied),
             faults: self.peer_faults.get(peer.id.index()).copied().unwrap_or(0),
+            clock_offset_ms: self.hears(peer).then(|| peer.clock_offset()),
+            // Only the links can tell, so their driver fills it in.
+            duplicated: false,
         };
         let (lanes, most_rounds) = (
             setup.quorum().n() as u64,

@@ -1,6 +1,9 @@
 //! Prometheus metrics. Labels come from fixed sets, never from a peer's or a user's text.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
 
 use prometheus_client::{
     collector::Collector,
@@ -16,7 +19,7 @@ use prometheus_client::{
 use serde::Serialize;
 use smr_engine::Applied;
 
-use crate::{Health, Monitor, Path, PeerState, SlotResult, Status};
+use crate::{Health, Monitor, Path, PeerState, SlotResult, Status, stderr::STDERR};
 
 const PATHS: [Path; 4] = [Path::Unanimous, Path::Quorum, Path::Contested, Path::Log];
 const RESULTS: [SlotResult; 4] = [
@@ -77,7 +80,7 @@ impl Metrics {
             "Slots, by the path that decided them and their result",
             family,
         );
-        registry.register_collector(Box::new(Current(monitor)));
+        registry.register_collector(Box::new(Current(monitor, Instant::now())));
         Metrics {
             registry,
             slots,
@@ -109,8 +112,8 @@ impl Metrics {
     }
 }
 
-/// Reads the status at each scrape.
-struct Current(Monitor);
+/// Reads the status at each scrape, and knows when the replica started.
+struct Current(Monitor, Instant);
 
 impl fmt::Debug for Current {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -122,7 +125,11 @@ impl Collector for Current {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         let status = self.0.status();
         numbers(&status, &mut out)?;
-        states(&status, &mut out)
+        states(&status, &mut out)?;
+        hosts(&status, &mut out)?;
+        let help = "Time since the replica started, which is when its totals began.";
+        out.encode_descriptor("smr_uptime_seconds", help, None, MetricType::Gauge)?
+            .encode_gauge(&self.1.elapsed().as_secs_f64())
     }
 }
 
@@ -134,6 +141,7 @@ fn numbers(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
         ("smr_repairs", "Times that the replica mended its own state.", totals.repairs),
         ("smr_recoveries", "Times that it entered a new epoch.", totals.recoveries),
         ("smr_states_given_up", "Times that it gave up state and moved the files aside.", totals.states_given_up),
+        ("smr_log_lines_dropped", "Log lines that standard error did not take.", STDERR.dropped()),
     ] {
         out.encode_descriptor(name, help, None, MetricType::Counter)?
             .encode_counter::<NoLabelSet, _, u64>(&value, None)?;
@@ -180,6 +188,27 @@ fn states(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
         metric
             .encode_family(&labels)?
             .encode_counter::<NoLabelSet, _, u64>(&peer.faults, None)?;
+    }
+    Ok(())
+}
+
+fn hosts(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
+    let name = "smr_peer_clock_offset_seconds";
+    let help = "How far the clock of each peer that is heard is ahead of this replica's.";
+    let mut metric = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    for peer in &status.peers {
+        if let Some(millis) = peer.clock_offset_ms {
+            metric
+                .encode_family(&[("peer", peer.replica.to_string())])?
+                .encode_gauge(&(millis as f64 / 1e3))?;
+        }
+    }
+    let help = "1 for each peer whose key two processes use.";
+    let mut metric = out.encode_descriptor("smr_peer_duplicated", help, None, MetricType::Gauge)?;
+    for peer in &status.peers {
+        metric
+            .encode_family(&[("peer", peer.replica.to_string())])?
+            .encode_gauge(&i64::from(peer.duplicated))?;
     }
     Ok(())
 }

@@ -150,7 +150,10 @@ impl Driver {
             self.monitor.tell(|observer| observer.synced(took));
         }
         self.switch.flush();
-        let status = self.engine.status();
+        let mut status = self.engine.status();
+        for peer in &mut status.peers {
+            peer.duplicated = self.switch.is_duplicated(peer.replica);
+        }
         self.switch.journal.status(now.elapsed, &status);
         self.monitor.publish(status);
     }

@@ -11,7 +11,7 @@ use smr_mvc::ReplicaId;
 use smr_transport::LinkError;
 use tracing::{debug, error, info, warn};
 
-use crate::{Digest, Event, Health, Status};
+use crate::{Digest, Event, Health, Status, clocks::Offset};
 
 /// The least time between two lines of one kind.
 const GAP: Duration = Duration::from_secs(10);
@@ -19,6 +19,8 @@ const GAP: Duration = Duration::from_secs(10);
 const DAMAGES: u8 = 4;
 /// Trouble that passes within this time, as at a start, is not worth a line.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How often a clock that stays far off is logged again.
+const REMINDER: Duration = Duration::from_secs(600);
 
 type Kind = (Discriminant<Event>, Option<ReplicaId>);
 
@@ -28,6 +30,7 @@ pub(super) struct Journal {
     health: Spell,
     shown: Option<Health>,
     links: HashMap<ReplicaId, Spell>,
+    clocks: HashMap<ReplicaId, Spell>,
     /// The plan of the latest wait that was logged, and when.
     wait: Option<(Digest, Duration)>,
     /// The tickets of the losses that were logged.
@@ -129,8 +132,33 @@ impl Journal {
         }
     }
 
+    fn clocks(&mut self, now: Duration, status: &Status) {
+        for peer in &status.peers {
+            let (id, offset) = (peer.replica, peer.clock_offset_ms.map(Offset));
+            let Some(offset) = offset.filter(|offset| offset.is_far()) else {
+                let ended = self.clocks.remove(&id).is_some_and(|mut spell| spell.end());
+                if ended && offset.is_some() {
+                    info!("the clock of replica {id} agrees with this replica's again");
+                }
+                continue;
+            };
+            let spell = self.clocks.entry(id).or_default();
+            if spell.lasts(now) && spell.logged.is_none_or(|at| at + REMINDER <= now) {
+                spell.logged = Some(now);
+                let all = status.peers.iter().filter_map(|peer| peer.clock_offset_ms);
+                let t = status.peers.len() / 3;
+                let suspect = match Offset::confirmed(all, t).is_some_and(Offset::is_far) {
+                    true => "other clocks differ too, so check the time on this host first",
+                    false => "check the time on that host",
+                };
+                warn!("the clock of replica {id} is {offset}, as seen from here; {suspect}");
+            }
+        }
+    }
+
     pub fn status(&mut self, now: Duration, status: &Status) {
         self.losses(now, status);
+        self.clocks(now, status);
         let health = status.health;
         if health == Health::Ok {
             if self.health.end() {

@@ -1,6 +1,7 @@
 //! A running replica: the engine with real sockets, a real disk and real clocks.
 
 mod driver;
+mod folder;
 mod guests;
 mod journal;
 mod monitor;
@@ -14,10 +15,7 @@ mod worker;
 
 use std::{fmt, marker::PhantomData, sync::Arc, thread};
 
-use smr_engine::{
-    Application, Engine, Output, Ruling,
-    store::{Disk, Folder},
-};
+use smr_engine::{Application, Engine, Output, Ruling, store::Disk};
 use smr_transport::{Tls, Transport};
 use tokio::{
     runtime::Handle,
@@ -74,7 +72,7 @@ impl<S: StateMachine> Replica<S> {
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
     ) -> Result<Replica<S>, StartError> {
-        let disk = Folder::open(&config.data).map_err(StartError::new)?;
+        let disk = folder::open(&config.data)?;
         let tls = Tls::new(&config.key().secret()).map_err(cannot("set up TLS"))?;
         Replica::start_with(config, genesis, Arc::new(tls), Arc::new(disk)).await
     }

@@ -126,6 +126,10 @@ impl Switch {
         self.dispatcher.deadline()
     }
 
+    pub fn is_duplicated(&self, peer: ReplicaId) -> bool {
+        self.endpoint.is_duplicated(peer.index())
+    }
+
     pub fn flush(&mut self) {
         self.endpoint.flush();
     }

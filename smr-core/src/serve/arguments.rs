@@ -8,7 +8,8 @@ use smr_engine::Application;
 use super::{
     App,
     command::{Init, Machines, Operate, Run},
-    process::{self, Logs},
+    logs::Logs,
+    process,
 };
 use crate::{Failure, ReplicaConfig, StateMachine};
 

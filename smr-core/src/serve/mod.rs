@@ -3,6 +3,7 @@
 mod app;
 mod arguments;
 pub mod command;
+mod logs;
 mod process;
 mod run;
 

@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Display,
-    io::{self, IsTerminal, Write},
+    io::{self, Write},
     net::SocketAddr,
     process::ExitCode,
     time::Duration,
@@ -13,58 +13,17 @@ use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
 };
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::EnvFilter;
 
+use super::logs::Logs;
 use crate::Failure;
-
-/// How to log.
-#[derive(clap::Args)]
-#[command(about = None, long_about = None)]
-pub struct Logs {
-    /// The form of log lines, which go to standard error. RUST_LOG sets the level
-    #[arg(
-        long,
-        global = true,
-        value_enum,
-        default_value = "text",
-        display_order = 100
-    )]
-    pub log_format: LogFormat,
-}
-
-/// The form of log lines.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-#[allow(
-    missing_docs,
-    reason = "a variant's doc comment would lengthen every --help"
-)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
-impl Logs {
-    fn start(&self) {
-        let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
-        // Reporting that a log line was lost would panic when the log's disk is full.
-        let logs = tracing_subscriber::fmt()
-            .with_env_filter(filter.from_env_lossy())
-            .with_writer(io::stderr)
-            .with_target(false)
-            .log_internal_errors(false);
-        // It fails only if the program has a subscriber of its own, which then stays.
-        let _ = match self.log_format {
-            LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).try_init(),
-            LogFormat::Json => logs.json().flatten_event(true).try_init(),
-        };
-    }
-}
 
 /// Runs `command` with logs and a runtime, and reports its failure on standard error.
 pub fn main(logs: &Logs, command: impl Future<Output = Result<(), Failure>>) -> ExitCode {
-    logs.start();
+    if logs.start().is_err() {
+        return ExitCode::FAILURE;
+    }
     let Err(failure) = block_on(command) else {
+        logs.finish(None);
         return ExitCode::SUCCESS;
     };
     let mut message = failure.to_string();
@@ -73,13 +32,7 @@ pub fn main(logs: &Logs, command: impl Future<Output = Result<(), Failure>>) -> 
             message = format!("{message}: {cause}");
         }
     }
-    let _ = match logs.log_format {
-        LogFormat::Text => writeln!(io::stderr(), "error: {message}"),
-        LogFormat::Json => {
-            let line = serde_json::json!({ "level": "ERROR", "message": message });
-            writeln!(io::stderr(), "{line}")
-        }
-    };
+    logs.finish(Some(&message));
     ExitCode::FAILURE
 }
 
@@ -128,9 +81,31 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Binds `address`. The error names `setting`: the flag or key by which the user can choose another.
+/// From now on SIGHUP, SIGUSR1 and SIGUSR2 get a log line, and end nothing. A closing terminal
+/// and the tools that rotate logs send them. Call it on a Tokio runtime.
+pub fn outlive_hangups() -> io::Result<()> {
+    for (name, kind) in [
+        ("SIGHUP", SignalKind::hangup()),
+        ("SIGUSR1", SignalKind::user_defined1()),
+        ("SIGUSR2", SignalKind::user_defined2()),
+    ] {
+        let mut signals = signal(kind)?;
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() {
+                tracing::info!(
+                    "ignored {name}: settings are read at start only, and there is no log file \
+                     to reopen; SIGTERM stops this process"
+                );
+            }
+        });
+    }
+    Ok(())
+}
+
+/// Binds `address`, where `[::]` takes IPv4 too. The error names `setting`: the flag or key by
+/// which the user can choose another.
 pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener, Failure> {
-    TcpListener::bind(address).await.map_err(|error| {
+    smr_transport::bind(address).map_err(|error| {
         let cause = smr_transport::describe(&error);
         format!("cannot listen on {address} ({setting}): {cause}").into()
     })

@@ -6,7 +6,7 @@ use tokio::{net::TcpListener, sync::oneshot, time::timeout};
 
 use super::{
     App,
-    process::{listen, say, stop_signal},
+    process::{listen, outlive_hangups, say, stop_signal},
 };
 use crate::{Failure, Replica, ReplicaConfig, StateMachine, backup, http};
 
@@ -45,6 +45,7 @@ impl Run {
         mut config: ReplicaConfig,
         app: App<S>,
     ) -> Result<(), Failure> {
+        outlive_hangups()?;
         config.listen.app = config.listen.app.filter(|_| app.frontend.is_some());
         check(&config, &app)?;
         let (signal, orphaned) = (stop_signal()?, self.orphaned()?);

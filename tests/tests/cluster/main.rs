@@ -8,6 +8,7 @@ mod crashes;
 mod footprint;
 mod healing;
 mod history;
+mod hosts;
 mod intruders;
 mod ledger;
 mod operator;

@@ -28,7 +28,7 @@ mod status;
 mod text;
 
 pub use self::access::Access;
-pub use super::process::{listen, say, stop_signal};
+pub use super::process::{listen, outlive_hangups, say, stop_signal};
 // The subcommands that `smr` shares with every `App`. They are no stable interface.
 #[doc(hidden)]
 pub use self::{
@@ -38,7 +38,8 @@ pub use self::{
 };
 #[doc(hidden)]
 pub use super::{
-    process::{LogFormat, Logs, main},
+    logs::{LogFormat, Logs},
+    process::main,
     run::{READY, Run},
 };
 use crate::Failure;

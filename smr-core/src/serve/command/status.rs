@@ -10,7 +10,9 @@ use super::{
     Access, say,
     text::{names, plain},
 };
-use crate::{ClusterConfig, Failure, Health, PeerState, Remote, http::word};
+use crate::{
+    ClusterConfig, Failure, Health, PeerState, PeerStatus, Remote, clocks::Offset, http::word, link,
+};
 
 /// How long a replica has to answer before it counts as down.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -36,7 +38,9 @@ pub struct Status {
 impl Status {
     pub(super) async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
-        let survey = Survey::take(&cluster, &Remote::new(&cluster, &key)?).await;
+        let remote = Remote::new(&cluster, &key)?;
+        link::wait_for_names(&cluster).await;
+        let survey = Survey::take(&cluster, &remote).await;
         if self.json {
             say(serde_json::to_string_pretty(&survey)?)?;
         } else {
@@ -64,9 +68,11 @@ pub struct Survey {
 struct Row {
     replica: ReplicaId,
     address: String,
-    /// `down`, `unreachable`, `cut_off`, `lying`, or a word of [`Health`].
+    /// `down`, `unreachable`, `cut_off`, `duplicated`, `lying`, or a word of [`Health`].
     state: String,
     note: Option<String>,
+    /// How far its clock is ahead, by the word of `t + 1` others.
+    clock_offset_ms: Option<i64>,
     status: Option<crate::Status>,
 }
 
@@ -89,7 +95,9 @@ impl Survey {
         let replicas: Vec<Row> = rows
             .map(|((replica, member), reply)| {
                 let (state, note) = diagnose(replica, reply, replies, quorum.t());
+                let offsets = views(replica, replies).filter_map(|(_, it)| it.clock_offset_ms);
                 Row {
+                    clock_offset_ms: Offset::confirmed(offsets, quorum.t()).map(|it| it.0),
                     replica,
                     address: member.address.clone(),
                     state,
@@ -161,7 +169,28 @@ impl Survey {
     }
 }
 
+/// What each other replica that answered says of `replica`: one word each, however many it gave.
+fn views(replica: ReplicaId, all: &[Reply]) -> impl Iterator<Item = (usize, &PeerStatus)> {
+    let others = all
+        .iter()
+        .enumerate()
+        .filter(move |(i, _)| *i != replica.index());
+    others.filter_map(move |(i, reply)| {
+        let peers = &reply.as_ref().ok()?.peers;
+        Some((i, peers.iter().find(|peer| peer.replica == replica)?))
+    })
+}
+
 fn diagnose(replica: ReplicaId, own: &Reply, all: &[Reply], t: usize) -> (String, Option<String>) {
+    // This comes first, for it is the cause of whatever else the two seem to do.
+    let witnesses =
+        Vec::from_iter(views(replica, all).filter_map(|(i, it)| it.duplicated.then_some(i)));
+    if witnesses.len() > t {
+        let note = format!(
+            "two processes use the same key, say replicas {witnesses:?}, whose logs name the hosts; stop one"
+        );
+        return ("duplicated".into(), Some(note));
+    }
     let who = |says: &dyn Fn(&crate::Status) -> bool| -> Vec<usize> {
         let others = all
             .iter()
@@ -242,6 +271,9 @@ impl Row {
                 line += &format!("  unacknowledged losses {count} ({what})");
             }
         }
+        if let Some(offset) = self.clock_offset_ms.map(Offset).filter(|it| it.is_far()) {
+            line += &format!("  clock {offset}");
+        }
         if let Some(note) = &self.note {
             line += &format!("  ({})", plain(note));
         }
@@ -297,6 +329,26 @@ mod tests {
     fn a_replica_with_another_log_is_named_and_the_others_are_not() {
         let survey = survey(|all| all[1]["log_digest"] = "22".repeat(32).into());
         assert_eq!(states(&survey), ["ok", "lying", "ok", "ok"]);
+    }
+
+    #[test]
+    fn it_takes_more_than_t_to_name_a_duplicate_or_a_clock() {
+        for (witnesses, state, named) in [(1, "ok", false), (2, "duplicated", true)] {
+            let survey = survey(|all| {
+                for reply in &mut all[..witnesses] {
+                    reply["peers"][3]["duplicated"] = true.into();
+                    reply["peers"][2]["clock_offset_ms"] = (-7_200_000).into();
+                    // To say it twice does not make it two.
+                    let peers = reply["peers"].as_array_mut().unwrap();
+                    peers.extend(peers.clone());
+                }
+            });
+            assert_eq!(states(&survey), ["ok", "ok", "ok", state]);
+            assert_eq!(
+                survey.replicas[2].line(0).ends_with("clock 2h behind"),
+                named
+            );
+        }
     }
 
     #[test]

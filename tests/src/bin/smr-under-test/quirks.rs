@@ -9,7 +9,7 @@ use tokio::{runtime::Handle, task::block_in_place};
 
 use crate::{
     liar,
-    states::{Loose, Upgraded},
+    states::{Loose, Panicky, Upgraded},
 };
 
 /// `quirks` is the app's name, and then any of these words:
@@ -18,6 +18,7 @@ use crate::{
 /// |---|---|
 /// | `upgraded` | Has one more field in its state |
 /// | `loose` | Has a state that can be written and not read |
+/// | `panicky` | Panics at the end of each `apply` |
 /// | `clock=MS` | Has a wall clock that is off by so much |
 /// | `derailed` | Starts with an epoch in memory that only a recovery gets it out of |
 /// | `liar` | Reports a false history in a recovery |
@@ -34,6 +35,7 @@ fn with_state<S: StateMachine + Default>(name: &'static str, words: Vec<String>)
     match (has("upgraded"), has("loose")) {
         (true, _) => serve::<Upgraded<S>>(name, words),
         (_, true) => serve::<Loose<S>>(name, words),
+        _ if has("panicky") => serve::<Panicky<S>>(name, words),
         _ => serve::<S>(name, words),
     }
 }

@@ -36,3 +36,18 @@ impl<S: StateMachine> StateMachine for Loose<S> {
         self.state.apply(command, context)
     }
 }
+
+/// A state whose every command is applied, and then meets a bug.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Panicky<S>(S);
+
+impl<S: StateMachine> StateMachine for Panicky<S> {
+    type Command = S::Command;
+    type Output = S::Output;
+
+    #[allow(clippy::panic)]
+    fn apply(&mut self, command: S::Command, context: &Context) -> S::Output {
+        self.0.apply(command, context);
+        panic!("a bug\nwith {} words", "many ".repeat(50))
+    }
+}

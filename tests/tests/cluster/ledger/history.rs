@@ -49,7 +49,7 @@ async fn a_recovery_that_gives_up_blocks_is_told_to_consumers_and_verifiers() {
     let new = wallet.orderer().block(Height(4)).await.unwrap().unwrap();
     assert!(new.certificate.epoch() > epoch);
     wait_archived(&cluster, 0, new.header.hash());
-    assert!(cluster.log(0).contains("gave up history"));
+    cluster.process(0).wait_for_log("gave up history");
 
     // Even a file that shares no height with the old one shows it.
     let (dir, verify) = (cluster.dir(), "ledger verify --cluster cluster.toml");

@@ -41,7 +41,7 @@ fn status_health_and_metrics_follow_the_cluster() {
     let words = include_str!("../../../../deploy/alerts.yml")
         .split(|c: char| !c.is_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("smr_")) {
-        assert!(metric(&text, name) >= 0.0);
+        assert!(metric(&text, name).is_finite());
     }
 
     cluster.kill(3);

@@ -5,6 +5,7 @@ use std::path::Path;
 use crate::{
     ClientKey, ClusterConfig, Failure, Remote, ReplicaConfig,
     command::{Access, access::load_cluster},
+    link,
     operator::Operator,
 };
 
@@ -37,8 +38,9 @@ impl Keys {
         })
     }
 
-    pub fn operator(self, deciding: bool) -> Result<Operator, Failure> {
+    pub async fn operator(self, deciding: bool) -> Result<Operator, Failure> {
         let operator = Operator::new(&self.cluster, Remote::new(&self.cluster, &self.client)?);
+        link::wait_for_names(&self.cluster).await;
         match deciding {
             true => Ok((self.signers?.into_iter()).try_fold(operator, Operator::signing)?),
             false => Ok(operator),

@@ -62,7 +62,7 @@ impl Recover {
     pub(super) async fn run(self) -> Result<(), Failure> {
         let keys = Keys::find(&self.access, self.authority.as_deref())?;
         let deciding = self.accept_loss || self.acknowledge;
-        let operator = keys.operator(deciding)?.with_timeout(*self.timeout);
+        let operator = keys.operator(deciding).await?.with_timeout(*self.timeout);
         let mut now = self.settled(&operator).await?;
         let mut report = Report::new(self.command());
         if self.accept_loss {

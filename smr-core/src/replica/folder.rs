@@ -1,0 +1,38 @@
+//! Opens the data folder, and says what to change where a sandbox keeps the replica out of it.
+
+use std::{io::ErrorKind, path::Path};
+
+use rustix::fs::{StatVfsMountFlags, statvfs};
+use smr_engine::store::Folder;
+
+use super::StartError;
+
+pub(super) fn open(path: &Path) -> Result<Folder, StartError> {
+    let folder = Folder::open(path).map_err(|cause| match cause.kind() {
+        ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
+            StartError::new(format!("{cause}; {}", remedy(path)))
+        }
+        _ => StartError::new(cause),
+    })?;
+    // No refusal: a replica waits out a disk that it cannot write, and then goes on.
+    if statvfs(path).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::RDONLY)) {
+        let shown = path.display();
+        tracing::error!("{shown} is on a read-only file system; {}", remedy(path));
+    }
+    Ok(folder)
+}
+
+fn remedy(path: &Path) -> String {
+    // The sandbox goes by where a link leads.
+    let real = path.canonicalize().or_else(|_| std::path::absolute(path));
+    let real = real.unwrap_or_else(|_| path.into());
+    let settings = match ["/home", "/root"].iter().any(|home| real.starts_with(home)) {
+        true => "`ProtectHome=tmpfs` and `BindPaths",
+        false => "`ReadWritePaths",
+    };
+    format!(
+        "the folder must belong to the replica's user, and under systemd its unit needs \
+         {settings}={}`",
+        real.display()
+    )
+}
