@@ -1,6 +1,10 @@
 # Prometheus rules for one cluster whose replicas are scraped under the job "smr".
 # A liar can report anything, so a rule that accuses a peer wants at least a third
 # of the replicas to agree, which is more than may lie.
+#
+# `increase` misses what a replica counted before it was first scraped, as it does
+# when it repairs its files at start. So each rule on a total has two more cases: the
+# replica has just started, or its series is new. deploy/test-alerts.sh tests the rules.
 groups:
   - name: smr
     rules:
@@ -51,23 +55,63 @@ groups:
         annotations:
           summary: "Replica {{ $labels.peer }} breaks the protocol. Treat that machine as compromised."
 
+      - alert: SmrDuplicateKey
+        expr: sum by (peer) (smr_peer_duplicated{job="smr"}) >= scalar(count(up{job="smr"})) / 3
+        labels: { severity: page }
+        annotations:
+          summary: "Two processes use the key of replica {{ $labels.peer }}. Its peers' logs name the hosts; stop one."
+
+      - alert: SmrClockOff
+        expr: count by (peer) (abs(smr_peer_clock_offset_seconds{job="smr"}) > 2) >= scalar(count(up{job="smr"})) / 3
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "The clock of replica {{ $labels.peer }} is off, and uses up one tolerated fault. `smr status` says by how much."
+
       - alert: SmrStateGivenUp
-        expr: increase(smr_states_given_up_total{job="smr"}[15m]) > 0
+        expr: >-
+          increase(smr_states_given_up_total{job="smr"}[15m]) > 0
+          or (smr_states_given_up_total{job="smr"} > 0 and smr_uptime_seconds{job="smr"} < 900)
+          or (smr_states_given_up_total{job="smr"} > 0 unless last_over_time(smr_states_given_up_total{job="smr"}[1d] offset 15m))
         labels: { severity: page }
         annotations:
           summary: "{{ $labels.instance }} moved state aside. Its log names the files."
 
       - alert: SmrRecovered
-        expr: increase(smr_recoveries_total{job="smr"}[15m]) > 0
+        expr: >-
+          increase(smr_recoveries_total{job="smr"}[15m]) > 0
+          or (smr_recoveries_total{job="smr"} > 0 and smr_uptime_seconds{job="smr"} < 900)
+          or (smr_recoveries_total{job="smr"} > 0 unless last_over_time(smr_recoveries_total{job="smr"}[1d] offset 15m))
         labels: { severity: ticket }
         annotations:
           summary: "{{ $labels.instance }} entered a new epoch. Look for bad hardware or a non-deterministic state machine."
 
+      - alert: SmrRepaired
+        expr: >-
+          increase(smr_repairs_total{job="smr"}[15m]) > 0
+          or (smr_repairs_total{job="smr"} > 0 and smr_uptime_seconds{job="smr"} < 900)
+          or (smr_repairs_total{job="smr"} > 0 unless last_over_time(smr_repairs_total{job="smr"}[1d] offset 15m))
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} mended its state. Its log says what was damaged."
+
       - alert: SmrRepeatedRepairs
-        expr: increase(smr_repairs_total{job="smr"}[1h]) > 2
+        expr: >-
+          increase(smr_repairs_total{job="smr"}[1h]) > 2
+          or (smr_repairs_total{job="smr"} > 2 and smr_uptime_seconds{job="smr"} < 3600)
+          or (smr_repairs_total{job="smr"} > 2 unless last_over_time(smr_repairs_total{job="smr"}[1d] offset 1h))
         labels: { severity: ticket }
         annotations:
           summary: "{{ $labels.instance }} keeps mending its state. Check its memory and its disk."
+
+      - alert: SmrLogLinesDropped
+        expr: >-
+          increase(smr_log_lines_dropped_total{job="smr"}[15m]) > 0
+          or (smr_log_lines_dropped_total{job="smr"} > 0 and smr_uptime_seconds{job="smr"} < 900)
+          or (smr_log_lines_dropped_total{job="smr"} > 0 unless last_over_time(smr_log_lines_dropped_total{job="smr"}[1d] offset 15m))
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} drops log lines. Check whatever reads its standard error."
 
       - alert: SmrSlowCommits
         expr: histogram_quantile(0.99, rate(smr_commit_latency_seconds_bucket{job="smr"}[5m])) > 0.5
