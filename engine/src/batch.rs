@@ -88,7 +88,7 @@ impl Batch {
         let bulk: usize = self
             .bundles
             .iter()
-            .map(|it| it.commands.0.len() + 256)
+            .map(|bundle| bundle.commands.0.len() + 256)
             .sum();
         let mut bytes = Vec::with_capacity(bulk + 64);
         let encoded = codec::encode_into(self, &mut bytes);

@@ -186,7 +186,12 @@ impl<T> ClientCore<T> {
     fn succeed(&mut self, now: Duration, index: usize, Packed(mut outputs): Packed) {
         let flight = self.flights.swap_remove(index);
         self.idle_channels.push(flight.bundle.session.channel);
-        let others = self.queued + self.flights.iter().map(|it| it.commands).sum::<usize>();
+        let others = self.queued
+            + self
+                .flights
+                .iter()
+                .map(|other| other.commands)
+                .sum::<usize>();
         let answered = (
             flight.commands,
             flight.bundle.commands.0.len() + outputs.len(),

@@ -159,11 +159,15 @@ fn a_bundle_that_was_forgotten_before_its_outputs_were_agreed_on_is_too_old() {
         let mut script = Script::new(&[5; 4]);
         script.submit(1, &["get"]);
         for from in 0..2 {
-            script.answer(from, |it| it.outputs = None, &[outputs[from as usize]]);
+            script.answer(
+                from,
+                |answer| answer.outputs = None,
+                &[outputs[from as usize]],
+            );
         }
         for from in 0..2 {
             assert_eq!(script.done, []);
-            script.answer(from, |it| it.verdict = Verdict::TooOld, &[]);
+            script.answer(from, |answer| answer.verdict = Verdict::TooOld, &[]);
         }
         assert_eq!(script.done[0].1.failure, Some((Error::TooOld, 1)));
     }

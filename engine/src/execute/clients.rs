@@ -129,7 +129,7 @@ impl ClientTable {
             let sequence = latest.sequence;
             latest
                 .outputs
-                .take_if(|it| it.digest != outputs_digest(session, sequence, &it.packed));
+                .take_if(|kept| kept.digest != outputs_digest(session, sequence, &kept.packed));
         }
         self.refresh(round);
     }

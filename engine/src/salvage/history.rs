@@ -118,7 +118,9 @@ impl History {
     pub fn add(&mut self, segment: Contents) -> Result<(), Fault> {
         let past = self.store.past(&segment)?;
         self.rescued.extend(past.and_then(|past| past.rescued));
-        self.is_intact = segment.standing.is_some_and(|it| it.is_intact());
+        self.is_intact = segment
+            .standing
+            .is_some_and(|standing| standing.is_intact());
         self.index.entries.extend(segment.index.entries);
         self.index.batches.extend(segment.index.batches);
         self.votes.extend(segment.votes);
@@ -130,8 +132,13 @@ impl History {
     pub fn course(&self, start: Start) -> Result<Option<Course>, Fault> {
         let positions = self.index.entries.keys().chain(self.votes.keys());
         let epochs: BTreeSet<Epoch> = positions.map(|(epoch, _)| *epoch).collect();
-        let is_start = |it: &&Checkpoint| start.snapshot.is_some_and(|at| at.1 == it.digest);
-        let rescued = self.rescued.iter().rfind(is_start).map(|it| it.epoch);
+        let is_start =
+            |rescued: &&Checkpoint| start.snapshot.is_some_and(|at| at.1 == rescued.digest);
+        let rescued = self
+            .rescued
+            .iter()
+            .rfind(is_start)
+            .map(|rescued| rescued.epoch);
         let (recorded, mut courses) = (start.certified.or(rescued), Vec::new());
         for epoch in epochs.iter().copied() {
             // Votes carry no chain, so they extend only a state that is known to be of their epoch.
@@ -149,7 +156,7 @@ impl History {
             course.tie = recorded.map_or(Tie::None, |_| Tie::Record);
             courses.push(course);
         }
-        let mut best = courses.into_iter().max_by_key(|it| it.reach.rank());
+        let mut best = courses.into_iter().max_by_key(|course| course.reach.rank());
         if let Some(Course { reach, .. }) = &mut best {
             let later = (reach.epoch, reach.end)..=(reach.epoch, Round(u64::MAX));
             reach.stranded = self.index.entries.range(later).count() as u64;
@@ -172,7 +179,7 @@ impl History {
         let before = self.store.entry(&self.index, epoch, start.round.minus(1))?;
         let after = self.store.entry(&self.index, epoch, start.round)?;
         Ok(before.is_some_and(|(_, chain)| chain == start.chain)
-            || after.is_some_and(|(it, chain)| it.chain(start.round, &start.chain) == chain))
+            || after.is_some_and(|(entry, chain)| entry.chain(start.round, &start.chain) == chain))
     }
 
     fn bare(&self, start: Start, epoch: Epoch) -> Course {
@@ -227,7 +234,7 @@ impl History {
         entry.0.len() == self.lanes
             && entry
                 .batches()
-                .all(|it| self.index.batches.contains_key(&it))
+                .all(|digest| self.index.batches.contains_key(&digest))
     }
 
     /// In each lane, what this replica decided, or else what it proposed.
@@ -235,7 +242,7 @@ impl History {
         let record = self
             .votes
             .get(&(epoch, round))
-            .map(|it| self.store.read(*it));
+            .map(|place| self.store.read(*place));
         let Some(Record::Votes(.., rows)) = record.transpose()?.flatten() else {
             return Ok(None);
         };

@@ -123,7 +123,7 @@ impl Salvager {
         let end = courses.first().ok_or(SalvageError::Nothing)?.reach.end;
         let mut failure = None;
         // One that reaches less far would pass off a program that cannot read as a shorter history.
-        for course in courses.iter().take_while(|it| it.reach.end == end) {
+        for course in courses.iter().take_while(|course| course.reach.end == end) {
             match self.follow(course, &history) {
                 Ok(salvaged) => return Ok(salvaged),
                 Err(fault) => failure = failure.or(Some(fault)),
@@ -196,7 +196,7 @@ impl Salvager {
             }
         }
         // A whole log tells all that the replica had, so a snapshot beyond it is someone else's.
-        let is_told = |it: &Course| it.tie == Tie::Log && it.reach.stranded == 0;
+        let is_told = |course: &Course| course.tie == Tie::Log && course.reach.stranded == 0;
         if history.is_intact && courses.iter().any(is_told) {
             courses.retain(|course| course.tie != Tie::None);
         }
@@ -207,10 +207,12 @@ impl Salvager {
     fn starts(&self, store: &Store, holder: Source, own: bool) -> io::Result<Vec<Start>> {
         let (certificates, _) = store.certificates(&self.members, &*self.signer)?;
         let certified = |digest: Digest| {
-            let mut checkpoints = certificates.iter().map(|it| it.checkpoint);
+            let mut checkpoints = certificates
+                .iter()
+                .map(|certificate| certificate.checkpoint);
             checkpoints
-                .rfind(|it| it.digest == digest)
-                .map(|it| it.epoch)
+                .rfind(|checkpoint| checkpoint.digest == digest)
+                .map(|checkpoint| checkpoint.epoch)
         };
         let mut starts = Vec::new();
         for digest in store.snapshots()? {

@@ -121,7 +121,11 @@ impl Rig {
     }
 
     fn set_aside(&self, set: u32) {
-        for name in self.files().keys().filter(|it| !it.starts_with("aside-")) {
+        for name in self
+            .files()
+            .keys()
+            .filter(|name| !name.starts_with("aside-"))
+        {
             (self.salvager.disk.rename(name, &aside_name(set, name))).unwrap();
         }
     }

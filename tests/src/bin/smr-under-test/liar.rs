@@ -25,7 +25,7 @@ pub fn of(config: &ReplicaConfig) -> impl FnMut(&mut Vec<Output>) + Send + use<>
 
 fn forge_frame(frame: &mut Frame, config: &ReplicaConfig) {
     let (pulse, lanes) = (frame.header.promise, config.cluster.replicas.len());
-    for signed in (frame.reports.iter_mut()).filter(|it| it.author == config.replica) {
+    for signed in (frame.reports.iter_mut()).filter(|signed| signed.author == config.replica) {
         let report = codec::decode(&signed.body).ok();
         if let Some(forged) = report.and_then(|report| forge(report, lanes))
             && let Ok(body) = codec::encode(&forged)
@@ -39,16 +39,19 @@ fn forge_frame(frame: &mut Frame, config: &ReplicaConfig) {
 
 /// Claims that the last round with a batch, and the one after it, decided nothing.
 fn forge(mut report: Report, lanes: usize) -> Option<Report> {
-    let logged = report.entries.iter().map(|it| (it.0, &it.1.0));
-    let voted = report.proposals.iter().map(|it| (it.0, &it.1));
+    let logged = report.entries.iter().map(|entry| (entry.0, &entry.1.0));
+    let voted = report
+        .proposals
+        .iter()
+        .map(|proposal| (proposal.0, &proposal.1));
     let has_batch =
-        |values: &[Option<Value>]| values.iter().flatten().any(|it| it.batch().is_some());
-    let rounds = logged.chain(voted).filter(|it| has_batch(it.1));
-    let last = rounds.map(|it| it.0).max()?;
+        |values: &[Option<Value>]| values.iter().flatten().any(|value| value.batch().is_some());
+    let rounds = logged.chain(voted).filter(|round| has_batch(round.1));
+    let last = rounds.map(|round| round.0).max()?;
     report.proposals.clear();
-    report.entries.retain(|it| it.0 < last);
-    let before = report.entries.iter().max_by_key(|it| it.0);
-    let mut chain = before.map_or(Digest::default(), |it| it.2);
+    report.entries.retain(|entry| entry.0 < last);
+    let before = report.entries.iter().max_by_key(|entry| entry.0);
+    let mut chain = before.map_or(Digest::default(), |entry| entry.2);
     for round in [last, Round(last.0 + 1)] {
         let entry = Entry(vec![Some(Value::Skip); lanes]);
         chain = entry.chain(round, &chain);

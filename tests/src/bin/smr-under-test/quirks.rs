@@ -31,7 +31,7 @@ pub fn main(quirks: &str) -> ExitCode {
 }
 
 fn with_state<S: StateMachine + Default>(name: &'static str, words: Vec<String>) -> ExitCode {
-    let has = |word: &str| words.iter().any(|it| it == word);
+    let has = |word: &str| words.iter().any(|given| given == word);
     match (has("upgraded"), has("loose")) {
         (true, _) => serve::<Upgraded<S>>(name, words),
         (_, true) => serve::<Loose<S>>(name, words),
