@@ -65,9 +65,10 @@ def build(files: dict[str, str]) -> dict[str, str]:
             if not copy.exists() or copy.read_bytes() != content:
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(content)
-    command = "cargo build --workspace --target-dir target --example sweep --test sim --test objects"
-    command += " --message-format json"
-    output = subprocess.run(command.split(), cwd=COPY, stdout=subprocess.PIPE, text=True)
+    common = "-p smr-mvc -p smr-engine -p smr-sim --target-dir target --message-format json"
+    command = f"cargo build {common} --example sweep --example heal"
+    command += f" && cargo test {common} --no-run --lib --test sim --test objects"
+    output = subprocess.run(command, shell=True, cwd=COPY, stdout=subprocess.PIPE, text=True)
     messages = [json.loads(line) for line in output.stdout.splitlines()]
     if output.returncode != 0:
         notes = [it["message"] for it in messages if "message" in it]
@@ -78,7 +79,7 @@ def build(files: dict[str, str]) -> dict[str, str]:
 def catch(programs: dict[str, str], check: str, number: int | None) -> str | None:
     """Runs one check with one bug or none, and says how it failed, if it did."""
     program, *words = check.split()
-    words = ["0", SEEDS, "first"] if program == "sweep" else words
+    words += ["0", SEEDS, "first"] if program in ("sweep", "heal") else []
     environment = os.environ | {"PLANTED": str(number), "RUST_BACKTRACE": "0"}
     result = subprocess.run([programs[program], *words], env=environment, capture_output=True, text=True)
     if found := re.search(r"^test (\S+) \.\.\. FAILED", result.stdout, re.M):

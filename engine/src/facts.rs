@@ -102,6 +102,13 @@ impl<'a> Facts<'a> {
         self.peers.in_epoch(self.epoch())
     }
 
+    /// Whether so many peers went on from old disks that its epoch may have two histories. It then
+    /// takes none in place of its own, and leaves the choice to a recovery.
+    pub fn may_be_forked(&self) -> bool {
+        let strayed = self.peers_in_epoch().filter(|peer| peer.header.strayed);
+        strayed.count() >= self.quorum().weak()
+    }
+
     /// The number of rounds that `t + 1` peers, and so a correct one, have on disk.
     pub fn frontier(&self) -> Round {
         self.peers.frontier(self.epoch(), self.quorum())

@@ -3,6 +3,7 @@
 //! An epoch's number comes from a clock, so a higher one says nothing of what it holds.
 
 use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
 
 use crate::id::{Digest, Epoch, Round};
 
@@ -23,12 +24,28 @@ pub struct Point {
 }
 
 /// Where a recovery started an epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Origin {
     /// The new epoch.
     pub epoch: Epoch,
     /// The end of the history that it kept.
     pub from: Point,
+    /// That history has no command between here and its end.
+    pub idle_from: Point,
+    /// The replicas that had another history of that epoch, and the round at which it parted.
+    pub dropped: Vec<(ReplicaId, Round)>,
+}
+
+impl Origin {
+    /// One that dropped no other history.
+    pub fn new(epoch: Epoch, from: Point) -> Origin {
+        Origin {
+            epoch,
+            from,
+            idle_from: from,
+            dropped: Vec::new(),
+        }
+    }
 }
 
 /// The origins of an epoch and of those that it descends from, oldest first.
@@ -36,10 +53,10 @@ pub struct Origin {
 pub struct Lineage(pub Vec<Origin>);
 
 impl Lineage {
-    /// The lineage of `epoch`, which goes on from `from`, the end of this one.
-    pub fn then(&self, epoch: Epoch, from: Point) -> Lineage {
-        let kept = self.0.iter().rev().take(MAX_ORIGINS - 1).rev().copied();
-        Lineage(kept.chain([Origin { epoch, from }]).collect())
+    /// The lineage of the epoch that goes on from this one's at `origin`.
+    pub fn then(&self, origin: Origin) -> Lineage {
+        let kept = self.0.iter().rev().take(MAX_ORIGINS - 1).rev().cloned();
+        Lineage(kept.chain([origin]).collect())
     }
 
     /// The part that leads up to `epoch`; nothing if that is not in it.
@@ -54,15 +71,30 @@ impl Lineage {
         origin.map(|origin| origin.from)
     }
 
-    /// Where it left `epoch`, if it passes through that. No later round of `epoch` was kept.
+    /// The origin by which it left `epoch`, if it passes through that.
+    pub fn exit(&self, epoch: Epoch) -> Option<&Origin> {
+        self.0.iter().rfind(|origin| origin.from.epoch == epoch)
+    }
+
+    /// Where it left `epoch`. No later round of that epoch was kept.
     pub fn exit_from(&self, epoch: Epoch) -> Option<Point> {
-        let mut exits = self.0.iter().map(|origin| origin.from);
-        exits.rfind(|exit| exit.epoch == epoch)
+        self.exit(epoch).map(|origin| origin.from)
+    }
+
+    /// The round at which the history that `replica` had in `epoch` is known to part from it.
+    pub fn parting_of(&self, epoch: Epoch, replica: ReplicaId) -> Option<Round> {
+        let parted = self
+            .exit(epoch)?
+            .dropped
+            .iter()
+            .filter(|(id, _)| *id == replica);
+        parted.map(|(_, round)| *round).min()
     }
 
     /// Whether a correct replica could have sent it.
     pub fn fits(&self) -> bool {
-        self.0.len() <= MAX_ORIGINS
+        let is_short = |origin: &Origin| origin.dropped.len() <= usize::from(u8::MAX);
+        self.0.len() <= MAX_ORIGINS && self.0.iter().all(is_short)
     }
 }
 
@@ -80,7 +112,8 @@ mod tests {
 
     #[test]
     fn it_tells_where_each_epoch_began_and_was_left() {
-        let lineage = (Lineage::default().then(Epoch(9), point(0, 4))).then(Epoch(5), point(9, 7));
+        let lineage = (Lineage::default().then(Origin::new(Epoch(9), point(0, 4))))
+            .then(Origin::new(Epoch(5), point(9, 7)));
         assert_eq!(lineage.exit_from(Epoch(0)), Some(point(0, 4)));
         assert_eq!(lineage.origin_of(Epoch(5)), Some(point(9, 7)));
         assert_eq!(lineage.exit_from(Epoch(5)), None);
@@ -90,7 +123,9 @@ mod tests {
 
     #[test]
     fn it_forgets_the_oldest_epochs() {
-        let next = |lineage: Lineage, epoch| lineage.then(Epoch(epoch + 1), point(epoch, epoch));
+        let next = |lineage: Lineage, epoch| {
+            lineage.then(Origin::new(Epoch(epoch + 1), point(epoch, epoch)))
+        };
         let lineage = (0..20).fold(Lineage::default(), next);
         assert!(lineage.fits());
         assert_eq!(lineage.exit_from(Epoch(3)), None);

@@ -119,6 +119,7 @@ pub(crate) struct Receiver {
 pub(crate) struct Update {
     /// Its epoch, its checkpoints or its part in a recovery.
     pub off_path: bool,
+    pub new_checkpoints: bool,
     /// It may have restarted, and should be told everything at once.
     pub needs_everything: bool,
 }
@@ -222,11 +223,12 @@ impl Peers {
             peer.offer = Some(offer);
         }
         peer.late &= header.early.is_none_or(|early| early.round <= round);
-        if let Some(new) = frame
+        let checkpoints = frame
             .checkpoints
             .take()
-            .filter(|new| *new != peer.checkpoints)
-        {
+            .filter(|new| *new != peer.checkpoints);
+        let new_checkpoints = checkpoints.is_some();
+        if let Some(new) = checkpoints {
             (peer.checkpoints, off_path) = (new, true);
         }
         if let Some(wants) = frame.wants.take() {
@@ -257,6 +259,7 @@ impl Peers {
         peer.probe = probe;
         Some(Update {
             off_path,
+            new_checkpoints,
             needs_everything,
         })
     }

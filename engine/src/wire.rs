@@ -101,8 +101,17 @@ pub struct Checkpoints {
     pub signed: Vec<(Checkpoint, Signature)>,
     /// Its certificates, oldest first.
     pub certified: Vec<Certificate>,
+    /// A later certificate, whose snapshot it has lost.
+    pub orphan: Option<Certificate>,
     /// The lineage of its epoch.
     pub lineage: Lineage,
+}
+
+impl Checkpoints {
+    /// Every certificate, with a snapshot or without.
+    pub(crate) fn certificates(&self) -> impl Iterator<Item = &Certificate> {
+        self.certified.iter().chain(&self.orphan)
+    }
 }
 
 /// What a replica asks of one peer.
@@ -228,8 +237,7 @@ impl Frame {
                 && it.lineage.fits()
                 && it.certified.len() <= MAX_GENERATIONS
                 && it
-                    .certified
-                    .iter()
+                    .certificates()
                     .all(|certificate| certificate.signatures.len() <= n)
         };
         let entries = |it: &Entries| {

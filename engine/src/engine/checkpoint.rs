@@ -32,10 +32,11 @@ impl Engine {
 
     fn adopt(&mut self, certificate: Certificate) -> Result<(), Fault> {
         let base = certificate.checkpoint;
-        self.memory
-            .sync
-            .checkpoints
-            .adopt(&self.store, certificate)?;
+        self.memory.sync.checkpoints.adopt(
+            &self.store,
+            certificate,
+            &self.memory.journal.past().lineage,
+        )?;
         self.frozen.retain(|round, _| *round > base.round);
         self.send_everything();
         self.save()?;
@@ -113,7 +114,11 @@ impl Engine {
                 .remove(&round)
                 .filter(|state| state.head.round == round);
             let state = state.ok_or_else(|| Fault::damage("the state of a checkpoint is gone"))?;
-            return Ok(Some(Task::Snapshot(facts.epoch(), state)));
+            return Ok(Some(Task::Snapshot(
+                facts.epoch(),
+                state,
+                facts.journal.stamps().clone(),
+            )));
         }
         if !heal.audit.is_due(facts, self.app.size_hint(), self.now) {
             return Ok(None);
@@ -134,6 +139,10 @@ impl Engine {
         self.off_path_due = true;
         if ticket.life != self.memory.life {
             return Ok(());
+        }
+        if let Err(Fault::Unfit(_)) = finding {
+            // With the round on disk, the next start finds the same before it changes a file.
+            self.save()?;
         }
         let Memory { sync, heal, .. } = &mut self.memory;
         let has_more_to_say = match finding? {

@@ -2,9 +2,9 @@
 
 use super::{memory::Memory, state::Engine};
 use crate::{
-    heal::{Stake, Succession, record_loss, set_history_aside},
+    heal::{Stake, Succession},
     status::Event,
-    store::{Certificate, Fault, Standing},
+    store::{Certificate, Fault, Replacement, Standing},
 };
 
 impl Engine {
@@ -23,22 +23,21 @@ impl Engine {
         if !self.may_give_up(stake.as_ref()) {
             return Ok(false);
         }
-        // It is on record before any file moves, so that no crash can hide it.
-        let draw = || self.memory.nonces.draw(&self.setup, self.now);
-        let set = match &stake {
-            Some(stake) => record_loss(&self.store, stake, self.now.wall, draw)?,
-            None => self.store.next_aside()?,
-        };
-        if let Some(certificate) = state {
-            self.save_base(certificate, standing)?;
-        }
-        let (kept, journal) = (
-            state.map(|state| state.checkpoint),
-            &mut self.memory.journal,
-        );
-        journal.succeed(lineage, kept);
-        // Files are kept, not removed.
-        set_history_aside(&self.store, journal, set, kept.as_ref(), standing)?;
+        // The old log gets all that waits for it, as it is kept.
+        self.save()?;
+        let Memory {
+            nonces, journal, ..
+        } = &mut self.memory;
+        let to_loss =
+            |stake: &Stake| stake.to_loss(self.now.wall, nonces.draw(&self.setup, self.now));
+        // The loss goes on record and the files aside, in one step that no crash can cut in two.
+        self.store.replace_history(Replacement {
+            loss: stake.as_ref().map(to_loss),
+            base: state.cloned(),
+            past: journal.past_after(lineage, state.map(|state| state.checkpoint)),
+            stamps: journal.stamps().clone(),
+            standing,
+        })?;
         self.reload_after_change()?;
         if let Some(stake) = stake {
             self.report_given_up(stake.loses);
@@ -53,17 +52,6 @@ impl Engine {
             heal.consent
                 .allows(stake, setup.tuning.on_loss, now, || nonces.draw(setup, now))
         })
-    }
-
-    /// Stores what makes the next load go on from `certificate`.
-    pub(super) fn save_base(
-        &mut self,
-        certificate: &Certificate,
-        standing: Standing,
-    ) -> Result<(), Fault> {
-        self.memory.journal.set_standing(standing);
-        self.save()?;
-        Ok(self.store.save_certificate(certificate)?)
     }
 
     pub(super) fn report_given_up(&mut self, what: String) {

@@ -106,14 +106,21 @@ impl Engine {
         let Some(succession) = self.succession(&target)? else {
             return Ok(());
         };
-        let standing = standing_after(self.facts(), target.epoch, new_epoch);
-        let work = self.memory.heal.recoverer.work_towards(&target, epoch);
+        let work = self
+            .memory
+            .heal
+            .recoverer
+            .work_towards(self.facts(), &target);
+        let standing = standing_after(self.facts(), target.epoch, new_epoch, work.is_some());
         let replaces_state =
             succession.stake.is_none() && (diverged || work.is_some_and(Work::is_borrowed));
         if new_epoch || diverged || succession.stake.is_some() {
             self.give_up(succession, Some(certificate), standing)?;
         } else {
-            self.save_base(certificate, standing)?;
+            self.memory.journal.set_standing(standing);
+            self.save()?;
+            self.store
+                .save_certificate_of(certificate, &succession.lineage)?;
             self.reload_after_change()?;
         }
         if self.memory.sync.checkpoints.base() != Some(&target) {
@@ -146,12 +153,7 @@ impl Engine {
     /// What going on from `target` comes to. `None` while that is unknown, or awaits an operator.
     fn succession(&mut self, target: &Checkpoint) -> Result<Option<Succession>, Fault> {
         let facts = self.facts();
-        let succession = match self
-            .memory
-            .heal
-            .recoverer
-            .work_towards(target, facts.epoch())
-        {
+        let succession = match self.memory.heal.recoverer.work_towards(facts, target) {
             Some(work) => Some(work.succession(target.epoch)),
             None => Succession::to_checkpoint(facts, &self.store, target, self.is_stalled())?,
         };

@@ -8,7 +8,7 @@ use crate::{
     heal::{Audit, Rebuild},
     id::{Digest, Epoch},
     setup::Setup,
-    store::{Checkpoint, Fault, Store},
+    store::{Checkpoint, Fault, Stamps, Store},
     sync::write_checkpoint,
 };
 
@@ -27,7 +27,7 @@ pub(super) struct Ticket {
 
 pub(super) enum Task {
     /// Write a checkpoint's snapshot.
-    Snapshot(Epoch, State),
+    Snapshot(Epoch, State, Stamps),
     Audit(Audit),
     Rebuild(Rebuild),
 }
@@ -49,8 +49,10 @@ impl Job {
     pub fn run(self) -> Done {
         let (ticket, setup, store, task) = *self.0;
         let finding = match task {
-            Task::Snapshot(epoch, state) => {
-                write_checkpoint(&setup, &store, epoch, state).map(Finding::Written)
+            Task::Snapshot(epoch, state, stamps) => {
+                (store.copy_stamps(&stamps).map_err(Fault::from))
+                    .and_then(|()| write_checkpoint(&setup, &store, epoch, state))
+                    .map(Finding::Written)
             }
             Task::Audit(audit) => audit.run(&setup, &store).map(Finding::Audited),
             Task::Rebuild(rebuild) => rebuild

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     batch::Entry,
     execute::Execution,
-    heal::{Consent, Recollection, set_history_aside, unfinished_loss},
+    heal::{Consent, Recollection},
     id::Digest,
     status::Event,
     store::{Certificate, Contents, Fault, Stamp},
@@ -26,7 +26,9 @@ impl Engine {
         if let Some(refusal) = self.store.refusal()? {
             return Err(Fault::Unfit(refusal.to_string()));
         }
-        self.memory.heal.consent = Consent::new(self.store.losses()?);
+        self.store.finish_replacement()?;
+        let remembered = before.as_ref().map_or(&[][..], Recollection::losses);
+        self.memory.heal.consent = Consent::new(self.store.add_losses(remembered)?);
         let contents = self.store.scan()?;
         let mut damage = contents.damage.clone();
         let (certificates, mut unwanted) = self
@@ -35,9 +37,10 @@ impl Engine {
         damage.extend(unwanted.iter().map(|name| format!("{name} is damaged")));
         self.restore_state(&certificates, &contents, &mut damage)?;
         self.restore_votes(&contents, &mut damage)?;
-        if self.finish_giving_up(&contents)? {
-            return self.load(None);
-        }
+        self.memory
+            .journal
+            .restore_lineage(&self.store, &certificates)?;
+        self.memory.sync.checkpoints.note_orphan(&certificates);
         // Without a base, a certificate of another epoch is all that shows what there was.
         let (facts, has_base) = (self.facts(), self.memory.sync.checkpoints.base().is_some());
         if facts.is_ordering() && (has_base || facts.journal.standing().is_intact()) {
@@ -135,22 +138,6 @@ impl Engine {
         ));
         self.lose_votes();
         Ok(())
-    }
-
-    /// After a crash in the middle of [`Engine::give_up`], does the rest. Says whether it did.
-    fn finish_giving_up(&mut self, contents: &Contents) -> Result<bool, Fault> {
-        let (base, consent) = (
-            self.memory.sync.checkpoints.base().copied(),
-            &self.memory.heal.consent,
-        );
-        let Some(set) =
-            unfinished_loss(self.facts(), &self.store, consent, contents, base.is_some())?
-        else {
-            return Ok(false);
-        };
-        let (standing, journal) = (self.memory.standing(), &mut self.memory.journal);
-        set_history_aside(&self.store, journal, set, base.as_ref(), standing)?;
-        Ok(true)
     }
 
     /// Compares what was just loaded with what memory held `before`, and saves the difference.

@@ -12,7 +12,7 @@ use crate::{
     id::Digest,
     loss::Order,
     order::{Offers, check_offered},
-    peers::{Offence, Receiver},
+    peers::{Offence, Receiver, Update},
     store::Fault,
     sync::has_room_for,
     wire::{Entries, Frame},
@@ -44,18 +44,27 @@ impl Engine {
             return Ok(());
         }
         self.off_path_due = true;
-        self.memory.heal.consent.obey(order, &self.store)
+        let heal = &mut self.memory.heal;
+        let was_waiting = heal.consent.pending().is_some();
+        heal.consent.obey(order, &self.store)?;
+        // A disk may have come back since the question was put.
+        if let Some(recovery) = heal.recoverer.current_mut()
+            && was_waiting
+            && heal.consent.pending().is_none()
+        {
+            recovery.drop_attempt();
+        }
+        Ok(())
     }
 
     fn receive(&mut self, from: ReplicaId, mut frame: Frame) -> Result<(), Fault> {
-        let certifies = frame.checkpoints.is_some();
-        if !self.update_peer(from, &mut frame) {
+        let Some(update) = self.update_peer(from, &mut frame) else {
             return Ok(());
-        }
+        };
         if let Some(survey) = frame.survey {
             self.examine_stamps(from, survey.stamps);
         }
-        if certifies {
+        if update.new_checkpoints {
             self.examine_certificates(from);
         }
         if frame.header.epoch == self.memory.execution.epoch() {
@@ -80,8 +89,8 @@ impl Engine {
         Ok(())
     }
 
-    /// `false` if the sender is no peer.
-    fn update_peer(&mut self, from: ReplicaId, frame: &mut Frame) -> bool {
+    /// `None` if the sender is no peer.
+    fn update_peer(&mut self, from: ReplicaId, frame: &mut Frame) -> Option<Update> {
         let Memory {
             journal,
             execution,
@@ -94,19 +103,17 @@ impl Engine {
             life: journal.stamps().own().life,
             census: heal.census.nonce(),
         };
-        let Some(update) = peers.update(from, frame, own, self.now) else {
-            return false;
-        };
+        let update = peers.update(from, frame, own, self.now)?;
         journal.note_stamp(from, frame.header.stamp, self.setup.quorum());
         self.off_path_due |= update.off_path;
         if update.needs_everything {
             self.send_everything();
         }
-        true
+        Some(update)
     }
 
     fn receive_entries(&mut self, from: ReplicaId, entries: Entries) {
-        if entries.get(self.memory.execution.round()).is_some() {
+        if entries.get(self.memory.execution.round()).is_some() && !self.facts().may_be_forked() {
             self.memory.peers.set_entries(from, entries);
             let (facts, _, Parts { sync, .. }) = self.split();
             sync.catch_up.compare_logs(facts);

@@ -97,19 +97,9 @@ impl Engine {
         if recovery.close_roster(facts, self.now) {
             pace.resend.request();
         }
-        let Some(planned) = recovery.make_plan(
-            &self.setup,
-            &self.store,
-            &mut heal.consent,
-            &mut sync.downloader,
-        ) else {
-            return;
-        };
-        pace.resend.request();
-        pace.retry.advance(self.now);
-        if let Some(round) = planned.uncertain_from {
-            let slot = self.setup.first_slot(round);
-            self.report(Event::Damage(format!("every replica has lost records, so none can tell whether there were slots from {slot} on")));
+        if recovery.make_plan(facts, &self.store, &mut heal.consent, &mut sync.downloader) {
+            pace.resend.request();
+            pace.retry.advance(self.now);
         }
     }
 

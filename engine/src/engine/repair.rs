@@ -31,7 +31,7 @@ impl Engine {
             self.spare
                 .set_by(&self.setup, &mut self.memory.execution, &mut self.app);
         }
-        Recollection::of(&self.memory.journal)
+        Recollection::of(&self.memory.journal, self.memory.heal.consent.losses())
     }
 
     fn reload(&mut self, what: String, before: Option<Recollection>) {

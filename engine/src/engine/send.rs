@@ -87,6 +87,7 @@ impl Engine {
             frame.checkpoints = Some(Checkpoints {
                 signed,
                 certified: sync.checkpoints.certificates().to_vec(),
+                orphan: sync.checkpoints.orphan().cloned(),
                 lineage: facts.journal.past().lineage.clone(),
             });
             frame.probe = heal.stall.probe(facts);

@@ -60,7 +60,9 @@ impl Engine {
         if execution.clients().is_ahead_of(present) {
             heal.audit.force();
         }
-        Ok(())
+        sync.checkpoints
+            .drop_passed_orphan(epoch, journal.durable(present));
+        heal.consent.refresh(&self.store)
     }
 
     pub(super) fn call_roll(&mut self) {
@@ -83,10 +85,14 @@ impl Engine {
 
     pub(super) fn examine_certificates(&mut self, peer: ReplicaId) {
         let (facts, _, Parts { heal, .. }) = self.split();
-        if heal.roll_call.is_cited_by(facts, peer) {
-            self.sit_out(format!(
-                "its disk is an old copy: replica {peer} holds a later checkpoint that it signed"
-            ));
+        match heal.roll_call.is_cited_by(facts, peer) {
+            Ok(true) => {
+                self.memory.journal.admit_old_copy();
+                self.sit_out(format!(
+                    "its disk is an old copy: replica {peer} holds a later checkpoint that it signed"
+                ));
+            }
+            cited => self.blame(cited.err()),
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{
     id::{Digest, Timestamp},
     loss::{Loss, Order, PendingLoss, Ruling},
     settings::OnLoss,
-    store::{Fault, MAX_LOSSES, Store},
+    store::{Fault, Store},
     time::{Now, Since},
 };
 
@@ -131,35 +131,30 @@ impl Consent {
         match order.ruling {
             Ruling::Accept => self.accept(&order.ticket),
             Ruling::Acknowledge => {
-                let mut losses = store.losses()?;
-                if let Some(found) = losses.iter().position(|loss| loss.ticket == order.ticket) {
-                    losses.remove(found);
-                    store.save_losses(&losses)?;
-                }
-                self.losses = losses;
+                store.remove_loss(&order.ticket)?;
+                self.losses.retain(|loss| loss.ticket != order.ticket);
             }
         }
         Ok(())
     }
+
+    /// Only an order ends a loss, so whichever of memory and the file lacks one gets it back.
+    pub fn refresh(&mut self, store: &Store) -> Result<(), Fault> {
+        self.losses = store.add_losses(&self.losses)?;
+        Ok(())
+    }
 }
 
-/// Adds to the file of losses, and gives the number of the set for its files.
-pub(crate) fn record_loss(
-    store: &Store,
-    stake: &Stake,
-    at: Timestamp,
-    draw: impl FnOnce() -> Nonce,
-) -> Result<u32, Fault> {
-    let (mut losses, set) = (store.losses()?, store.next_aside()?);
-    losses.truncate(MAX_LOSSES - 1);
-    losses.push(Loss {
-        ticket: ticket(&stake.plan, draw()),
-        at,
-        what: stake.loses.clone(),
-        aside: Some(set),
-    });
-    store.save_losses(&losses)?;
-    Ok(set)
+impl Stake {
+    /// The record of giving it up `at` that time.
+    pub fn to_loss(&self, at: Timestamp, fresh: Nonce) -> Loss {
+        Loss {
+            ticket: ticket(&self.plan, fresh),
+            at,
+            what: self.loses.clone(),
+            aside: None,
+        }
+    }
 }
 
 fn ticket(plan: &Digest, fresh: Nonce) -> Digest {

@@ -100,6 +100,7 @@ impl Divergence {
         }
         let dissents = facts
             .peers_in_epoch()
+            .filter(|peer| peer.is_witness())
             .filter_map(|peer| dissent_of(peer, facts, checkpoints));
         let (dissents, tuning): (Vec<_>, _) = (dissents.collect(), &facts.setup.tuning);
         if dissents.len() < facts.quorum().weak() {

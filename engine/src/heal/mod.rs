@@ -30,7 +30,7 @@ pub use self::recovery::Report;
 pub(crate) use self::{
     audit::{Audit, AuditTimer, audit_certificates},
     census::Census,
-    consent::{Consent, Stake, record_loss},
+    consent::{Consent, Stake},
     divergence::{Comparison, Divergence, HALTED, dissent_of},
     position::check_position,
     recovery::{Attempt, Rebuild, Recoverer, Recovery, Work, agreed_offset, may_displace},
@@ -38,5 +38,5 @@ pub(crate) use self::{
     roll_call::RollCall,
     stall::{Activity, StallWatch, hash_own_data},
     stop::Stop,
-    succession::{Succession, set_history_aside, standing_after, unfinished_loss},
+    succession::{Succession, standing_after},
 };

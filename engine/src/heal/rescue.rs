@@ -9,6 +9,7 @@ use crate::{
     execute::{AnyMachine, Execution, State},
     id::{Epoch, Round},
     lineage::Lineage,
+    loss::Loss,
     setup::Setup,
     store::{Checkpoint, Fault, Journal, SnapshotWriter, Stamps, Store},
 };
@@ -18,16 +19,22 @@ pub(crate) struct Recollection {
     stamps: Stamps,
     lineage: Lineage,
     rescued: Option<Checkpoint>,
+    losses: Vec<Loss>,
 }
 
 impl Recollection {
-    pub fn of(journal: &Journal) -> Recollection {
+    pub fn of(journal: &Journal, losses: &[Loss]) -> Recollection {
         let past = journal.past();
         Recollection {
             stamps: journal.stamps().clone(),
             lineage: past.lineage.clone(),
             rescued: past.rescued,
+            losses: losses.to_vec(),
         }
+    }
+
+    pub fn losses(&self) -> &[Loss] {
+        &self.losses
     }
 
     pub fn stamps(&self) -> &Stamps {

@@ -9,6 +9,7 @@ use smr_mvc::ReplicaId;
 
 use crate::{
     facts::Facts,
+    peers::Offence,
     store::Certificate,
     time::{Now, Since},
 };
@@ -53,29 +54,39 @@ impl RollCall {
 
     /// Whether `peer` has just shown a certificate with this replica's signature on a checkpoint
     /// that its disk never reached. That outlasts the peer's log, which holds the stamps.
-    pub fn is_cited_by(&mut self, facts: Facts, peer: ReplicaId) -> bool {
+    pub fn is_cited_by(&mut self, facts: Facts, peer: ReplicaId) -> Result<bool, Offence> {
         if self.cited || !facts.is_ordering() || facts.has_lost_votes() {
-            return false;
+            return Ok(false);
         }
         let (setup, lineage) = (facts.setup, &facts.journal.past().lineage);
         let is_beyond = |Certificate { checkpoint, .. }: &&Certificate| match checkpoint.epoch {
             epoch if epoch == facts.epoch() => checkpoint.round > facts.round(),
             epoch => epoch > facts.epoch() && lineage.exit_from(epoch).is_none(),
         };
-        let is_own = |certificate: &Certificate| {
-            let statement = certificate.checkpoint.statement(&setup.members.cluster);
-            let own = certificate
-                .signatures
-                .iter()
-                .find(|(id, _)| *id == setup.me);
-            own.is_some_and(|(id, own)| setup.members.signed(&*setup.signer, *id, &statement, own))
-        };
-        let certificates = facts
+        let shown = facts
             .peers
             .get(peer)
             .into_iter()
-            .flat_map(|peer| &peer.checkpoints.certified);
-        self.cited = certificates.filter(is_beyond).any(is_own);
-        self.cited
+            .flat_map(|peer| peer.checkpoints.certificates());
+        let own = shown.filter(is_beyond).find_map(|certificate| {
+            let (_, own) = certificate
+                .signatures
+                .iter()
+                .find(|(id, _)| *id == setup.me)?;
+            Some((
+                certificate.checkpoint.statement(&setup.members.cluster),
+                own,
+            ))
+        });
+        let Some((statement, own)) = own else {
+            return Ok(false);
+        };
+        self.cited = setup
+            .members
+            .signed(&*setup.signer, setup.me, &statement, own);
+        self.cited.then_some(true).ok_or(Offence {
+            peer,
+            what: "a certificate that does not verify",
+        })
     }
 }

@@ -4,9 +4,20 @@ use super::consent::{Decider, Stake};
 use crate::{
     facts::Facts,
     id::{Digest, Epoch, Round},
-    lineage::{Lineage, MAX_ORIGINS, Point},
-    store::{Fault, Store},
+    lineage::{Lineage, MAX_ORIGINS, Origin, Point},
+    store::{Fault, Record, Store},
 };
+
+/// How many rounds of the epoch that an origin left count as kept.
+type Exit = fn(&Origin) -> Round;
+
+fn end_of(origin: &Origin) -> Round {
+    origin.from.round
+}
+
+fn idle_from(origin: &Origin) -> Round {
+    origin.idle_from.round
+}
 
 /// The log's hash chain at `position`, if this replica still knows it.
 fn chain_at(facts: Facts, store: &Store, position: Round) -> Result<Option<Digest>, Fault> {
@@ -38,23 +49,30 @@ pub(super) fn stake_against(
         .lineage(epoch, facts.quorum())
         .cloned()
         .unwrap_or_default();
-    let logged = facts
-        .execution
-        .clients()
-        .busy_until()
-        .map(|end| (facts.epoch(), end));
-    let rescued = past.rescued.map(|rescued| (rescued.epoch, rescued.round));
-    let forked = match theirs.exit_from(facts.epoch()) {
-        Some(exit) => is_forked_at(facts, store, exit)?,
+    // Its commands are not among the idle rounds that ended the cluster's history, whatever
+    // their numbers. Where the commands of a rescued state end is not known.
+    let busy_until = facts.execution.clients().busy_until();
+    let logged = busy_until.map(|end| (facts.epoch(), end, idle_from as Exit));
+    let rescued = past
+        .rescued
+        .map(|rescued| (rescued.epoch, rescued.round, end_of as Exit));
+    let forked = match theirs.exit(facts.epoch()) {
+        Some(origin) => is_forked_at(facts, store, origin.idle_from)?,
         None => false,
     };
-    let lacking = |(own, end): (Epoch, Round)| {
-        let kept = kept_until((own, end), &past.lineage, (epoch, reached), &theirs);
-        let kept = if forked { Round(0) } else { kept };
+    let lacking = |(own, end, exit): (Epoch, Round, Exit)| {
+        let kept = kept_until((own, end), &past.lineage, (epoch, reached), &theirs, exit);
+        let parted = theirs.parting_of(own, me).or(forked.then_some(Round(0)));
+        let kept = kept.min(parted.unwrap_or(end));
         (kept < end).then_some((own, kept, end))
     };
     let Some((own, kept, end)) = rescued.into_iter().chain(logged).find_map(lacking) else {
         return Ok(None);
+    };
+    let some = if forked && kept == Round(0) {
+        "some or all of "
+    } else {
+        ""
     };
     let name = [own.0, end.0, epoch.0].map(u64::to_le_bytes);
     let (from, to) = (facts.setup.first_slot(kept), facts.setup.first_slot(end));
@@ -64,10 +82,54 @@ pub(super) fn stake_against(
         holdings: vec![(me, format!("epoch {own}, up to slot {to}"))],
         keeps: format!("the history of epoch {epoch}, in which the other replicas have gone on"),
         loses: format!(
-            "the commands in slots {from} to {to} of epoch {own}, which replica {me} holds \
+            "{some}the commands in slots {from} to {to} of epoch {own}, which replica {me} holds \
              and the cluster lacks"
         ),
     }))
+}
+
+/// The commands that it proposed in a round which the history of `theirs` does not have. Clients were
+/// answered if `n - t` replicas proposed them, which nobody can tell now: so this is put on
+/// record, and is no question.
+pub(super) fn proposal_against(
+    facts: Facts,
+    store: &Store,
+    theirs: &Lineage,
+) -> Result<Option<Stake>, Fault> {
+    let (epoch, round) = facts.execution.position();
+    if theirs
+        .exit(epoch)
+        .is_none_or(|origin| idle_from(origin) > round)
+    {
+        return Ok(None);
+    }
+    let contents = store.scan()?;
+    let stored = contents
+        .votes
+        .get(&(epoch, round))
+        .map(|place| store.read(*place));
+    let Some(Record::Votes(.., rows)) = stored.transpose()?.flatten() else {
+        return Ok(None);
+    };
+    for digest in rows.iter().filter_map(|row| row.proposal()?.batch()) {
+        let batch = store
+            .batch(&contents.index, &digest)?
+            .and_then(|batch| batch.decode());
+        if batch.is_some_and(|batch| !batch.bundles.is_empty()) {
+            let (me, slot) = (facts.setup.me, facts.setup.first_slot(round));
+            return Ok(Some(Stake {
+                plan: digest,
+                decider: Decider::Evidence,
+                holdings: Vec::new(),
+                keeps: String::new(),
+                loses: format!(
+                    "the commands that replica {me} proposed after slot {slot} of epoch {epoch}, \
+                     if they were acknowledged"
+                ),
+            }));
+        }
+    }
+    Ok(None)
 }
 
 /// How much of one history, up to `end` of its epoch, is also part of another.
@@ -76,14 +138,15 @@ fn kept_until(
     lineage: &Lineage,
     (their_epoch, reached): (Epoch, Round),
     theirs: &Lineage,
+    exit: Exit,
 ) -> Round {
     let mut shared = end;
     for _ in 0..=MAX_ORIGINS {
         if epoch == their_epoch {
             return shared.min(reached);
         }
-        if let Some(exit) = theirs.exit_from(epoch) {
-            return shared.min(exit.round);
+        if let Some(origin) = theirs.exit(epoch) {
+            return shared.min(exit(origin));
         }
         let Some(origin) = lineage.origin_of(epoch) else {
             break;
@@ -103,7 +166,7 @@ mod tests {
             round: Round(round),
             ..Point::default()
         };
-        Lineage::default().then(Epoch(epoch), from)
+        Lineage::default().then(Origin::new(Epoch(epoch), from))
     }
 
     #[test]
@@ -114,6 +177,7 @@ mod tests {
                 lineage,
                 (Epoch(9), Round(99)),
                 theirs,
+                end_of,
             )
             .0
         };

@@ -1,14 +1,14 @@
 //! What a replica would go on from in place of all that it has, and at what cost.
 
 use super::{
-    consent::{Consent, Decider, Stake},
-    stake::{is_forked_at, stake_against},
+    consent::{Decider, Stake},
+    stake::{is_forked_at, proposal_against, stake_against},
 };
 use crate::{
     facts::Facts,
     id::{Epoch, Round},
     lineage::Lineage,
-    store::{Checkpoint, Contents, Fault, Journal, Standing, Store, snapshot_name},
+    store::{Checkpoint, Fault, Standing, Store},
 };
 
 /// A history that replaces this replica's own.
@@ -45,7 +45,16 @@ impl Succession {
             Decider::OperatorOfReplica,
         )?;
         // Peers that have only just entered the epoch may yet show that it keeps everything.
-        let is_known = stake.is_none() || told.is_some() || stalled;
+        let voters = facts
+            .peers
+            .in_epoch(target.epoch)
+            .filter(|peer| peer.header.voting);
+        let is_final = stalled && voters.count() >= facts.quorum().weak();
+        let is_known = stake.is_none() || told.is_some() || is_final;
+        let stake = match (stake, &told) {
+            (None, Some(theirs)) => proposal_against(facts, store, theirs)?,
+            (stake, _) => stake,
+        };
         Ok(is_known.then(|| Succession {
             stake,
             lineage: told.unwrap_or_default(),
@@ -73,7 +82,13 @@ impl Succession {
 }
 
 /// Where it may vote once it has installed a state of `epoch`, which may be a `new_epoch` to it.
-pub(crate) fn standing_after(facts: Facts, epoch: Epoch, new_epoch: bool) -> Standing {
+/// It `took_part` if its own plan led there.
+pub(crate) fn standing_after(
+    facts: Facts,
+    epoch: Epoch,
+    new_epoch: bool,
+    took_part: bool,
+) -> Standing {
     let old = facts.journal.standing();
     match old.promise {
         // It cannot tell which of its votes past the target were sound.
@@ -81,6 +96,8 @@ pub(crate) fn standing_after(facts: Facts, epoch: Epoch, new_epoch: bool) -> Sta
             votes_from: None,
             ..old
         },
+        // The epoch may be older than its promise, and hold votes that it has forgotten.
+        promise if promise <= epoch && old.forgot && !took_part => Standing::without_votes(epoch),
         promise if promise == epoch => Standing {
             forgot: false,
             ..old
@@ -93,41 +110,4 @@ pub(crate) fn standing_after(facts: Facts, epoch: Epoch, new_epoch: bool) -> Sta
             forgot: false,
         },
     }
-}
-
-/// Moves every file into `set` but those of `keep` and of a rescued state, and starts an empty log.
-pub(crate) fn set_history_aside(
-    store: &Store,
-    journal: &mut Journal,
-    set: u32,
-    keep: Option<&Checkpoint>,
-    standing: Standing,
-) -> Result<(), Fault> {
-    let mut names = journal.replace_log(store, standing)?;
-    names.extend(store.certificate_files()?);
-    names.extend(store.snapshots()?.iter().map(snapshot_name));
-    let states = keep.into_iter().chain(&journal.past().rescued);
-    let mut kept: Vec<String> = states.map(|state| snapshot_name(&state.digest)).collect();
-    kept.extend(keep.map(Checkpoint::file_name));
-    names.retain(|name| !kept.contains(name));
-    Ok(store.set_aside_as(set, &names)?)
-}
-
-/// The set of the last loss, if a crash came between recording it and setting its files aside.
-/// They would be taken for expired ones otherwise.
-pub(crate) fn unfinished_loss(
-    facts: Facts,
-    store: &Store,
-    consent: &Consent,
-    contents: &Contents,
-    has_base: bool,
-) -> Result<Option<u32>, Fault> {
-    let Some(set) = consent.losses().last().and_then(|loss| loss.aside) else {
-        return Ok(None);
-    };
-    let is_fresh =
-        facts.is_ordering() && contents.damage.is_empty() && !contents.mentions(facts.epoch());
-    let leftovers = !contents.index.entries.is_empty() || !store.expired_segments()?.is_empty();
-    let is_whole = has_base || store.certificate_files()?.is_empty();
-    Ok((is_fresh && leftovers && is_whole).then_some(set))
 }

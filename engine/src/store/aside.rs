@@ -13,7 +13,7 @@ const KEPT: usize = 4;
 
 impl Store {
     /// The number that the next set of files gets.
-    pub(crate) fn next_aside(&self) -> io::Result<u32> {
+    pub(super) fn next_aside(&self) -> io::Result<u32> {
         let files = self.disk.list()?;
         let sets = files.iter().filter_map(|name| Some(aside_origin(name)?.0));
         let named = self.losses()?.into_iter().filter_map(|loss| loss.aside);
@@ -32,7 +32,7 @@ impl Store {
     }
 
     /// Renames `names` into `set`, and removes the oldest sets beyond the bound.
-    pub(crate) fn set_aside_as(&self, set: u32, names: &[String]) -> io::Result<()> {
+    pub(super) fn set_aside_as(&self, set: u32, names: &[String]) -> io::Result<()> {
         let files = self.disk.list()?;
         let set_of = |name: &String| Some(aside_origin(name)?.0);
         let mut sets: BTreeSet<u32> = files.iter().filter_map(set_of).collect();

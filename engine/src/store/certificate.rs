@@ -10,7 +10,7 @@ use crate::{
     codec,
     crypto::{Membership, Signer},
     id::{Digest, Epoch, Round, Signature},
-    lineage::Point,
+    lineage::{Lineage, Point},
 };
 
 const MAX_FILE_BYTES: usize = 64 << 10;
@@ -77,12 +77,46 @@ impl Certificate {
 impl Store {
     /// Stores a certificate durably.
     pub fn save_certificate(&self, certificate: &Certificate) -> io::Result<()> {
+        self.save_certificate_of(certificate, &Lineage::default())
+    }
+
+    /// The same, with the `lineage` of its epoch, which so outlasts a log that is lost.
+    pub(crate) fn save_certificate_of(
+        &self,
+        certificate: &Certificate,
+        lineage: &Lineage,
+    ) -> io::Result<()> {
         const TEMPORARY: &str = "certificate.tmp";
-        let body = codec::encode(certificate).map_err(io::Error::other)?;
+        let mut bytes = self.label().encode();
+        codec::encode_into(certificate, &mut bytes).map_err(io::Error::other)?;
+        if !lineage.0.is_empty() {
+            let lineage = codec::encode(lineage).map_err(io::Error::other)?;
+            bytes.extend(crc32fast::hash(&lineage).to_le_bytes());
+            bytes.extend(lineage);
+        }
         self.disk.remove(TEMPORARY)?;
-        self.disk
-            .write_at(TEMPORARY, 0, &[self.label().encode(), body].concat())?;
+        self.disk.write_at(TEMPORARY, 0, &bytes)?;
         self.publish(TEMPORARY, &certificate.checkpoint.file_name())
+    }
+
+    /// What the file `name` holds, unless it is damaged. The signatures are not checked.
+    fn read_certificate(&self, name: &str) -> io::Result<Option<(Certificate, Option<Lineage>)>> {
+        let bytes = self.disk.read_at(name, 0, MAX_FILE_BYTES)?;
+        let mut rest = bytes.get(Label::LEN..).unwrap_or_default();
+        let Ok(certificate) = codec::read(&mut rest) else {
+            return Ok(None);
+        };
+        let whole = rest
+            .split_first_chunk()
+            .filter(|(sum, rest)| crc32fast::hash(rest).to_le_bytes() == **sum);
+        let lineage = whole.and_then(|(_, rest)| codec::decode(rest).ok());
+        Ok(Some((certificate, lineage.filter(Lineage::fits))))
+    }
+
+    /// The lineage that is stored with the certificate of `checkpoint`.
+    pub(crate) fn lineage_beside(&self, checkpoint: &Checkpoint) -> io::Result<Option<Lineage>> {
+        let stored = self.read_certificate(&checkpoint.file_name())?;
+        Ok(stored.and_then(|(_, lineage)| lineage))
     }
 
     /// The stored certificates that verify, oldest first, and the names of those that do not.
@@ -93,10 +127,10 @@ impl Store {
     ) -> io::Result<(Vec<Certificate>, Vec<String>)> {
         let (mut whole, mut damaged) = (Vec::new(), Vec::new());
         for name in self.certificate_files()? {
-            let bytes = self.disk.read_at(&name, 0, MAX_FILE_BYTES)?;
-            let body = bytes.get(Label::LEN..).unwrap_or_default();
-            match codec::decode::<Certificate>(body) {
-                Ok(it) if it.checkpoint.file_name() == name && it.verify(members, signer) => {
+            match self.read_certificate(&name)? {
+                Some((it, _))
+                    if it.checkpoint.file_name() == name && it.verify(members, signer) =>
+                {
                     whole.push(it)
                 }
                 _ => damaged.push(name),

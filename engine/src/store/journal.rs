@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId, Row};
 
 use super::{
-    certificate::Checkpoint,
+    certificate::{Certificate, Checkpoint},
     fault::Fault,
     handle::Store,
     log::{Log, Receipt},
@@ -20,7 +20,7 @@ use super::{
 use crate::{
     batch::{Batch, BatchLabel, EncodedBatch, Entry, Nonce, Value},
     id::{Digest, Epoch, Round, Timestamp},
-    lineage::{Lineage, MAX_ORIGINS},
+    lineage::Lineage,
     seal::Bulk,
 };
 
@@ -116,6 +116,29 @@ impl Journal {
         refuted
     }
 
+    /// Notes other proof that the disk is an old copy.
+    pub fn admit_old_copy(&mut self) {
+        (self.past.cut_short, self.standing_unsaved) = (true, true);
+    }
+
+    /// Takes the lineage from the newest `certificates`' files, if the log has lost it.
+    pub fn restore_lineage(
+        &mut self,
+        store: &Store,
+        certificates: &[Certificate],
+    ) -> io::Result<()> {
+        let newest = certificates.last().map(|last| last.checkpoint.epoch);
+        let checkpoints = certificates.iter().map(|stored| &stored.checkpoint);
+        for checkpoint in checkpoints.filter(|checkpoint| Some(checkpoint.epoch) == newest) {
+            if self.past.lineage.origin_of(checkpoint.epoch).is_none()
+                && let Some(lineage) = store.lineage_beside(checkpoint)?
+            {
+                self.past.lineage = lineage;
+            }
+        }
+        Ok(())
+    }
+
     pub fn lose_votes(&mut self) {
         self.set_standing(Standing {
             votes_from: None,
@@ -131,7 +154,7 @@ impl Journal {
                 votes_from: Some(from),
                 ..self.standing
             });
-            self.past.strayed = None;
+            (self.past.strayed, self.past.cut_short) = (None, false);
         }
         had_stopped
     }
@@ -144,14 +167,16 @@ impl Journal {
         }
     }
 
-    /// Takes the `lineage` of the history that replaces its own, which goes on from `kept`.
-    pub fn succeed(&mut self, lineage: Lineage, kept: Option<Checkpoint>) {
-        (self.past.lineage, self.past.strayed) = (lineage, None);
+    /// What its past becomes in a history of that `lineage`, which goes on from `kept`.
+    pub fn past_after(&self, lineage: Lineage, kept: Option<Checkpoint>) -> Past {
         // A state from memory that lies ahead in the same epoch may still be the last copy.
         let is_ahead = |rescued: &Checkpoint| {
             kept.is_some_and(|kept| kept.epoch == rescued.epoch && kept < *rescued)
         };
-        self.past.rescued = self.past.rescued.filter(is_ahead);
+        let mut past = self.past.clone();
+        (past.lineage, past.strayed) = (lineage, None);
+        past.rescued = past.rescued.filter(is_ahead);
+        past
     }
 
     /// What each segment of the log restates, so that older ones can go.
@@ -161,12 +186,6 @@ impl Journal {
             Record::Stamps(self.stamps.clone()),
             Record::Standing(self.standing),
         ]
-    }
-
-    /// Starts an empty log, and names the files of the old one. A load must follow.
-    pub fn replace_log(&mut self, store: &Store, standing: Standing) -> io::Result<Vec<String>> {
-        self.standing = standing;
-        Log::replace(store, self.preamble())
     }
 
     pub fn index(&self) -> &Index {
@@ -347,6 +366,10 @@ impl Journal {
                 votes_from: Some(Round(0)),
                 forgot: false,
             },
+            // No attempt has that number: it was written when no base could be read.
+            Some(standing) if standing == Standing::without_votes(Epoch(0)) => {
+                Standing::without_votes(epoch)
+            }
             Some(standing) if contents.damage.is_empty() => standing,
             Some(standing) => Standing {
                 votes_from: None,
@@ -356,6 +379,7 @@ impl Journal {
         };
         let forgotten = (!contents.damage.is_empty()).then(|| Past::forgotten(wall));
         self.past = store.past(contents)?.or(forgotten).unwrap_or_default();
+        self.past.cut_short |= contents.cut_short;
         self.stamps = store.stamps(contents)?;
         self.past.begin_life(&mut self.stamps, life, wall);
         Ok(())
@@ -378,17 +402,27 @@ impl Journal {
     pub fn refresh_past(&mut self, (epoch, applied): (Epoch, Round), told: Option<&Lineage>) {
         let (durable, past) = (self.durable(applied), &mut self.past);
         let told = told.filter(|told| !told.0.is_empty() && **told != past.lineage);
-        if let Some(lineage) =
-            told.filter(|_| past.rescued.is_none_or(|rescued| rescued.epoch == epoch))
-        {
-            (past.lineage, self.standing_unsaved) = (lineage.clone(), true);
+        let is_passed = |rescued: &mut Checkpoint| match rescued.epoch == epoch {
+            true => rescued.round <= durable,
+            false => {
+                let exit = told.unwrap_or(&past.lineage).exit_from(rescued.epoch);
+                exit.is_some_and(|exit| rescued.round < exit.round || rescued.point() == exit)
+            }
+        };
+        let mut changed = past.rescued.take_if(is_passed).is_some();
+        // Until it votes again, the lineage may be all that places a rescued state.
+        let is_intact = self.standing.is_intact();
+        let may_learn = is_intact || past.rescued.is_none_or(|rescued| rescued.epoch == epoch);
+        if let Some(lineage) = told.filter(|_| may_learn) {
+            (past.lineage, changed) = (lineage.clone(), true);
         }
-        past.lineage.0.truncate(MAX_ORIGINS);
-        let passed = past
-            .rescued
-            .take_if(|rescued| rescued.epoch == epoch && rescued.round <= durable);
-        let cleared = past.strayed.take_if(|_| self.standing.is_intact());
-        self.standing_unsaved |= passed.is_some() || cleared.is_some();
+        if !past.lineage.fits() {
+            (past.lineage, changed) = (Lineage::default(), true);
+        }
+        if is_intact {
+            changed |= past.strayed.take().is_some() | mem::take(&mut past.cut_short);
+        }
+        self.standing_unsaved |= changed;
     }
 
     /// Brings what is derived back into line with the `present` round and the `base`.

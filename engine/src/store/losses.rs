@@ -2,55 +2,59 @@
 
 use std::io;
 
-use super::{handle::Store, label::Label, names::LOSSES};
+use super::{handle::Store, names::LOSSES};
 use crate::{
-    codec,
     id::{Digest, Timestamp},
     loss::Loss,
 };
 
-const TEMPORARY: &str = "losses.tmp";
-const MAX_FILE_BYTES: usize = 256 << 10;
-/// The most losses that are listed. The oldest are kept, as they explain the later ones.
-pub(crate) const MAX_LOSSES: usize = 8;
-
-fn checksum(body: &[u8]) -> Digest {
-    Digest::of("smr losses 1", &[body])
-}
+const PURPOSE: &str = "smr losses 1";
+/// The most losses that are listed: the latest, and the oldest, which explain the later ones.
+const MAX_LOSSES: usize = 8;
 
 impl Store {
     /// The losses that await acknowledgment, oldest first. A damaged file still counts as one.
     pub fn losses(&self) -> io::Result<Vec<Loss>> {
-        if self.disk.size(LOSSES)?.is_none() {
-            return Ok(Vec::new());
-        }
-        let bytes = self.disk.read_at(LOSSES, 0, MAX_FILE_BYTES)?;
-        let stored = bytes.get(Label::LEN..).and_then(|rest| {
-            let (body, sum) = rest.split_last_chunk()?;
-            let losses: Vec<Loss> =
-                (checksum(body).0 == *sum).then(|| codec::decode(body).ok())??;
-            (losses.len() <= MAX_LOSSES).then_some(losses)
-        });
-        Ok(stored.unwrap_or_else(|| {
+        let damaged = |ticket| {
             vec![Loss {
-                ticket: checksum(&bytes),
+                ticket,
                 at: Timestamp(0),
                 what: "history of which the record is damaged; see this replica's log".into(),
                 aside: None,
             }]
-        }))
+        };
+        let stored = self.read_hashed(LOSSES, PURPOSE)?;
+        let mut losses = stored.map_or_else(Vec::new, |stored| stored.unwrap_or_else(damaged));
+        losses.truncate(MAX_LOSSES);
+        Ok(losses)
     }
 
-    /// Replaces the list, durably.
-    pub(crate) fn save_losses(&self, losses: &[Loss]) -> io::Result<()> {
+    /// Adds those of `new` that are not listed yet, durably, and gives the list.
+    pub(crate) fn add_losses(&self, new: &[Loss]) -> io::Result<Vec<Loss>> {
+        let (mut losses, mut grew) = (self.losses()?, false);
+        for loss in new.iter().take(MAX_LOSSES) {
+            if losses.iter().all(|listed| listed.ticket != loss.ticket) {
+                losses.truncate(MAX_LOSSES - 1);
+                losses.push(loss.clone());
+                grew = true;
+            }
+        }
+        if grew {
+            self.write_hashed(LOSSES, PURPOSE, &losses)?;
+        }
+        Ok(losses)
+    }
+
+    /// Takes the loss with that `ticket` off the list, durably.
+    pub(crate) fn remove_loss(&self, ticket: &Digest) -> io::Result<()> {
+        let mut losses = self.losses()?;
+        if losses.extract_if(.., |loss| loss.ticket == *ticket).count() == 0 {
+            return Ok(());
+        }
         if losses.is_empty() {
             self.disk.remove(LOSSES)?;
             return self.disk.sync_folder();
         }
-        let body = codec::encode(losses).map_err(io::Error::other)?;
-        let bytes = [&self.label().encode()[..], &body, &checksum(&body).0].concat();
-        self.disk.remove(TEMPORARY)?;
-        self.disk.write_at(TEMPORARY, 0, &bytes)?;
-        self.publish(TEMPORARY, LOSSES)
+        self.write_hashed(LOSSES, PURPOSE, &losses)
     }
 }

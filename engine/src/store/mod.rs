@@ -10,6 +10,7 @@ mod disk;
 mod fault;
 mod folder;
 mod handle;
+mod hashed;
 mod journal;
 mod label;
 mod log;
@@ -17,15 +18,17 @@ mod losses;
 mod names;
 mod past;
 mod record;
+mod replacement;
 mod scan;
 mod snapshot;
+mod stamps;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use self::{
     journal::{Journal, Votes},
-    losses::MAX_LOSSES,
     names::{is_in_use, segment_number},
+    replacement::Replacement,
 };
 pub use certificate::{Certificate, Checkpoint};
 pub use disk::{Disk, FIRST_START};

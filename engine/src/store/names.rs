@@ -4,6 +4,10 @@ use crate::id::{Digest, Epoch, Round};
 
 /// The list of losses.
 pub(super) const LOSSES: &str = "losses";
+/// The stamps as of the last snapshot.
+pub(super) const STAMPS: &str = "stamps";
+/// A replacement of the history that is under way.
+pub(super) const GIVING_UP: &str = "giving-up";
 
 pub(super) fn segment_name(number: u64) -> String {
     format!("log-{number:016x}")

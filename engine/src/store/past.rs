@@ -115,6 +115,8 @@ pub struct Past {
     lives: Vec<Life>,
     /// It voted from this round on with an old copy of its disk, so its history may be a fork.
     pub strayed: Option<Round>,
+    /// It has lost the end of its log, and has not voted since.
+    pub cut_short: bool,
     /// The lineage of its epoch.
     pub lineage: Lineage,
     /// The state that it wrote from memory when its files were gone, until its log is past it.
@@ -166,6 +168,7 @@ impl Past {
         let later = |it: &&Life| it.last.commits > 0 && it.last.generation > echo.generation;
         let since = self.lives.iter().chain([&own]).find(later);
         self.strayed = self.strayed.or(since.map(|life| life.first_vote));
+        self.cut_short = true;
         self.floor = (echo.generation.max(own.last.generation).max(now.0)).saturating_add(1);
         self.lives.clear();
         stamps.own = Life::default();

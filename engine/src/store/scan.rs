@@ -83,6 +83,8 @@ pub struct Contents {
     pub standing: Option<Standing>,
     /// What is wrong with it.
     pub damage: Vec<String>,
+    /// The damage includes the log's end.
+    pub cut_short: bool,
     /// The folder has never been used.
     pub first_start: bool,
     past: Option<Place>,
@@ -161,6 +163,7 @@ impl Store {
         };
         if headers.is_empty() && !contents.first_start {
             contents.damage.push("the data folder has no log".into());
+            contents.cut_short = true;
         }
         let mut expected = headers
             .values()
@@ -203,12 +206,12 @@ impl Store {
         })
     }
 
-    /// The latest stamps in the log.
+    /// The latest stamps in the log, or else the peers' that were copied beside a snapshot.
     pub fn stamps(&self, contents: &Contents) -> io::Result<Stamps> {
-        Ok(match contents.stamps.map(|it| self.read(it)).transpose()? {
-            Some(Some(Record::Stamps(stamps))) => stamps,
-            _ => Stamps::default(),
-        })
+        match contents.stamps.map(|it| self.read(it)).transpose()? {
+            Some(Some(Record::Stamps(stamps))) => Ok(stamps),
+            _ => self.copied_stamps(),
+        }
     }
 
     /// Reads back what was synced, while the log may be growing.
@@ -258,7 +261,13 @@ impl Store {
         });
         let (len, synced_size) = mark.unwrap_or((first_len, first_len));
         let gap = gap.unwrap_or(size);
-        if gap < len.max(self.read_reached(number)?) || size < synced_size {
+        let reached = self.read_reached(number)?;
+        let end = records
+            .last()
+            .map(|(place, _)| place.offset + u64::from(place.len));
+        contents.cut_short =
+            end.is_none_or(|end| end < reached.max(first_len)) || size < synced_size;
+        if gap < len.max(reached) || size < synced_size {
             contents
                 .damage
                 .push(format!("{name} is damaged or cut short at byte {gap}"));

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::certify::certificate_for;
 use crate::{
-    id::{Digest, Round, Signature},
+    id::{Digest, Epoch, Round, Signature},
+    lineage::Lineage,
     peers::{Offence, Peer, Peers},
     setup::Setup,
     store::{Certificate, Checkpoint, Fault, Store},
@@ -28,6 +29,8 @@ pub(crate) struct Pending {
 pub(crate) struct Checkpointer {
     /// Oldest first. The last is the base from which a reload replays.
     certificates: Vec<Certificate>,
+    /// The newest certificate on disk, if its snapshot is lost. It still shows what there was.
+    orphan: Option<Certificate>,
     pending: Vec<Pending>,
     /// There are files that are no longer needed.
     prune_due: bool,
@@ -49,6 +52,24 @@ impl Checkpointer {
 
     pub fn certificates(&self) -> &[Certificate] {
         &self.certificates
+    }
+
+    pub fn orphan(&self) -> Option<&Certificate> {
+        self.orphan.as_ref()
+    }
+
+    /// Keeps the newest of the `stored` certificates in mind, if it lies beyond the base.
+    pub fn note_orphan(&mut self, stored: &[Certificate]) {
+        let beyond = stored
+            .last()
+            .filter(|newest| Some(&newest.checkpoint) > self.base());
+        self.orphan = beyond.cloned();
+    }
+
+    pub fn drop_passed_orphan(&mut self, epoch: Epoch, durable: Round) {
+        self.orphan.take_if(|Certificate { checkpoint, .. }| {
+            checkpoint.epoch == epoch && checkpoint.round <= durable
+        });
     }
 
     pub fn pending(&self) -> &[Pending] {
@@ -116,8 +137,14 @@ impl Checkpointer {
     }
 
     /// Stores a certificate, and makes its checkpoint the base.
-    pub fn adopt(&mut self, store: &Store, certificate: Certificate) -> Result<(), Fault> {
-        store.save_certificate(&certificate)?;
+    pub fn adopt(
+        &mut self,
+        store: &Store,
+        certificate: Certificate,
+        lineage: &Lineage,
+    ) -> Result<(), Fault> {
+        store.save_certificate_of(&certificate, lineage)?;
+        self.orphan = None;
         self.pending
             .retain(|pending| pending.round > certificate.checkpoint.round);
         self.certificates.push(certificate);

@@ -1,5 +1,7 @@
 //! Downloads one snapshot at a time, in verified chunks.
 
+use std::{mem, time::Duration};
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -9,6 +11,8 @@ use crate::{
     time::{Now, Since},
     wire::PieceName,
 };
+
+const MAX_DOUBLINGS: u8 = 4;
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Download {
@@ -60,16 +64,25 @@ pub(crate) enum Piece {
 
 /// The download under way, if there is one.
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub(crate) struct Downloader(Option<Download>);
+pub(crate) struct Downloader {
+    current: Option<Download>,
+    /// The downloads that it has started since one was finished.
+    starts: u8,
+}
 
 impl Downloader {
     pub fn current(&self) -> Option<&Download> {
-        self.0.as_ref()
+        self.current.as_ref()
     }
 
     pub fn wanted(&self) -> Option<PieceName> {
         self.current().map(Download::wanted)
+    }
+
+    /// How long to wait for a piece before trying another snapshot. It doubles with each that was
+    /// tried, or a link slower than the `shortest` wait would never finish one.
+    pub fn patience(&self, shortest: Duration) -> Duration {
+        shortest.saturating_mul(1 << self.starts.saturating_sub(1).min(MAX_DOUBLINGS))
     }
 
     /// Whether it is fetching the certified state of another epoch than `own`, which it then joins.
@@ -87,7 +100,8 @@ impl Downloader {
         now: Now,
     ) -> Result<(), Fault> {
         let (manifest, moved) = (Bulk(store.manifest(&snapshot)?), Since::start(now));
-        self.0 = Some(Download {
+        self.starts = self.starts.saturating_add(1);
+        self.current = Some(Download {
             snapshot,
             certificate,
             manifest,
@@ -98,7 +112,7 @@ impl Downloader {
     }
 
     pub fn cancel_if(&mut self, is_pointless: impl FnOnce(&Download) -> bool) {
-        self.0.take_if(|download| is_pointless(download));
+        self.current.take_if(|download| is_pointless(download));
     }
 
     pub fn cancel_if_corrupted(&mut self) {
@@ -112,7 +126,11 @@ impl Downloader {
         bytes: &[u8],
         now: Now,
     ) -> Result<Piece, Fault> {
-        let Some(download) = self.0.as_mut().filter(|download| download.wanted() == name) else {
+        let Some(download) = self
+            .current
+            .as_mut()
+            .filter(|download| download.wanted() == name)
+        else {
             return Ok(Piece::Unwanted);
         };
         let index = download.next as usize;
@@ -144,7 +162,7 @@ impl Downloader {
             manifest: Bulk(Some(manifest)),
             next,
             ..
-        }) = &mut self.0
+        }) = &mut self.current
         else {
             return Ok(None);
         };
@@ -155,7 +173,7 @@ impl Downloader {
             return Ok(None);
         }
         let (snapshot, manifest) = (*snapshot, manifest.clone());
-        let finished = self.0.take();
+        let finished = mem::take(self).current;
         if manifest.digest() != snapshot {
             return Err(Fault::damage(
                 "a manifest in memory no longer has its digest",

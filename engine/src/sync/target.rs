@@ -21,7 +21,7 @@ pub(crate) struct Search {
 impl Search {
     /// Cancels a download that has no point any more, and says whether to look for another.
     /// One without a certificate has a point while the replica is `recovering`. One that is
-    /// `stuck` may be replaced at once.
+    /// `stuck` is replaced at once if the peers are too, as waiting would look like a deadlock.
     pub fn review(
         downloader: &mut Downloader,
         facts: Facts,
@@ -29,7 +29,7 @@ impl Search {
         stuck: bool,
         recovering: bool,
     ) -> Option<Search> {
-        let patience = facts.setup.tuning.stall_after;
+        let patience = downloader.patience(facts.setup.tuning.stall_after);
         downloader.cancel_if(|download| match download.checkpoint() {
             Some(target) => {
                 let is_advertised = advertised(facts).any(|checkpoint| checkpoint == target);
@@ -41,6 +41,8 @@ impl Search {
         });
         let download = downloader.current();
         let current = download.and_then(Download::checkpoint).copied();
+        let probing = facts.peers.iter().filter(|peer| peer.probe.is_some());
+        let stuck = stuck && probing.count() >= facts.quorum().weak();
         let is_stale =
             download.is_none_or(|download| stuck || download.moved.is_over(now, patience));
         (is_stale || current.is_none()).then_some(Search { current })
@@ -81,12 +83,16 @@ pub(crate) fn is_step_forward(facts: Facts, target: &Checkpoint) -> bool {
 /// Whether nothing cheaper than `target` will do. One peer's certificate is not enough: a
 /// corrupted replica may hold a real one of a history that the cluster has left.
 fn is_needed(facts: Facts, target: &Checkpoint, has_waited: bool) -> bool {
-    let is_reached = facts.peers.frontier(target.epoch, facts.quorum()) >= target.round;
+    let has_it = |peer: &&Peer| peer.is_witness() && peer.header.durable >= target.round;
+    let is_reached =
+        facts.peers.in_epoch(target.epoch).filter(has_it).count() >= facts.quorum().weak();
     if target.epoch != facts.epoch() {
         return target.epoch == facts.promise() || is_reached;
     }
     let serves =
         |peer: &&Peer| (peer.header.log_start..peer.header.durable).contains(&facts.round());
     let unserved = facts.peers_in_epoch().filter(serves).count() < facts.quorum().weak();
-    is_reached && (unserved || has_waited || facts.is_diverged())
+    // Peers that are yet to answer the roll call may be about to show a fork.
+    let is_sure = !facts.in_roll_call && !facts.may_be_forked();
+    is_reached && is_sure && (unserved || has_waited || facts.is_diverged())
 }

@@ -133,7 +133,7 @@ fn a_certificate_takes_three_good_signatures_and_names_a_forger() {
     );
 
     checkpoints
-        .adopt(&bench.store, certificate.clone())
+        .adopt(&bench.store, certificate.clone(), &Default::default())
         .unwrap();
     assert_eq!(checkpoints.base(), Some(&checkpoint));
     assert!(checkpoints.pending().is_empty());

@@ -245,3 +245,17 @@ fn the_thresholds_overlap_as_the_proofs_need() {
         assert!(quorum.live() + t == n && quorum.support() + t == quorum.live());
     }
 }
+
+/// Why the engine ends a deadlock by comparing disks, and never by `settle()`.
+#[test]
+fn settling_lets_three_that_forgot_outvote_the_one_that_decided() {
+    let mut lockstep = Lockstep::new(b"aaaa", Shortcuts::On);
+    lockstep.run();
+    lockstep.assert_all(Decided(b'a'), Some(Path::Unanimous));
+    lockstep.replicas[1..].iter_mut().for_each(Mvc::recycle);
+    lockstep.run();
+    lockstep.replicas.iter_mut().for_each(Mvc::settle);
+    let outcomes: Vec<_> = lockstep.replicas.iter().map(Mvc::outcome).collect();
+    let forgot = Corrupt(Reason::NoProposal);
+    assert_eq!(outcomes, [Decided(b'a'), forgot, forgot, forgot]);
+}

@@ -56,7 +56,7 @@ impl World<Tape> {
             + tuning.heartbeat
             + rules.audit_interval
             + rules.pulse
-            + self.network.latency * 10)
+            + self.network.latency * 60)
             * 20
     }
 

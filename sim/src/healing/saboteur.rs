@@ -10,6 +10,7 @@ use smr_engine::{
     codec,
     crypto::{Membership, Signer},
     execute::Trace,
+    store::Stamp,
     wire::{Frame, Header, Probe, SignedReport, Survey},
 };
 
@@ -37,11 +38,13 @@ pub enum Trick {
     Tease,
     /// As the coordinator, tells each replica another roster; else another result.
     Confuse,
+    /// Shows each replica old and altered stamps of its own, and a clock and level of any value.
+    Accuse,
     /// Changes any field of its frames.
     Scramble,
 }
 
-const TRICKS: [Trick; 10] = [
+const TRICKS: [Trick; 11] = [
     Trick::Alarmist,
     Trick::Abstain,
     Trick::Fidget,
@@ -51,6 +54,7 @@ const TRICKS: [Trick; 10] = [
     Trick::FalseReport,
     Trick::Tease,
     Trick::Confuse,
+    Trick::Accuse,
     Trick::Scramble,
 ];
 
@@ -62,6 +66,8 @@ struct Saboteur {
     keys: BTreeMap<usize, (ReplicaId, Arc<dyn Signer>)>,
     /// The last header, census nonce and probe of each honest node.
     heard: BTreeMap<usize, (Header, Nonce, Option<Probe>)>,
+    /// Stamps that each honest node has sent.
+    stamps: BTreeMap<usize, Vec<Stamp>>,
     /// The report of each liar in each attempt.
     forged: BTreeMap<(usize, Epoch), SignedReport>,
 }
@@ -89,6 +95,7 @@ pub fn sabotage(world: &mut World<Tape>, tricks: Vec<Trick>) {
             .map(|(node, liar)| (node, (liar.id(), liar.setup.signer.clone())))
             .collect(),
         heard: BTreeMap::new(),
+        stamps: BTreeMap::new(),
         forged: BTreeMap::new(),
     };
     world.intercept(move |envelope| {
@@ -107,6 +114,10 @@ impl Saboteur {
                 }
             }),
             (false, true) => envelope.frame().into_iter().for_each(|frame| {
+                let stamps = self.stamps.entry(from).or_default();
+                if stamps.last() != Some(&frame.header.stamp) {
+                    stamps.push(frame.header.stamp);
+                }
                 let (header, nonce, probe) = self.heard.entry(from).or_default();
                 (*header, *probe) = (frame.header, frame.probe);
                 *nonce = frame.survey.map_or(*nonce, |survey| survey.nonce);
@@ -149,6 +160,15 @@ impl Saboteur {
                 let newest = self.heard.values().map(|heard| heard.0.promise.0).max();
                 header.epoch = Epoch(newest.unwrap_or(0).wrapping_add(dice.pick([0, 1])));
                 (header.promise, header.asking) = (header.epoch, false);
+            }
+            Trick::Accuse => {
+                let stamps = self.stamps.get(&to).and_then(|stamps| dice.choose(stamps));
+                let (old, mut altered) = (stamps.copied().unwrap_or_default(), theirs.stamp);
+                altered.commits = altered.commits.wrapping_add(1);
+                if let Some(survey) = &mut frame.survey {
+                    survey.stamps = [old, altered];
+                    (survey.clock.0, survey.level) = (dice.any(), dice.any() as u8);
+                }
             }
             Trick::FalseReport => self.forge_report(frame, from),
             Trick::Tease if header.promise != header.epoch => {

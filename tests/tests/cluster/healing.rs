@@ -154,7 +154,7 @@ fn disks_beyond_repair_serve_again_from_the_best_state_left_and_say_so() {
     for index in 0..4 {
         cluster
             .process(index)
-            .wait_for_log("none can tell whether there were slots from");
+            .wait_for_log("every replica has lost the end of its log");
         let files = read_files(&cluster.data(index));
         assert!((files.iter()).any(|(name, bytes)| name.starts_with("aside-") && *bytes == ruin));
     }

@@ -30,6 +30,10 @@ pub(crate) fn agreed_offset(facts: Facts, now: Now) -> i64 {
     Schedule::of(facts.setup).agreed(offsets.chain([0]))
 }
 
+fn agreed_clock(facts: Facts, now: Now) -> Timestamp {
+    Timestamp(now.wall.0.saturating_add_signed(agreed_offset(facts, now)))
+}
+
 /// Whether a recovery may replace `download`, to get `snapshot`.
 pub(crate) fn may_displace(download: &Download, snapshot: Digest, facts: Facts, now: Now) -> bool {
     let pulse = Schedule::of(facts.setup).length(facts.promise());
@@ -60,13 +64,18 @@ impl Recoverer {
         self.current_mut()?.planned_work()
     }
 
-    /// The work whose result is `target`, if that would take it out of its `own` epoch.
-    pub fn work_towards(&self, target: &Checkpoint, own: Epoch) -> Option<&Work> {
+    /// The work that `target` comes of, if that would take it out of its epoch.
+    pub fn work_towards(&self, facts: Facts, target: &Checkpoint) -> Option<&Work> {
+        let lineage = facts.peers.lineage(target.epoch, facts.quorum());
+        let origin = lineage.and_then(|lineage| lineage.origin_of(target.epoch));
         let leads = |work: &&Work| {
             work.result()
                 .is_some_and(|result| result.digest == target.digest)
+                || origin == Some(work.plan().end())
         };
-        self.work().filter(leads).filter(|_| target.epoch != own)
+        self.work()
+            .filter(leads)
+            .filter(|_| target.epoch != facts.epoch())
     }
 
     /// Begins a recovery from a deadlock that `began` then, and says whether none was under way.
@@ -90,7 +99,10 @@ impl Recoverer {
         // No attempt outlasts the process, whatever the number of a corrupted epoch says.
         let length = |at: Since| Schedule::of(facts.setup).length(epoch).min(at.uptime());
         let period = |at: Since| length(at).max(facts.setup.rules.pulse).saturating_mul(2);
-        let fresh = self.entered.is_some_and(|at| !at.is_over(now, period(at)));
+        // Every promise is below a number that lies far ahead of the clock.
+        let horizon = facts.setup.rules.pulse.saturating_mul(16).as_millis() as u64;
+        let fresh = self.entered.is_some_and(|at| !at.is_over(now, period(at)))
+            && epoch.0 <= agreed_clock(facts, now).0.saturating_add(horizon);
         let entering =
             |peer: &Peer| fresh && peer.header.epoch != epoch && peer.header.promise <= epoch;
         let heard = facts.peers.heard(&facts.setup.tuning, now);
@@ -129,10 +141,9 @@ impl Recoverer {
             .map(|peer| peer.level);
         let level = schedule.agreed(levels.chain([self.wanted_level(facts.setup, now)]));
         if let Some(recovery) = &mut self.recovery {
-            recovery.catch_up_to(&schedule, level);
+            recovery.catch_up_to(&schedule, level, now);
         }
-        let clock = Timestamp(now.wall.0.saturating_add_signed(agreed_offset(facts, now)));
-        let attempt = schedule.attempt_at(clock, level);
+        let attempt = schedule.attempt_at(agreed_clock(facts, now), level);
         schedule
             .supersedes(attempt, facts.promise())
             .then_some(attempt)

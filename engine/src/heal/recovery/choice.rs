@@ -1,7 +1,7 @@
 //! Chooses the history that a new epoch keeps, and says what that gives up. Every replica that
 //! has the same reports chooses alike.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use smr_mvc::ReplicaId;
 
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     heal::consent::{Decider, Stake},
-    id::{Digest, Round, Slot},
+    id::{Digest, Epoch, Round, Slot},
 };
 
 /// The most lost claims that are put into words.
@@ -23,12 +23,11 @@ pub(super) struct Choice {
     pub plan: Plan,
     /// What the cluster gives up by it; or else what this replica does.
     pub stake: Option<Stake>,
-    /// No replica had all its records, so later rounds may have left no trace.
-    pub is_uncertain: bool,
 }
 
-/// Prefers the history that keeps every certified claim; then the one that takes from the fewest
-/// replicas, intact ones first; then one whose base no liar made up; then the longest.
+/// Prefers the history that keeps every claim; then every certified one; then the one that takes
+/// from the fewest replicas, not counting old copies; then one whose base no liar made up; then
+/// the longest.
 pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
     let plans = evidence.histories();
     let claims = claims(evidence, &plans);
@@ -41,16 +40,15 @@ pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
     let counts = |index: usize| {
         claims[index].weight > Weight::Refuted && kept.iter().any(|kept| kept[index])
     };
-    let intact = evidence.who(|report| !report.damaged);
+    let current = evidence.who(Report::is_current);
     let best = plans.iter().zip(&kept).max_by_key(|(plan, kept)| {
         let lost = (0..claims.len()).filter(|index| !kept[*index] && counts(*index));
         let lost: Vec<&Claim> = lost.map(|index| &claims[index]).collect();
         let losers: Authors = lost.iter().flat_map(|it| &it.authors).copied().collect();
         let cost = (
+            !lost.is_empty(),
             lost.iter().any(|it| it.weight == Weight::Certified),
-            losers.intersection(&intact).count(),
-            losers.len(),
-            lost.len(),
+            losers.intersection(&current).count(),
         );
         let base = (plan.backing, plan.round, plan.epoch);
         (
@@ -60,25 +58,48 @@ pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
             base,
         )
     });
-    let plan = best.map(|(plan, _)| plan.clone()).unwrap_or_default();
-    Choice {
-        stake: weigh(evidence, &plan, &claims, me),
-        is_uncertain: intact.is_empty(),
-        plan,
-    }
+    let mut plan = best.map(|(plan, _)| plan.clone()).unwrap_or_default();
+    let line = Line::new(evidence, &plan);
+    let lost = claims.iter().filter(|claim| !line.keeps(claim));
+    let (credible, mut refuted): (Vec<_>, Vec<_>) =
+        lost.partition(|it| it.weight > Weight::Refuted);
+    refuted.retain(|claim| claim.authors.contains(&me));
+    let stake = weigh(evidence, &line, &plan, &credible, &refuted);
+    plan.dropped = dropped(&line, &plan, &credible);
+    Choice { plan, stake }
 }
 
-fn weigh(evidence: &Evidence, plan: &Plan, claims: &[Claim], me: ReplicaId) -> Option<Stake> {
-    let line = Line::new(evidence, plan);
-    let lost = claims.iter().rev().filter(|claim| !line.keeps(claim));
-    let (credible, refuted): (Vec<_>, Vec<_>) = lost.partition(|it| it.weight > Weight::Refuted);
-    let mut losses = describe(evidence, &line, plan, &credible);
+/// For each replica with a lost claim in the plan's epoch, the first round that is not kept.
+fn dropped(line: &Line, plan: &Plan, lost: &[&Claim]) -> Vec<(ReplicaId, Round)> {
+    let mut partings = BTreeMap::new();
+    for claim in lost {
+        if let Subject::History(point) = claim.about
+            && point.epoch == plan.epoch
+        {
+            let parting = line.parting(point);
+            for author in &claim.authors {
+                let earliest = partings.entry(*author).or_insert(parting);
+                *earliest = parting.min(*earliest);
+            }
+        }
+    }
+    partings.into_iter().collect()
+}
+
+/// What the cluster loses, by the `credible` claims; or else this replica, by its `own`.
+fn weigh(
+    evidence: &Evidence,
+    line: &Line,
+    plan: &Plan,
+    credible: &[&Claim],
+    own: &[&Claim],
+) -> Option<Stake> {
+    let mut losses = describe(evidence, line, credible);
     losses.extend(doubt(evidence, plan).filter(|_| credible.is_empty()));
     let mut decider = Decider::OperatorOfCluster;
     if losses.is_empty() {
-        let own = refuted.into_iter().filter(|it| it.authors.contains(&me));
-        losses = describe(evidence, &line, plan, &own.collect::<Vec<_>>());
-        decider = Decider::Evidence;
+        (losses, decider) = (describe(evidence, line, own), Decider::Evidence);
+        losses.extend(unknown_end(evidence, plan));
     }
     let (loses, end) = (losses.join("; "), plan.end());
     let holding = |(author, report): &(ReplicaId, Report)| (*author, holdings(evidence, report));
@@ -113,68 +134,67 @@ fn doubt(evidence: &Evidence, plan: &Plan) -> Option<String> {
     }
     let snapshot = plan.snapshot.filter(|_| plan.backing == Backing::Few)?;
     let holders = evidence.who(|report| report.holding(&snapshot).is_some());
-    (evidence.intact_besides(&holders) > 0).then(|| {
+    // One that has the end of its log would know of a later state.
+    let witnesses = evidence.who(|report| !report.cut_short);
+    (!witnesses.is_subset(&holders)).then(|| {
         format!(
             "any slot before {} if the state of {} is false: it has no certificate, and cannot \
-             be checked against the intact replicas",
+             be checked against the other replicas",
             slot(evidence, plan.round),
             names(&holders)
         )
     })
 }
 
-/// Puts lost claims into words, newest first. One that leads up to another is left out.
-fn describe(evidence: &Evidence, line: &Line, plan: &Plan, lost: &[&Claim]) -> Vec<String> {
-    let (mut told, mut covered) = (Vec::new(), Vec::new());
-    for claim in lost
-        .iter()
-        .filter(|it| matches!(it.about, Subject::History(_)))
-        .take(4 * MAX_TOLD)
-    {
-        let Subject::History(point) = claim.about else {
-            continue;
-        };
-        if covered.contains(&point) {
-            continue;
-        }
-        let (mut from, mut is_certified) = (None, false);
-        for (place, _) in evidence.walk_back(point) {
-            if line.passes(place) {
-                from = Some(place.round);
-                break;
-            }
-            is_certified |= evidence.certified.keys().any(|it| it.point() == place);
-            covered.extend(
-                lost.iter()
-                    .any(|it| it.about == Subject::History(place))
-                    .then_some(place),
-            );
-        }
-        let follows = plan.epoch == point.epoch && plan.end().round < point.round;
-        let from = from
-            .or(follows.then_some(plan.end().round))
-            .unwrap_or_default();
-        let certified = match is_certified || claim.weight == Weight::Certified {
-            true => ", with a certified checkpoint",
-            false => "",
-        };
-        told.push(format!(
-            "the commands in slots {} to {} of epoch {}{certified}, known to {}",
-            slot(evidence, from),
-            slot(evidence, point.round),
-            point.epoch,
-            names(&claim.authors)
-        ));
-    }
+/// Rounds after the plan's last may have left no trace. Waiting would not bring them back.
+fn unknown_end(evidence: &Evidence, plan: &Plan) -> Option<String> {
+    let knowing = evidence.who(|report| !report.cut_short || report.rescued.is_some());
+    knowing.is_empty().then(|| {
+        format!(
+            "any slots from {} on, if there were some: every replica has lost the end of its log",
+            slot(evidence, plan.end().round)
+        )
+    })
+}
+
+/// Puts lost claims into words.
+fn describe(evidence: &Evidence, line: &Line, lost: &[&Claim]) -> Vec<String> {
+    // By epoch and first round: the last round, whether any of it is certified, and who knows it.
+    let mut stretches: BTreeMap<(Epoch, Round), (Round, bool, Authors)> = BTreeMap::new();
+    let mut batches = Vec::new();
     for claim in lost {
-        if let Subject::Batch(epoch, round, _) = claim.about {
-            told.push(format!(
+        match claim.about {
+            Subject::History(point) => {
+                let stretch = stretches
+                    .entry((point.epoch, line.parting(point)))
+                    .or_default();
+                stretch.0 = stretch.0.max(point.round);
+                stretch.1 |= claim.weight == Weight::Certified;
+                stretch.2.extend(&claim.authors);
+            }
+            Subject::Batch(epoch, round, _) => batches.push(format!(
                 "a batch that {} proposed after slot {} of epoch {epoch}",
                 names(&claim.authors),
                 slot(evidence, round)
-            ));
+            )),
         }
     }
+    let stretches = stretches
+        .into_iter()
+        .rev()
+        .map(|((epoch, from), (to, certified, authors))| {
+            let (from, to) = (slot(evidence, from), slot(evidence, to));
+            let certified = if certified {
+                ", with a certified checkpoint"
+            } else {
+                ""
+            };
+            format!(
+                "the commands in slots {from} to {to} of epoch {epoch}{certified}, known to {}",
+                names(&authors)
+            )
+        });
+    let mut told: Vec<String> = stretches.chain(batches).collect();
     if told.len() > MAX_TOLD {
         let rest = told.drain(MAX_TOLD..).count();
         told.push(format!("and {rest} more such stretches"));

@@ -109,8 +109,11 @@ fn is_refuted(evidence: &Evidence, point: Point, authors: &Authors) -> bool {
     let last = point.round.minus(1);
     let entry = evidence.entry_before(point).map(|(entry, _)| entry);
     let denies = |report: &Report| {
-        if report.damaged || report.epoch != point.epoch {
+        if report.damaged {
             return false;
+        }
+        if report.epoch != point.epoch {
+            return report.lineage.exit_from(point.epoch).is_none();
         }
         if let Some(chain) = report.chain_at(point.round) {
             return chain != point.chain;
@@ -132,8 +135,7 @@ fn is_refuted(evidence: &Evidence, point: Point, authors: &Authors) -> bool {
 fn proposed_batches(evidence: &Evidence) -> Vec<Claim> {
     let mut proposers: BTreeMap<(Epoch, Round, Digest), Authors> = BTreeMap::new();
     // An old copy's last proposals are of a round that was decided long ago, maybe otherwise.
-    let current = |report: &Report| !report.damaged || report.strayed.is_some();
-    for (author, report) in evidence.reports.iter().filter(|it| current(&it.1)) {
+    for (author, report) in evidence.reports.iter().filter(|it| it.1.is_current()) {
         let (epoch, round) = (report.epoch, report.position());
         let values = report.proposals_in(epoch, round).unwrap_or_default();
         for batch in values.iter().flatten().filter_map(Value::batch) {
@@ -181,6 +183,18 @@ impl<'a> Line<'a> {
     /// A chain names every entry before it, so the epoch does not matter.
     pub fn passes(&self, point: Point) -> bool {
         self.places.contains(&(point.round, point.chain))
+    }
+
+    /// The round up to which the history that leads to `point` is this one, as far as is known.
+    pub fn parting(&self, point: Point) -> Round {
+        let mut places = self.evidence.walk_back(point).map(|(place, _)| place);
+        let (end, reports) = (self.plan.end(), self.evidence.reports.iter());
+        let strayed = reports.filter_map(|it| it.1.strayed).min();
+        let follows = (end.epoch == point.epoch && end.round < point.round).then_some(end.round);
+        let exit = self.plan.lineage.exit_from(point.epoch).map(|it| it.round);
+        let shared = places.find(|place| self.passes(*place)).map(|it| it.round);
+        let guess = [strayed, follows, exit].into_iter().flatten().min();
+        shared.or(guess).unwrap_or_default()
     }
 
     pub fn keeps(&self, claim: &Claim) -> bool {

@@ -42,12 +42,6 @@ pub(crate) struct Recovery {
     shunned: Vec<ReplicaId>,
 }
 
-/// A plan was made.
-pub(crate) struct Planned {
-    /// Nobody can tell whether there was history from this round on.
-    pub uncertain_from: Option<Round>,
-}
-
 impl Recovery {
     pub(super) fn new(began: Since) -> Recovery {
         Recovery {
@@ -94,8 +88,12 @@ impl Recovery {
         schedule.level_after(self.failures, lasted)
     }
 
-    /// Counts as many failures as the replicas that have agreed on `level` did.
-    pub(super) fn catch_up_to(&mut self, schedule: &Schedule, level: u8) {
+    /// Counts as many failures as the replicas that have agreed on `level` did. A start that lies
+    /// ahead is corruption, and would keep the level from ever rising.
+    pub(super) fn catch_up_to(&mut self, schedule: &Schedule, level: u8, now: Now) {
+        if self.began.until(Since::start(now)).is_none() {
+            self.began = Since::start(now);
+        }
         self.failures = self
             .failures
             .max(u32::from(level) * schedule.attempts_per_level());
@@ -104,6 +102,11 @@ impl Recovery {
     /// Makes the next attempt read the disk afresh.
     pub fn discard_report(&mut self) {
         self.report = None;
+    }
+
+    /// Leaves the attempt unfinished, so that the plan is made again from new reports.
+    pub fn drop_attempt(&mut self) {
+        self.attempt = None;
     }
 
     /// Begins the attempt that it has just promised. Nothing may wait to be written.
@@ -133,35 +136,35 @@ impl Recovery {
             .is_some_and(|attempt| attempt.close_roster(facts, attendance, now))
     }
 
-    /// Chooses the attempt's plan, once the roster's reports are here. What was under way for
-    /// another plan ends: the question to the operator, and the download.
+    /// Chooses the attempt's plan, once the roster's reports are here, and says
+    /// whether it did so now. What was under way for another plan ends: the question to the
+    /// operator, and the download.
     pub fn make_plan(
         &mut self,
-        setup: &Setup,
+        facts: Facts,
         store: &Store,
         consent: &mut Consent,
         downloader: &mut Downloader,
-    ) -> Option<Planned> {
-        let attempt = self
+    ) -> bool {
+        let unplanned = self
             .attempt
             .as_mut()
-            .filter(|attempt| !attempt.is_planned())?;
-        let reports = attempt.chosen()?;
+            .filter(|attempt| !attempt.is_planned());
+        let Some((reports, attempt)) =
+            unplanned.and_then(|attempt| Some((attempt.chosen()?, attempt)))
+        else {
+            return false;
+        };
         attempt.mark_planned();
+        let setup = facts.setup;
         let evidence = Evidence::new(setup.quorum(), &reports, |certificate| {
             setup.verifies(certificate)
         });
-        let Choice {
-            plan,
-            stake,
-            is_uncertain,
-        } = choose(&evidence, setup.me);
-        let uncertain_from =
-            (is_uncertain && self.work.is_none() && stake.is_none()).then(|| plan.end().round);
+        let Choice { plan, stake } = choose(&evidence, setup.me);
         if consent.pending().map(|pending| pending.plan) != stake.as_ref().map(|stake| stake.plan) {
             consent.withdraw();
         }
-        let work = Work::new(plan, stake, self.work(), store);
+        let work = Work::new(plan, stake, facts.promise(), self.work(), store);
         if self.work().is_some_and(|old| old.name() != work.name()) {
             // A liar could feed the old plan's download for ever, and so block this plan.
             downloader.cancel_if(|old| {
@@ -169,7 +172,7 @@ impl Recovery {
             });
         }
         self.work = Some(work);
-        Some(Planned { uncertain_from })
+        true
     }
 
     /// The batches that the plan needs and the disk lacks.
@@ -219,7 +222,7 @@ impl Recovery {
             return false;
         };
         work.set_result(result);
-        if let (None, Some(base)) = (result, work.plan().snapshot) {
+        if let (None, Some(base)) = (result, work.plan().base_name()) {
             self.reject(base);
         }
         true

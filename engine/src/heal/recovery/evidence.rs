@@ -159,13 +159,17 @@ impl<'a> Evidence<'a> {
     }
 
     /// Whether each chunk of a snapshot is whole somewhere.
-    pub fn is_usable(&self, digest: &Digest) -> bool {
+    fn is_usable(&self, base: &Checkpoint) -> bool {
+        let (digest, name) = (
+            &base.digest,
+            Report::name_of_base(&base.digest, base.point()),
+        );
         let holdings = self.reports.iter().filter_map(|it| it.1.holding(digest));
         let is_complete = |len: usize| {
             let alike = holdings.clone().filter(|it| it.chunks.len() == len);
             len > 0 && (0..len).all(|index| alike.clone().any(|it| it.chunks[index]))
         };
-        holdings.clone().any(|it| is_complete(it.chunks.len())) && !self.is_rejected(digest)
+        holdings.clone().any(|it| is_complete(it.chunks.len())) && !self.is_rejected(&name)
     }
 
     /// The usable snapshots that have no certificate, and who has them.
@@ -187,7 +191,19 @@ impl<'a> Evidence<'a> {
             }
         }
         let is_certified = |digest: &Digest| self.certified.keys().any(|it| it.digest == *digest);
-        found.retain(|base, _| !is_certified(&base.digest) && self.is_usable(&base.digest));
+        let vouched = found
+            .iter()
+            .filter(|(_, holders)| holders.len() >= self.quorum.weak());
+        let heads: BTreeMap<_, _> = vouched
+            .map(|(base, _)| (base.digest, (base.round, base.chain)))
+            .collect();
+        found.retain(|base, _| {
+            heads
+                .get(&base.digest)
+                .is_none_or(|head| *head == (base.round, base.chain))
+                && !is_certified(&base.digest)
+                && self.is_usable(base)
+        });
         found
     }
 
@@ -199,10 +215,7 @@ impl<'a> Evidence<'a> {
     /// Every history that can be rebuilt. A snapshot that few hold is a base only when too few
     /// others are intact for one of them to have voted in each round.
     pub fn histories(&self) -> Vec<Plan> {
-        let certified = self
-            .certified
-            .keys()
-            .filter(|it| self.is_usable(&it.digest));
+        let certified = self.certified.keys().filter(|it| self.is_usable(it));
         let certified = certified.map(|it| Some(*it)).chain([None]);
         let uncertified = self
             .uncertified()
@@ -246,6 +259,8 @@ impl<'a> Evidence<'a> {
             round: start.round,
             chain: start.chain,
             entries: Vec::new(),
+            idle: 0,
+            dropped: Vec::new(),
         };
         let mut disputed = false;
         while plan.end().round < Round(u64::MAX) {
@@ -264,6 +279,11 @@ impl<'a> Evidence<'a> {
                 break;
             };
             let chain = entry.chain(end.round, &end.chain);
+            plan.idle = if self.has_commands(&entry) {
+                0
+            } else {
+                plan.idle + 1
+            };
             plan.entries.push((entry, chain));
         }
         (plan, disputed)
@@ -301,20 +321,26 @@ impl<'a> Evidence<'a> {
     }
 }
 
+/// For each epoch, the lineage that more reports give than any other. An intact replica that is
+/// in an epoch and knows no lineage of it counts against all, so that a liar cannot supply one.
 fn pool_lineages(reports: &[(ReplicaId, Report)]) -> BTreeMap<Epoch, Lineage> {
     let mut given: BTreeMap<Epoch, BTreeMap<Lineage, Authors>> = BTreeMap::new();
     for (author, report) in reports {
-        for origin in &report.lineage.0 {
-            let versions = given.entry(origin.epoch).or_default();
-            (versions
-                .entry(report.lineage.up_to(origin.epoch))
-                .or_default())
-            .insert(*author);
+        let known = report.lineage.0.iter().map(|origin| origin.epoch);
+        let epochs = known.chain((!report.damaged).then_some(report.epoch));
+        for epoch in epochs.filter(|epoch| *epoch != Epoch(0)) {
+            let versions = given.entry(epoch).or_default();
+            versions
+                .entry(report.lineage.up_to(epoch))
+                .or_default()
+                .insert(*author);
         }
     }
-    let most = |(epoch, versions): (Epoch, BTreeMap<Lineage, Authors>)| {
-        let (lineage, _) = versions.into_iter().max_by_key(|(_, who)| who.len())?;
-        Some((epoch, lineage))
+    let most = |(epoch, mut versions): (Epoch, BTreeMap<Lineage, Authors>)| {
+        let highest = versions.values().map(Authors::len).max()?;
+        versions.retain(|_, authors| authors.len() == highest);
+        let (lineage, _) = versions.pop_first()?;
+        versions.is_empty().then_some((epoch, lineage))
     };
     given.into_iter().filter_map(most).collect()
 }

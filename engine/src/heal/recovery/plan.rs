@@ -1,12 +1,14 @@
 //! The history that a new epoch goes on from.
 
 use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
 
+use super::report::Report;
 use crate::{
     batch::Entry,
     codec,
     id::{Digest, Epoch, Round},
-    lineage::{Lineage, Point},
+    lineage::{Lineage, Origin, Point},
 };
 
 /// Who answers for a base state.
@@ -34,6 +36,10 @@ pub(super) struct Plan {
     pub chain: Digest,
     /// Each with the chain after it.
     pub entries: Vec<(Entry, Digest)>,
+    /// So many of the last entries have no commands.
+    pub idle: u64,
+    /// The replicas whose history of that epoch it drops, and from which round.
+    pub dropped: Vec<(ReplicaId, Round)>,
 }
 
 impl Plan {
@@ -49,13 +55,34 @@ impl Plan {
         }
     }
 
+    /// What its base is rejected by.
+    pub fn base_name(&self) -> Option<Digest> {
+        Some(Report::name_of_base(&self.snapshot?, self.base()))
+    }
+
     /// The place that it reaches.
     pub fn end(&self) -> Point {
+        self.after(self.entries.len())
+    }
+
+    /// The place after the first `count` entries.
+    fn after(&self, count: usize) -> Point {
+        let last = count.checked_sub(1).and_then(|last| self.entries.get(last));
         Point {
             epoch: self.epoch,
-            round: self.round.plus(self.entries.len() as u64),
-            chain: self.entries.last().map_or(self.chain, |(_, chain)| *chain),
+            round: self.round.plus(count as u64),
+            chain: last.map_or(self.chain, |(_, chain)| *chain),
         }
+    }
+
+    /// The lineage of `epoch`, if that starts from this plan.
+    pub fn lineage_of(&self, epoch: Epoch) -> Lineage {
+        self.lineage.then(Origin {
+            epoch,
+            from: self.end(),
+            idle_from: self.after(self.entries.len().saturating_sub(self.idle as usize)),
+            dropped: self.dropped.clone(),
+        })
     }
 
     /// The entry of `round`, with the chain after it.

@@ -34,6 +34,8 @@ pub struct Report {
     pub epoch: Epoch,
     /// It knows that it has lost records.
     pub damaged: bool,
+    /// Among them are its last ones, so it cannot tell how far it had come.
+    pub cut_short: bool,
     /// It voted from this round on with an old copy of its disk.
     pub strayed: Option<Round>,
     /// The lineage of the last epoch that it knows of.
@@ -52,7 +54,7 @@ pub struct Report {
     pub batches: Vec<u64>,
     /// Those of them that hold no command.
     pub empty_batches: Vec<u64>,
-    /// Snapshots and batches that it has found to be no such thing.
+    /// Batches that it has found to be no such thing, and bases as [`Report::name_of_base`] gives them.
     pub rejects: Vec<Digest>,
 }
 
@@ -61,6 +63,18 @@ impl Report {
     /// one that differs from a real batch's by a bit, and nobody could ever give that.
     pub fn name_of(batch: &Digest) -> u64 {
         Digest::of("smr batch name 1", &[&batch.0]).short()
+    }
+
+    /// Names a snapshot together with the place that it is said to start at. A liar that gives
+    /// a real snapshot a false place then has only its own version rejected.
+    pub(super) fn name_of_base(snapshot: &Digest, place: Point) -> Digest {
+        let round = place.round.0.to_le_bytes();
+        Digest::of("smr base name 1", &[&snapshot.0, &round, &place.chain.0])
+    }
+
+    /// Whether its records reach up to the last that its author did, which an old copy's do not.
+    pub(super) fn is_current(&self) -> bool {
+        !self.damaged || self.strayed.is_some()
     }
 
     pub(super) fn holding(&self, digest: &Digest) -> Option<&Holding> {
@@ -127,6 +141,7 @@ impl Report {
             .filter(fits);
         report.unwrap_or(Report {
             damaged: true,
+            cut_short: true,
             ..Report::default()
         })
     }
@@ -183,6 +198,7 @@ pub(super) fn read_report(
     let mut report = Report {
         epoch,
         damaged: journal.standing().forgot,
+        cut_short: journal.standing().forgot && journal.past().cut_short,
         strayed: journal.past().strayed,
         lineage: journal.past().lineage.clone(),
         rescued: journal.past().rescued,

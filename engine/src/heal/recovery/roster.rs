@@ -1,6 +1,6 @@
 //! Gets the same reports to every replica in an attempt.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -270,23 +270,33 @@ fn told_roster(facts: Facts, attendance: Attendance, now: Now) -> Option<Vec<(Re
         .get(coordinator(facts))
         .filter(|peer| peer.header.promise == facts.promise())?;
     let roster = teller.progress.as_ref()?.roster.as_ref()?;
-    let needed = if tuning.quorum_after.is_some() {
+    let is_over = |extra| {
+        let is_over = |timer: Duration| attendance.began.is_over(now, timer.saturating_add(extra));
+        tuning.quorum_after.is_some_and(is_over)
+    };
+    let needed = if is_over(Duration::ZERO) {
         quorum.live()
     } else {
         quorum.n()
     };
     // A lying coordinator would leave out the one replica that has everything. So nobody
-    // who takes part is left out, until a correct coordinator has had its turn.
-    let patient = attendance.failures < Schedule::of(facts.setup).attempts_per_level();
-    let present = facts
+    // who takes part is left out, until a correct coordinator has had its turn after the timer.
+    let schedule = Schedule::of(facts.setup);
+    let turns = schedule.attempts_per_level();
+    let patient = attendance.failures < turns
+        || !is_over(schedule.length(facts.promise()).saturating_mul(turns));
+    let asking = facts
         .peers
         .heard(tuning, now)
         .filter(|peer| peer.header.asking);
-    let present = present.map(|peer| peer.id).chain([facts.setup.me]);
-    let mut present = present.filter(|id| patient && !attendance.shunned.contains(id));
+    let awaited = asking
+        .map(|peer| peer.id)
+        .filter(|id| patient && !attendance.shunned.contains(id));
+    // A plan that has not weighed this replica's report must not replace its history.
+    let mut required = awaited.chain([facts.setup.me]);
     let is_legal = roster.len() >= needed
         && roster.is_sorted_by(|a, b| a.0 < b.0)
         && roster.iter().all(|(id, _)| id.index() < quorum.n())
-        && present.all(|id| roster.iter().any(|(author, _)| *author == id));
+        && required.all(|id| roster.iter().any(|(author, _)| *author == id));
     is_legal.then(|| roster.clone())
 }

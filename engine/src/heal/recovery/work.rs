@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 use super::{plan::Plan, rebuild::Rebuild};
 use crate::{
     heal::{
-        consent::{Consent, Stake},
+        consent::{Consent, Decider, Stake},
         succession::Succession,
     },
     id::{Digest, Epoch},
+    lineage::Point,
     seal::Bulk,
     settings::OnLoss,
     store::{Checkpoint, Index, Store},
@@ -21,6 +22,8 @@ pub(crate) struct Work {
     plan: Bulk<Plan>,
     /// What the plan gives up.
     stake: Option<Stake>,
+    /// The first attempt whose plan had that stake, and where that plan ended.
+    staked: (Epoch, Point),
     /// The result is the coordinator's, as its own differed.
     borrowed: bool,
     /// The base's snapshot is on disk, and the batches of this many entries.
@@ -35,7 +38,24 @@ pub(crate) struct Work {
 impl Work {
     /// Only the slow part, the result, carries over from the `old` work of an earlier pulse.
     /// The rest is checked again.
-    pub(super) fn new(plan: Plan, stake: Option<Stake>, old: Option<&Work>, store: &Store) -> Work {
+    pub(super) fn new(
+        plan: Plan,
+        stake: Option<Stake>,
+        attempt: Epoch,
+        old: Option<&Work>,
+        store: &Store,
+    ) -> Work {
+        let (stake, staked) = match old.filter(|old| old.stake.is_some()) {
+            Some(old) if stake.is_none() && old.is_carried_out_in(&plan) => {
+                let decided = |stake| Stake {
+                    decider: Decider::Evidence,
+                    ..stake
+                };
+                (old.stake.clone().map(decided), old.staked)
+            }
+            Some(old) if old.staked.1 == plan.end() => (stake, old.staked),
+            _ => (stake, (attempt, plan.end())),
+        };
         let digest = plan.digest();
         let is_on_disk =
             |result: &Checkpoint| matches!(store.manifest(&result.digest), Ok(Some(_)));
@@ -47,12 +67,24 @@ impl Work {
             digest,
             plan: Bulk(plan),
             stake,
+            staked,
             borrowed: result.is_some() && old.is_some_and(|old| old.borrowed),
             has_base: false,
             gathered: 0,
             displaces: old.is_some_and(|old| old.digest != digest && old.result.is_none()),
             result,
         }
+    }
+
+    /// Whether `later` goes on from an epoch that others entered at this work's loss. This replica
+    /// missed that, and must put the loss on record all the same.
+    fn is_carried_out_in(&self, later: &Plan) -> bool {
+        let (attempt, end) = self.staked;
+        later
+            .lineage
+            .0
+            .iter()
+            .any(|origin| origin.epoch >= attempt && origin.from == end)
     }
 
     /// The plan's digest.
@@ -91,7 +123,7 @@ impl Work {
     pub fn succession(&self, epoch: Epoch) -> Succession {
         Succession {
             stake: self.stake.clone(),
-            lineage: self.plan.lineage.then(epoch, self.plan.end()),
+            lineage: self.plan.lineage_of(epoch),
         }
     }
 
@@ -145,7 +177,7 @@ impl Work {
             && self.gathered >= self.plan.entries.len() as u64
             && !self
                 .plan
-                .snapshot
+                .base_name()
                 .is_some_and(|base| rejects.contains(&base))
             && self.plan.digest() == self.digest;
         ready.then(|| Rebuild::new(self.plan.0.clone(), index.clone()))

@@ -1,24 +1,36 @@
 //! Corruption, and healing from it. Of four replicas, the last is D if correct and Z if not.
 
+mod accidents;
 mod generator;
 mod hazards;
+mod losses;
 mod schedules;
 mod sweeps;
+mod unreadable;
 
 use std::time::Duration;
 
-use smr_engine::{Event, Memory};
-use smr_sim::{Crash, Role, Scenario, World, healing::Tape, ms};
+use smr_engine::{
+    Event, Memory, Status,
+    store::{Log, Record},
+};
+use smr_sim::{
+    Crash, Role, Scenario, World,
+    healing::{Tape, store_of},
+    ms,
+};
 
 const A: usize = 0;
 const B: usize = 1;
 const C: usize = 2;
 const D: usize = 3;
 const Z: usize = 3;
+const ALL: [usize; 4] = [A, B, C, D];
 /// Simulated time.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 type Stage = World<Tape>;
+type Files = std::collections::BTreeMap<String, Vec<u8>>;
 
 /// A cluster that has taken a few writes, in which client `i + 1` sends through replica `i`.
 fn stage(adjust: impl FnOnce(&mut Scenario)) -> Stage {
@@ -61,14 +73,46 @@ fn derail(world: &mut Stage, nodes: &[usize]) {
     });
 }
 
-fn replace_disk(
-    world: &mut Stage,
-    node: usize,
-    files: std::collections::BTreeMap<String, Vec<u8>>,
-) {
+fn replace_disk(world: &mut Stage, node: usize, files: Files) {
     world.nodes[node].role = Role::Corrupted;
     world.crash(node, Crash::Process);
     world.nodes[node].disk.set_files(files);
+    world.restart(node);
+}
+
+/// Stops all of `nodes`, and then starts each from its one of `disks`.
+fn replace_disks(world: &mut Stage, nodes: &[usize], disks: &[Files; 4]) {
+    nodes
+        .iter()
+        .for_each(|node| world.crash(*node, Crash::Process));
+    for node in nodes.iter().copied() {
+        replace_disk(world, node, disks[node].clone());
+    }
+}
+
+/// A copy of each disk, once all that was decided is on it.
+fn images(world: &mut Stage) -> [Files; 4] {
+    world.run_for(ms(600)).unwrap();
+    ALL.map(|node| world.nodes[node].disk.files())
+}
+
+fn status(world: &Stage, node: usize) -> Status {
+    world.nodes[node].engine.as_ref().unwrap().status()
+}
+
+/// Restarts the node with its log changed, under valid checksums.
+fn rewrite_log(world: &mut Stage, node: usize, change: impl FnOnce(&mut Vec<Record>)) {
+    world.crash(node, Crash::Process);
+    let store = store_of(world, node);
+    let contents = store.scan().unwrap();
+    let read = |place| store.read(place).unwrap().unwrap();
+    let mut records: Vec<_> = contents.places().into_iter().map(read).collect();
+    records.extend(store.past(&contents).unwrap().map(Record::Past));
+    records.push(Record::Stamps(store.stamps(&contents).unwrap()));
+    records.extend(contents.standing.map(Record::Standing));
+    change(&mut records);
+    Log::replace(&store, records).unwrap();
+    world.nodes[node].role = Role::Corrupted;
     world.restart(node);
 }
 
@@ -77,6 +121,11 @@ fn recoveries(world: &Stage) -> usize {
     events
         .filter(|event| event.1 == A && matches!(event.2, Event::Recovered(_)))
         .count()
+}
+
+fn await_recovery(world: &mut Stage, limit: Duration) {
+    let recovered = |world: &Stage| recoveries(world) > 0;
+    world.demand("a new epoch", limit, recovered).unwrap();
 }
 
 fn heals_without_loss(world: &mut Stage) {

@@ -5,7 +5,7 @@ use smr_engine::{
     batch::{EncodedBatch, Entry, Value},
     codec,
     execute::{Head, State, Trace},
-    store::{Checkpoint, FIRST_START, Log, Record, SnapshotWriter},
+    store::{Checkpoint, FIRST_START, Record, SnapshotWriter},
     wire::Entries,
 };
 use smr_mvc::Row;
@@ -290,22 +290,6 @@ fn a_client_table_from_another_future_answers_for_no_new_command() {
     let first = world.await_healing().unwrap().first_call;
     write(&mut world, 1);
     world.demand_kept(first).unwrap();
-}
-
-/// Restarts the node with its log changed, under valid checksums.
-fn rewrite_log(world: &mut Stage, node: usize, change: impl FnOnce(&mut Vec<Record>)) {
-    world.crash(node, Crash::Process);
-    let store = store_of(world, node);
-    let contents = store.scan().unwrap();
-    let read = |place| store.read(place).unwrap().unwrap();
-    let mut records: Vec<_> = contents.places().into_iter().map(read).collect();
-    records.extend(store.past(&contents).unwrap().map(Record::Past));
-    records.push(Record::Stamps(store.stamps(&contents).unwrap()));
-    records.extend(contents.standing.map(Record::Standing));
-    change(&mut records);
-    Log::replace(&store, records).unwrap();
-    world.nodes[node].role = Role::Corrupted;
-    world.restart(node);
 }
 
 #[test]

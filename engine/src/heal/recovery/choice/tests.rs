@@ -5,8 +5,8 @@ use crate::{
     batch::{Entry, Value},
     codec,
     heal::recovery::report::Holding,
-    id::{Epoch, Timestamp},
-    lineage::Lineage,
+    id::Timestamp,
+    lineage::{Lineage, Origin, Point},
     store::{Certificate, Checkpoint},
 };
 
@@ -78,13 +78,14 @@ fn recovered(origin: usize, stretches: &[(usize, u8)]) -> Report {
         epoch: Epoch(0),
         ..report.certificates[0].checkpoint
     };
-    report.lineage = Lineage::default().then(Epoch(7), from.point());
+    report.lineage = Lineage::default().then(Origin::new(Epoch(7), from.point()));
     report
 }
 
 fn old(report: Report) -> Report {
     Report {
         damaged: true,
+        cut_short: true,
         ..report
     }
 }
@@ -209,14 +210,7 @@ fn a_longer_log_that_one_liar_makes_up_does_not_replace_a_certified_state() {
 
 #[test]
 fn a_snapshot_on_one_replica_s_word_needs_an_operator_while_another_is_intact() {
-    let alone = old(Report {
-        snapshots: vec![Holding {
-            digest: Digest([6; 32]),
-            chunks: vec![true],
-            head: Some((Round(50), Digest([7; 32]))),
-        }],
-        ..Report::default()
-    });
+    let alone = holding_alone(50);
     assert_eq!(
         outcome([honest(12), honest(12), honest(11), alone.clone()]),
         (12, false)
@@ -277,4 +271,91 @@ fn a_batch_is_not_taken_for_one_whose_digest_starts_alike() {
     let proposals = [held, corrupted].map(|digest| Some(Value::Batch(digest)));
     reports[0].proposals = vec![(Round(11), proposals.to_vec())];
     assert!(choice(reports).plan.entries[1].0.batches().eq([held]));
+}
+
+fn holding_alone(round: u64) -> Report {
+    old(Report {
+        snapshots: vec![Holding {
+            digest: Digest([6; 32]),
+            chunks: vec![true],
+            head: Some((Round(round), Digest([7; 32]))),
+        }],
+        ..Report::default()
+    })
+}
+
+#[test]
+fn a_snapshot_on_one_replica_s_word_needs_an_operator_while_another_has_the_end_of_its_log() {
+    let holed = || Report {
+        cut_short: false,
+        ..old(honest(12))
+    };
+    assert_eq!(
+        outcome([holed(), holed(), holed(), holding_alone(50)]),
+        (50, true)
+    );
+}
+
+#[test]
+fn a_false_place_for_a_real_snapshot_does_not_get_the_snapshot_rejected() {
+    let (real, liar) = (holding_alone(50), holding_alone(90));
+    assert_eq!(
+        outcome([real.clone(), real.clone(), blank(), liar.clone()]),
+        (50, false)
+    );
+
+    let tried = choice([real.clone(), blank(), blank(), liar.clone()]).plan;
+    assert_eq!(tried.round, Round(90));
+    let rejecting = |report| Report {
+        rejects: Vec::from_iter(tried.base_name()),
+        ..report
+    };
+    assert_eq!(
+        outcome([rejecting(real), rejecting(blank()), blank(), liar]),
+        (50, false)
+    );
+}
+
+#[test]
+fn an_epoch_that_one_liar_makes_up_is_no_question() {
+    let liar = Report {
+        epoch: Epoch(9),
+        ..logged(&[(50, 2)])
+    };
+    assert_eq!(
+        outcome([honest(12), honest(12), honest(12), liar]),
+        (12, false)
+    );
+}
+
+#[test]
+fn a_lineage_that_one_liar_makes_up_does_not_pass_for_keeping_a_history() {
+    let far = Point {
+        epoch: Epoch(0),
+        round: Round(99),
+        chain: Digest([1; 32]),
+    };
+    let unknown = || Report {
+        lineage: Lineage::default(),
+        ..recovered(12, &[(12, 1), (5, 2)])
+    };
+    let liar = Report {
+        lineage: Lineage::default().then(Origin::new(Epoch(7), far)),
+        ..unknown()
+    };
+    assert!(outcome([unknown(), unknown(), honest(15), liar]).1);
+}
+
+#[test]
+fn a_loss_that_nobody_can_rule_out_is_put_on_record() {
+    let stake = choice([old(honest(12)), old(honest(11)), blank(), blank()])
+        .stake
+        .unwrap();
+    assert_eq!(stake.decider, Decider::Evidence);
+    assert!(
+        stake.loses.starts_with("any slots from 48 on"),
+        "{}",
+        stake.loses
+    );
+    assert_eq!(choice([honest(12), blank(), blank(), blank()]).stake, None);
 }
