@@ -39,12 +39,12 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
 
     /// Writes the state. Equal states must give equal bytes; the default sorts maps.
     fn snapshot(&self, out: &mut dyn Write) -> io::Result<()> {
-        codec::write_canonical(self, out).map_err(io::Error::other)
+        codec::write_state(self, out).map_err(io::Error::other)
     }
 
-    /// Reads what [`snapshot`](Self::snapshot) wrote.
+    /// Reads all that [`snapshot`](Self::snapshot) wrote.
     fn restore(input: &mut dyn Read) -> io::Result<Self> {
-        codec::read(input).map_err(io::Error::other)
+        codec::read_state(input).map_err(io::Error::other)
     }
 }
 

@@ -10,7 +10,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use smr_engine::{Context, PublicKey, Slot, StateMachine, Timestamp, codec};
+use serde::{Serialize, de::DeserializeOwned};
+use smr_engine::{
+    Context, PublicKey, Slot, StateMachine, Timestamp,
+    codec::{self, Survey},
+};
 
 use crate::{
     clock::START,
@@ -53,7 +57,8 @@ pub enum Flaw {
          of the snapshot, as by `#[serde(skip)]`, or comes back changed"
     )]
     LostInSnapshot(String),
-    /// A command, an output or the state does not encode, or does not decode again.
+    /// A command, an output or the state does not encode, does not decode to what it was, or
+    /// holds a NaN that differs between processors.
     #[error("{0}")]
     Encoding(String),
     /// A simulated cluster broke a promise.
@@ -129,13 +134,19 @@ struct Step<S> {
 fn record<S: StateMachine>(app: &App<S>, seed: u64) -> Result<Vec<Step<S>>, Flaw> {
     let dice = &mut Dice::new(seed, "machine check");
     let (mut state, mut time) = ((app.genesis)(), START.0);
+    let mut surveys = Surveys::default();
     let step = |number: usize| {
         time += dice.pick([0, 1, 1000, 3_600_000]);
         let client = PublicKey([dice.pick([1, 2, 3]); 32]);
         let context = Context::new(Slot(number as u64), client, Timestamp(time));
-        let command = canonical(&(app.command)(dice)).map_err(cannot("encode a command"))?;
+        let command = (app.command)(dice);
+        codec::check(&command).map_err(cannot("encode a command"))?;
+        let command = Bytes::from(codec::encode(&command).map_err(cannot("encode a command"))?);
         let before = state.clone();
-        let (output, after) = apply(&mut state, &command, &context)?;
+        let (output, after) = apply(&mut state, &command, &context, |output| {
+            surveys.output(output)
+        })?;
+        surveys.add(&state, &restore(&state)?);
         Ok(Step {
             number,
             before,
@@ -145,13 +156,58 @@ fn record<S: StateMachine>(app: &App<S>, seed: u64) -> Result<Vec<Step<S>>, Flaw
             after,
         })
     };
-    (1..=STEPS).map(step).collect()
+    let steps = (1..=STEPS).map(step).collect::<Result<_, _>>()?;
+    surveys.verdict().map(|()| steps)
+}
+
+/// The states and outputs of a run, and the copies that come of encoding and decoding them.
+#[derive(Default)]
+struct Surveys {
+    originals: Survey,
+    copies: Survey,
+}
+
+impl Surveys {
+    fn add<T: Serialize>(&mut self, original: &T, copy: &T) {
+        self.originals.add(original);
+        self.copies.add(copy);
+    }
+
+    fn output<T: Serialize + DeserializeOwned>(&mut self, output: &T) -> Result<(), Flaw> {
+        codec::check(output).map_err(cannot("encode an output"))?;
+        let bytes = canonical(output).map_err(cannot("encode an output"))?;
+        self.add(
+            output,
+            &codec::decode(&bytes).map_err(cannot("decode an output"))?,
+        );
+        Ok(())
+    }
+
+    /// Neither of these need change a result on one machine, or with the commands drawn.
+    fn verdict(&self) -> Result<(), Flaw> {
+        if self.originals.has_odd_nan() {
+            return Err(Flaw::Encoding(
+                "the state or an output holds a NaN whose sign or payload can differ between \
+                 processors, so replicas would disagree; refuse the command, or replace the NaN \
+                 with the constant `f64::NAN` or `f32::NAN`"
+                    .into(),
+            ));
+        }
+        match self.originals.reordered_in(&self.copies) {
+            None => Ok(()),
+            Some(map) => Err(Flaw::Encoding(format!(
+                "a map in the state or an output keeps its entries in the order that it gets \
+                 them, and comes back sorted; write it as a sequence of pairs, with `collect_seq` \
+                 in place of `collect_map`. It is written from `{map}`"
+            ))),
+        }
+    }
 }
 
 impl<S: StateMachine> Step<S> {
     /// Applies the command to `state`. The inner error says how the result differs.
     fn repeat(&self, state: &mut S) -> Result<Result<(), String>, Flaw> {
-        let (output, after) = apply(state, &self.command, &self.context)?;
+        let (output, after) = apply(state, &self.command, &self.context, |_| Ok(()))?;
         Ok(if output != self.output {
             Err(format!("another output for command {}", self.number))
         } else if after != self.after {
@@ -166,15 +222,14 @@ fn apply<S: StateMachine>(
     state: &mut S,
     command: &[u8],
     context: &Context,
+    inspect: impl FnOnce(&S::Output) -> Result<(), Flaw>,
 ) -> Result<(Option<Bytes>, blake3::Hash), Flaw> {
     let command = codec::decode(command).map_err(cannot("decode a command"))?;
     let output = catch_unwind(AssertUnwindSafe(|| state.apply(command, context))).ok();
     state.end_round(context);
+    output.as_ref().map_or(Ok(()), inspect)?;
     let output = output.as_ref().map(canonical).transpose();
     let output = output.map_err(cannot("encode an output"))?;
-    if let Some(bytes) = &output {
-        codec::decode::<S::Output>(bytes).map_err(cannot("decode an output"))?;
-    }
     let mut hasher = blake3::Hasher::new();
     hasher.update(&state.size_hint().to_le_bytes());
     (state.snapshot(&mut hasher)).map_err(cannot("write a snapshot"))?;

@@ -1,13 +1,15 @@
 //! A strict reader of the encoding. Bincode's own has no bound on depth, accepts
 //! padded integers, and can bound memory only by a constant.
 
+use std::collections::BTreeSet;
+
 use serde::de::{
     DeserializeSeed, Deserializer, EnumAccess, IntoDeserializer, MapAccess, SeqAccess,
     VariantAccess, Visitor,
 };
 
 use super::{
-    error::{Error, MAX_DEPTH, error, too_deep},
+    error::{Error, error, too_deep},
     source::Source,
     varint,
 };
@@ -18,22 +20,54 @@ const FREE_EMPTY_ELEMENTS: usize = 1 << 16;
 pub(super) struct Decoder<S> {
     source: S,
     depth: usize,
+    max_depth: usize,
     /// What the elements of collections may still take, in bytes.
     memory: usize,
     /// Elements for which collections were told to reserve room.
     reserved: usize,
     empty_elements: usize,
+    /// How many variants the latest enum names.
+    variants: usize,
+    /// The sum of the variants read, each counting one more than its number. It is `u64::MAX`
+    /// after one that its enum does not name, which `#[serde(other)]` reads as a lower one.
+    pub(super) variant_sum: u64,
+    /// Filled only if it is there.
+    pub(super) names: Option<Box<Names>>,
+}
+
+/// What the types that were read say of themselves. Aliases are among the names.
+#[derive(Default)]
+pub(super) struct Names {
+    pub fields: BTreeSet<&'static str>,
+    /// Each enum, with the variants that it reads.
+    pub enums: BTreeSet<(&'static str, &'static [&'static str])>,
+}
+
+impl Names {
+    #[cold]
+    fn add_fields(&mut self, fields: &'static [&'static str]) {
+        self.fields.extend(fields);
+    }
+
+    #[cold]
+    fn add_enum(&mut self, name: &'static str, variants: &'static [&'static str]) {
+        self.enums.insert((name, variants));
+    }
 }
 
 impl<S: Source> Decoder<S> {
     #[inline]
-    pub(super) fn new(source: S, memory: usize) -> Decoder<S> {
+    pub(super) fn new(source: S, memory: usize, max_depth: usize) -> Decoder<S> {
         Decoder {
             source,
             depth: 0,
+            max_depth,
             memory,
             reserved: 0,
             empty_elements: 0,
+            variants: 0,
+            variant_sum: 0,
+            names: None,
         }
     }
 
@@ -78,8 +112,8 @@ impl<S: Source> Decoder<S> {
 
     #[inline]
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
-        if self.depth == MAX_DEPTH {
-            return Err(too_deep());
+        if self.depth == self.max_depth {
+            return Err(too_deep(self.max_depth));
         }
         self.depth += 1;
         let value = read(self);
@@ -237,16 +271,23 @@ impl<'de, S: Source> Deserializer<'de> for &mut Decoder<S> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if let Some(names) = &mut self.names {
+            names.add_fields(fields);
+        }
         self.deserialize_tuple(fields.len(), visitor)
     }
 
     #[inline]
     fn deserialize_enum<V: Visitor<'de>>(
         self,
-        _: &'static str,
-        _: &'static [&'static str],
+        name: &'static str,
+        variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if let Some(names) = &mut self.names {
+            names.add_enum(name, variants);
+        }
+        self.variants = variants.len();
         visitor.visit_enum(self)
     }
 
@@ -262,6 +303,10 @@ impl<'de, S: Source> EnumAccess<'de> for &mut Decoder<S> {
     #[inline]
     fn variant_seed<V: DeserializeSeed<'de>>(self, seed: V) -> Result<(V::Value, Self), Error> {
         let index: u32 = self.unsigned()?;
+        self.variant_sum = match (index as usize) < self.variants {
+            true => self.variant_sum.saturating_add(u64::from(index) + 1),
+            false => u64::MAX,
+        };
         let variant = seed.deserialize(IntoDeserializer::<Error>::into_deserializer(index))?;
         Ok((variant, self))
     }
@@ -291,7 +336,7 @@ impl<'de, S: Source> VariantAccess<'de> for &mut Decoder<S> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        self.deserialize_tuple(fields.len(), visitor)
+        self.deserialize_struct("", fields, visitor)
     }
 }
 

@@ -20,6 +20,16 @@ pub(super) fn is_ordered_map(type_name: &str) -> bool {
     )
 }
 
+/// Whether a collection that gets sorted is known to have no order of its own.
+pub(super) fn is_hashed(type_name: &str) -> bool {
+    is_hash_set(type_name)
+        || matches!(
+            outermost(type_name),
+            "HashMap" | "GenericHashMap" | "AHashMap"
+        )
+        || type_name.contains("::hash::map::")
+}
+
 /// `HashSet` for `&alloc::sync::Arc<std::collections::HashSet<u8>>`.
 fn outermost(type_name: &str) -> &str {
     let mut start = 0;

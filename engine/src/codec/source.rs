@@ -18,7 +18,7 @@ pub(super) trait Source {
 }
 
 #[cold]
-fn cut_short() -> Error {
+pub(super) fn cut_short() -> Error {
     error("the input ends inside a value")
 }
 

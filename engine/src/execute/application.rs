@@ -43,8 +43,31 @@ impl Application {
     }
 
     pub(crate) fn restore(&self, input: &mut dyn Read) -> io::Result<AnyMachine> {
-        contain(|| (self.restore)(input)).ok_or_else(|| io::Error::other("`restore` panicked"))?
+        let restored = contain(|| (self.restore)(input));
+        let state = restored.ok_or_else(|| io::Error::other("`restore` panicked"))??;
+        check_unread(&state, input)?;
+        Ok(state)
     }
+}
+
+/// A `restore` that stops early has taken some fields for others, unless the state that it made
+/// would write the `rest` again, as it does a trailer or a last field that is derived.
+fn check_unread(state: &AnyMachine, rest: &mut dyn Read) -> io::Result<()> {
+    let mut hasher = blake3::Hasher::new();
+    let unread = io::copy(rest, &mut hasher)?;
+    if unread == 0 {
+        return Ok(());
+    }
+    let mut again = Vec::new();
+    state.snapshot(&mut again)?;
+    let start = (again.len() as u64).checked_sub(unread);
+    if start.is_some_and(|start| blake3::hash(&again[start as usize..]) == hasher.finalize()) {
+        return Ok(());
+    }
+    Err(io::Error::other(format!(
+        "`restore` left {unread} of the snapshot's bytes unread, as when a field was removed or \
+         has serde's `skip_deserializing`"
+    )))
 }
 
 /// The state of some [`StateMachine`].

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
 use super::{
-    application::AnyMachine,
+    application::{AnyMachine, Application},
     apply::{Applier, Effects},
     clients,
     state::State,
@@ -198,4 +198,33 @@ fn a_new_epoch_forgets_outputs_that_lack_their_digest() {
         state.clients.past(&spoiled),
         Some(clients::Past::TooOld)
     ));
+}
+
+/// Its `restore` reads one field of the two.
+#[derive(Clone, Serialize, Deserialize)]
+enum Partial {
+    Shifts(#[serde(skip_deserializing)] u64, u64),
+    Derives(u64, #[serde(skip_deserializing)] u64),
+}
+
+impl StateMachine for Partial {
+    type Command = ();
+    type Output = ();
+
+    fn apply(&mut self, (): (), _: &Context) {}
+}
+
+#[test]
+fn a_restore_may_leave_unread_only_what_it_would_write_again() {
+    let restore = |state: Partial| {
+        let bytes = codec::encode(&state).unwrap();
+        let application = Application::new(move || state.clone());
+        application.restore(&mut &bytes[..]).map(drop)
+    };
+    restore(Partial::Derives(1200, 0)).unwrap();
+    let error = restore(Partial::Shifts(7, 1200)).unwrap_err().to_string();
+    assert!(
+        error.contains("left 3 of the snapshot's bytes unread"),
+        "{error}"
+    );
 }

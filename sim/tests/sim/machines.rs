@@ -5,7 +5,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use smr_engine::{Context, StateMachine};
 use smr_sim::{Flaw, check_seeds};
 
@@ -25,6 +25,21 @@ enum Machine {
         #[serde(skip_serializing_if = "Option::is_none")]
         last: Option<u64>,
     },
+    Queues(#[serde(serialize_with = "as_map")] Vec<(u64, ())>),
+    Divides(f64),
+    Shifts(Phase),
+}
+
+fn as_map<S: Serializer>(entries: &[(u64, ())], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(entries.iter().copied())
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Phase {
+    #[serde(skip)]
+    _Loading,
+    Open,
+    Closed,
 }
 
 impl StateMachine for Machine {
@@ -61,6 +76,13 @@ impl StateMachine for Machine {
                 key
             }
             Machine::Omits { last } => last.replace(key).unwrap_or(0),
+            Machine::Queues(queue) => {
+                if !queue.contains(&(key, ())) {
+                    queue.push((key, ()));
+                }
+                key
+            }
+            Machine::Divides(_) | Machine::Shifts(_) => key,
         }
     }
 }
@@ -109,4 +131,23 @@ fn a_skipped_field_is_named() {
 fn a_snapshot_that_could_not_be_read_back_is_named() {
     let flaw = check(|| Machine::Omits { last: None }).unwrap_err();
     assert!(flaw.to_string().contains("skip_serializing_if"), "{flaw}");
+}
+
+#[test]
+fn a_map_that_loses_its_order_is_named_though_no_output_shows_it() {
+    let flaw = check(|| Machine::Queues(Vec::new())).unwrap_err();
+    assert!(flaw.to_string().contains("comes back sorted"), "{flaw}");
+}
+
+#[test]
+fn a_nan_is_named_unless_it_is_the_constant() {
+    let flaw = check(|| Machine::Divides(-f64::NAN)).unwrap_err();
+    assert!(flaw.to_string().contains("between processors"), "{flaw}");
+    check(|| Machine::Divides(f64::NAN)).unwrap();
+}
+
+#[test]
+fn a_variant_after_a_skipped_one_is_named() {
+    let flaw = check(|| Machine::Shifts(Phase::Open)).unwrap_err();
+    assert!(flaw.to_string().contains("`Phase::"), "{flaw}");
 }

@@ -104,12 +104,12 @@ impl<S: StateMachine> Client<S> {
 }
 
 /// Encodes in place, as an item of a [`Packed`]. An error leaves `packed` as it was.
-fn pack(packed: &mut Vec<u8>, command: &impl Serialize) -> Result<(), Error> {
+fn pack<C: Serialize + DeserializeOwned>(packed: &mut Vec<u8>, command: &C) -> Result<(), Error> {
     let start = packed.len();
     packed.reserve(128);
     packed.extend([0; size_of::<u32>()]);
     let body = packed.len();
-    let encoded = codec::encode_into(command, packed);
+    let encoded = codec::encode_checked(command, packed);
     let (size, limit) = (packed.len() - body, MAX_COMMAND_BYTES);
     let error = match encoded {
         Err(cause) => Error::BadCommand(format!("the command does not encode: {cause}")),
@@ -124,17 +124,19 @@ fn pack(packed: &mut Vec<u8>, command: &impl Serialize) -> Result<(), Error> {
 }
 
 /// Each command's result, and `Skipped` ever after.
-fn unpack<O: DeserializeOwned>(completion: &Completion) -> impl Iterator<Item = Result<O, Error>> {
+fn unpack<O: Serialize + DeserializeOwned>(
+    completion: &Completion,
+) -> impl Iterator<Item = Result<O, Error>> {
     let failed =
         (completion.failure.iter()).flat_map(|(error, count)| iter::repeat_n(error, *count));
     let failed = failed.chain(iter::repeat(&Error::Skipped));
     (completion.outputs.items().map(output)).chain(failed.map(|error| Err(error.clone())))
 }
 
-fn output<O: DeserializeOwned>(tagged: &[u8]) -> Result<O, Error> {
+fn output<O: Serialize + DeserializeOwned>(tagged: &[u8]) -> Result<O, Error> {
     let bad = |why: String| Err(Error::BadOutput(why));
     match tagged {
-        [tag::OK, output @ ..] => codec::decode(output)
+        [tag::OK, output @ ..] => codec::decode_checked(output)
             .or_else(|cause| bad(format!("its output does not decode here: {cause}"))),
         [tag::UNDECODABLE, ..] => Err(Error::BadCommand(
             "the replicas cannot decode the command; is the client built for this app?".into(),
@@ -161,5 +163,37 @@ impl<S> Clone for Client<S> {
 impl<S> fmt::Debug for Client<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Client").field(&self.remote.key()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::Deserialize;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    enum Access {
+        Set,
+        #[serde(skip)]
+        _Local,
+        Get,
+        Delete,
+    }
+
+    #[test]
+    fn a_command_that_would_apply_as_another_is_not_sent() {
+        let mut packed = Vec::new();
+        pack(&mut packed, &Access::Set).unwrap();
+        let error = pack(&mut packed, &Access::Get).unwrap_err();
+        assert!(matches!(&error, Error::BadCommand(why) if why.contains("`Access::Get`")));
+        assert_eq!(packed, [1, 0, 0, 0, 0]);
+    }
+
+    #[test]
+    fn an_output_that_would_read_as_another_is_an_error() {
+        let given = |access| output(&codec::encode(&(tag::OK, access)).unwrap());
+        assert_eq!(given(Access::Set), Ok(Access::Set));
+        assert!(matches!(given(Access::Get), Err(Error::BadOutput(why)) if why.contains("`skip`")));
     }
 }

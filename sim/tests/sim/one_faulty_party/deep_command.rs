@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use smr_engine::{Context, StateMachine, codec};
-use smr_sim::{Crash, Role, ms};
+use smr_sim::{Crash, ms};
 
 use super::{ROAMING, call, stage};
 
@@ -49,13 +49,8 @@ fn deepest_put() -> Command {
 }
 
 #[test]
-#[ignore = "a command that is stored deeper than the codec's limit halts every replica for good"]
 fn the_cluster_serves_on_after_the_deepest_command() {
     let mut world = stage::<Folders>(|| Command::Clear, |scenario| scenario.job_time = ms(1));
-    // A replica may raise an alarm over that command, as long as it goes on.
-    for node in &mut world.nodes {
-        node.role = Role::Corrupted;
-    }
     call(&mut world, ROAMING, deepest_put());
     // Long enough for an audit to serialize the state.
     world.run_for(ms(7000)).unwrap();

@@ -1,6 +1,9 @@
-//! A writer of the encoding that sorts unordered collections.
+//! A writer of the encoding that bounds depth, and can sort unordered collections.
+//!
+//! The bytes of a canonical sink, and the text of its errors, are in outputs and snapshots that
+//! replicas have hashed. A change to either is a change to the rules by which a log applies.
 
-use std::{any::type_name, io::Write, ops::Range};
+use std::{any::type_name, ops::Range};
 
 use serde::{
     Serialize, Serializer,
@@ -11,45 +14,46 @@ use serde::{
 };
 
 use super::{
-    error::{Error, MAX_DEPTH, error, too_deep},
-    order, varint,
+    error::{Error, error, too_deep},
+    order,
+    sink::{Shape, Sink},
+    varint,
 };
 
-const STAGE: usize = 256;
-
-pub(super) struct Canonical<'a> {
-    out: &'a mut dyn Write,
-    /// Gathers small writes, which would each cost a dynamic call.
-    stage: [u8; STAGE],
-    staged: usize,
+pub(super) struct Encoder<O> {
+    sink: O,
     /// Takes all output while `sorting` collections are open.
     held: Vec<u8>,
     sorting: usize,
     depth: usize,
+    max_depth: usize,
     /// The type of the value being written.
     current: &'static str,
 }
 
-impl<'a> Canonical<'a> {
-    #[inline]
-    pub(super) fn new(out: &'a mut dyn Write) -> Canonical<'a> {
-        Canonical {
-            out,
-            stage: [0; STAGE],
-            staged: 0,
-            held: Vec::new(),
-            sorting: 0,
-            depth: 0,
-            current: "",
-        }
-    }
+#[inline]
+pub(super) fn write<T: Serialize + ?Sized, O: Sink>(
+    value: &T,
+    sink: O,
+    max_depth: usize,
+) -> Result<O::Summary, Error> {
+    let mut encoder = Encoder {
+        sink,
+        held: Vec::new(),
+        sorting: 0,
+        depth: 0,
+        max_depth,
+        current: "",
+    };
+    encoder.value(value)?;
+    encoder.sink.finish()
+}
 
+impl<O: Sink> Encoder<O> {
     /// Counts depth as the decoder does, so that what is written can be read.
     #[inline]
-    pub(super) fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        if self.depth > MAX_DEPTH {
-            return Err(too_deep());
-        }
+    fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
+        self.enter()?;
         self.current = type_name::<T>();
         self.depth += 1;
         let written = value.serialize(&mut *self);
@@ -58,23 +62,42 @@ impl<'a> Canonical<'a> {
     }
 
     #[inline]
-    pub(super) fn flush(&mut self) -> Result<(), Error> {
-        let staged = &self.stage[..std::mem::take(&mut self.staged)];
-        self.out.write_all(staged).map_err(error)
+    fn put(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        if O::CANONICAL && self.sorting > 0 {
+            self.held.extend_from_slice(bytes);
+            return Ok(());
+        }
+        self.sink.put(bytes)
     }
 
     #[inline]
-    fn put(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        if self.sorting > 0 {
-            self.held.extend_from_slice(bytes);
-        } else if let Some(room) = self.stage.get_mut(self.staged..self.staged + bytes.len()) {
-            room.copy_from_slice(bytes);
-            self.staged += bytes.len();
-        } else {
-            self.flush()?;
-            self.out.write_all(bytes).map_err(error)?;
+    fn shape(&mut self, name: &'static str, variant: Option<(u32, &'static str)>, fields: usize) {
+        self.sink.shape(Shape {
+            owner: self.current,
+            name,
+            variant,
+            fields,
+        });
+    }
+
+    #[inline]
+    fn variant(
+        &mut self,
+        name: &'static str,
+        index: u32,
+        variant: &'static str,
+        fields: usize,
+    ) -> Result<(), Error> {
+        self.shape(name, Some((index, variant)), fields);
+        self.unsigned(index.into())
+    }
+
+    #[inline]
+    fn float(&mut self, bytes: &[u8], odd_nan: bool) -> Result<(), Error> {
+        if odd_nan {
+            self.sink.odd_nan();
         }
-        Ok(())
+        self.put(bytes)
     }
 
     #[inline]
@@ -97,26 +120,29 @@ impl<'a> Canonical<'a> {
     /// A collection is one level deep to the decoder even when it is empty.
     #[inline]
     fn enter(&mut self) -> Result<&mut Self, Error> {
-        if self.depth > MAX_DEPTH {
-            return Err(too_deep());
+        if self.depth > self.max_depth {
+            return Err(too_deep(self.max_depth));
         }
         Ok(self)
     }
 
+    #[inline]
     fn collection(
         &mut self,
         len: Option<usize>,
         unordered: impl FnOnce(&str) -> bool,
-    ) -> Result<Collection<'_, 'a>, Error> {
+    ) -> Result<Collection<'_, O>, Error> {
         let len = len.ok_or_else(|| {
             error("a collection does not give its length first, as with serde's `flatten`")
         })?;
         self.enter()?.unsigned(len as u128)?;
-        let entries = (len > 1 && unordered(self.current)).then(Vec::new);
+        let entries = (O::CANONICAL && len > 1 && unordered(self.current)).then(Vec::new);
         self.sorting += usize::from(entries.is_some());
         Ok(Collection {
             start: self.held.len(),
-            canonical: self,
+            name: self.current,
+            missing: len,
+            encoder: self,
             entries,
         })
     }
@@ -132,11 +158,11 @@ macro_rules! leaves {
     )*};
 }
 
-impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
+impl<'c, O: Sink> Serializer for &'c mut Encoder<O> {
     type Ok = ();
     type Error = Error;
-    type SerializeSeq = Collection<'c, 'a>;
-    type SerializeMap = Collection<'c, 'a>;
+    type SerializeSeq = Collection<'c, O>;
+    type SerializeMap = Collection<'c, O>;
     type SerializeTuple = Self;
     type SerializeTupleStruct = Self;
     type SerializeTupleVariant = Self;
@@ -155,8 +181,14 @@ impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
         serialize_i32(i32) => self.unsigned(varint::zigzag(value.into())),
         serialize_i64(i64) => self.unsigned(varint::zigzag(value.into())),
         serialize_i128(i128) => self.unsigned(varint::zigzag(value)),
-        serialize_f32(f32) => self.put(&value.to_le_bytes()),
-        serialize_f64(f64) => self.put(&value.to_le_bytes()),
+        serialize_f32(f32) => self.float(
+            &value.to_le_bytes(),
+            value.is_nan() && value.to_bits() != f32::NAN.to_bits(),
+        ),
+        serialize_f64(f64) => self.float(
+            &value.to_le_bytes(),
+            value.is_nan() && value.to_bits() != f64::NAN.to_bits(),
+        ),
         serialize_char(char) => self.put(value.encode_utf8(&mut [0; 4]).as_bytes()),
         serialize_str(&str) => self.bytes(value.as_bytes()),
         serialize_bytes(&[u8]) => self.bytes(value),
@@ -183,8 +215,13 @@ impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
     }
 
     #[inline]
-    fn serialize_unit_variant(self, _: &str, index: u32, _: &str) -> Result<(), Error> {
-        self.unsigned(index.into())
+    fn serialize_unit_variant(
+        self,
+        name: &'static str,
+        index: u32,
+        variant: &'static str,
+    ) -> Result<(), Error> {
+        self.variant(name, index, variant, 0)
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
@@ -197,20 +234,20 @@ impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
         self,
-        _: &'static str,
+        name: &'static str,
         index: u32,
-        _: &'static str,
+        variant: &'static str,
         value: &T,
     ) -> Result<(), Error> {
-        self.unsigned(index.into())?;
+        self.variant(name, index, variant, 1)?;
         self.value(value)
     }
 
-    fn serialize_seq(self, len: Option<usize>) -> Result<Collection<'c, 'a>, Error> {
+    fn serialize_seq(self, len: Option<usize>) -> Result<Collection<'c, O>, Error> {
         self.collection(len, order::is_hash_set)
     }
 
-    fn serialize_map(self, len: Option<usize>) -> Result<Collection<'c, 'a>, Error> {
+    fn serialize_map(self, len: Option<usize>) -> Result<Collection<'c, O>, Error> {
         self.collection(len, |name| !order::is_ordered_map(name))
     }
 
@@ -240,36 +277,38 @@ impl<'c, 'a> Serializer for &'c mut Canonical<'a> {
     }
 
     #[inline]
-    fn serialize_tuple_struct(self, _: &'static str, _: usize) -> Result<Self, Error> {
+    fn serialize_tuple_struct(self, name: &'static str, fields: usize) -> Result<Self, Error> {
+        self.shape(name, None, fields);
         self.enter()
     }
 
     #[inline]
-    fn serialize_struct(self, _: &'static str, _: usize) -> Result<Self, Error> {
+    fn serialize_struct(self, name: &'static str, fields: usize) -> Result<Self, Error> {
+        self.shape(name, None, fields);
         self.enter()
     }
 
     #[inline]
     fn serialize_tuple_variant(
         self,
-        _: &str,
+        name: &'static str,
         index: u32,
-        _: &str,
-        _: usize,
+        variant: &'static str,
+        fields: usize,
     ) -> Result<Self, Error> {
-        self.unsigned(index.into())?;
+        self.variant(name, index, variant, fields)?;
         self.enter()
     }
 
     #[inline]
     fn serialize_struct_variant(
         self,
-        _: &str,
+        name: &'static str,
         index: u32,
-        _: &str,
-        _: usize,
+        variant: &'static str,
+        fields: usize,
     ) -> Result<Self, Error> {
-        self.unsigned(index.into())?;
+        self.variant(name, index, variant, fields)?;
         self.enter()
     }
 
@@ -286,7 +325,7 @@ fn exact_len(items: &impl Iterator) -> Option<usize> {
 /// Structs and tuples are their fields, end to end.
 macro_rules! fields {
     ($($kind:ident::$method:ident($($name:ident)?),)*) => {$(
-        impl $kind for &mut Canonical<'_> {
+        impl<O: Sink> $kind for &mut Encoder<O> {
             type Ok = ();
             type Error = Error;
 
@@ -296,6 +335,7 @@ macro_rules! fields {
                 $($name: &'static str,)?
                 value: &T,
             ) -> Result<(), Error> {
+                $(self.sink.field($name);)?
                 self.value(value)
             }
 
@@ -318,50 +358,64 @@ fields! {
     SerializeTuple::serialize_element(),
     SerializeTupleStruct::serialize_field(),
     SerializeTupleVariant::serialize_field(),
-    SerializeStruct::serialize_field(_name),
-    SerializeStructVariant::serialize_field(_name),
+    SerializeStruct::serialize_field(name),
+    SerializeStructVariant::serialize_field(name),
 }
 
-pub(super) struct Collection<'c, 'a> {
-    canonical: &'c mut Canonical<'a>,
+pub(super) struct Collection<'c, O> {
+    encoder: &'c mut Encoder<O>,
+    /// Its type.
+    name: &'static str,
+    /// The length that it gave, less the entries so far.
+    missing: usize,
     /// Where its first entry lies in `held`.
     start: usize,
     /// Where each entry lies, counted from `start`, if they are to be sorted.
     entries: Option<Vec<Range<usize>>>,
 }
 
-impl Collection<'_, '_> {
+impl<O: Sink> Collection<'_, O> {
     #[inline]
     fn end_entry(&mut self) {
-        if let Some(entries) = &mut self.entries {
+        if !O::CANONICAL {
+            self.missing = self.missing.wrapping_sub(1);
+        } else if let Some(entries) = &mut self.entries {
             let from = entries.last().map_or(0, |last| last.end);
-            entries.push(from..self.canonical.held.len() - self.start);
+            entries.push(from..self.encoder.held.len() - self.start);
         }
     }
 
     /// No key's encoding is a prefix of another's, so entries sort as their keys do.
     fn close(self) -> Result<(), Error> {
+        if !O::CANONICAL && self.missing != 0 {
+            return Err(error(format_args!(
+                "`{}` gives one length, and writes another number of elements",
+                self.name
+            )));
+        }
         let Some(mut entries) = self.entries else {
             return Ok(());
         };
-        let canonical = self.canonical;
-        canonical.sorting -= 1;
-        let bytes = match canonical.sorting {
-            0 => std::mem::take(&mut canonical.held),
-            _ => canonical.held.split_off(self.start),
+        let encoder = self.encoder;
+        encoder.sorting -= 1;
+        let bytes = match encoder.sorting {
+            0 => std::mem::take(&mut encoder.held),
+            _ => encoder.held.split_off(self.start),
         };
+        let in_order = || entries.is_sorted_by_key(|entry| &bytes[entry.clone()]);
+        encoder.sink.sorting(self.name, entries.len(), in_order);
         entries.sort_unstable_by_key(|entry| &bytes[entry.clone()]);
-        (entries.into_iter()).try_for_each(|entry| canonical.put(&bytes[entry]))
+        (entries.into_iter()).try_for_each(|entry| encoder.put(&bytes[entry]))
     }
 }
 
-impl SerializeSeq for Collection<'_, '_> {
+impl<O: Sink> SerializeSeq for Collection<'_, O> {
     type Ok = ();
     type Error = Error;
 
     #[inline]
     fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        self.canonical.value(value)?;
+        self.encoder.value(value)?;
         self.end_entry();
         Ok(())
     }
@@ -371,12 +425,12 @@ impl SerializeSeq for Collection<'_, '_> {
     }
 }
 
-impl SerializeMap for Collection<'_, '_> {
+impl<O: Sink> SerializeMap for Collection<'_, O> {
     type Ok = ();
     type Error = Error;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Error> {
-        self.canonical.value(key)
+        self.encoder.value(key)
     }
 
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
