@@ -21,6 +21,8 @@ runs_a_cluster() {
 }
 
 git clone --quiet "$root" checkout
+# Cargo would take an earlier run's crates for fresh, whatever commit they were built from.
+(cd checkout && cargo clean --profile "$profile" --workspace)
 cargo install --locked --profile "$profile" --root git --git "file://$work/checkout" smr-cli
 runs_a_cluster git
 
@@ -30,7 +32,7 @@ mkdir crates .cargo
 echo '[patch.crates-io]' >.cargo/config.toml
 for name in smr-{mvc,transport,engine,core,kv,ledger,examples,sim,cli}; do
     mkdir "crates/$name"
-    tar -xzf "$(ls -t "$CARGO_TARGET_DIR/package/$name"-[0-9]*.crate | head -n 1)" -C "crates/$name" --strip-components 1
+    tar -xmzf "$(ls -t "$CARGO_TARGET_DIR/package/$name"-[0-9]*.crate | head -n 1)" -C "crates/$name" --strip-components 1
     [[ $name == smr-cli ]] || echo "$name.path = 'crates/$name'" >>.cargo/config.toml
 done
 mv checkout/examples/examples/counter.rs .
