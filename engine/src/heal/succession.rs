@@ -44,13 +44,14 @@ impl Succession {
             (target.epoch, Round(u64::MAX)),
             Decider::OperatorOfReplica,
         )?;
-        // Peers that have only just entered the epoch may yet show that it keeps everything.
+        // Nothing is given up for an epoch that only old disks are in. And peers that have only
+        // just entered one may yet show that it keeps everything.
         let voters = facts
             .peers
             .in_epoch(target.epoch)
             .filter(|peer| peer.header.voting);
-        let is_final = stalled && voters.count() >= facts.quorum().weak();
-        let is_known = stake.is_none() || told.is_some() || is_final;
+        let is_live = voters.count() >= facts.quorum().weak();
+        let is_known = stake.is_none() || (is_live && (told.is_some() || stalled));
         let stake = match (stake, &told) {
             (None, Some(theirs)) => proposal_against(facts, store, theirs)?,
             (stake, _) => stake,

@@ -88,8 +88,21 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
 
 /// `tip`, less the rounds at its end that are known to have had no commands.
 fn last_commands(evidence: &Evidence, tip: Point) -> Option<Point> {
-    let idle = evidence.walk_back(tip).take_while(|(_, undone)| !undone);
-    let (point, _) = idle.last()?;
+    let before_idle = |end: Point| {
+        let idle = evidence.walk_back(end).take_while(|(_, undone)| !undone);
+        idle.last().map_or(end, |(point, _)| point)
+    };
+    let mut point = before_idle(tip);
+    // A round that a recovery made of proposals is in no log, so only the lineage knows it.
+    for origin in evidence
+        .lineage(tip.epoch)
+        .iter()
+        .flat_map(|lineage| lineage.0.iter().rev())
+    {
+        if origin.from == point {
+            point = before_idle(origin.idle_from);
+        }
+    }
     (point != Point::default()).then_some(point)
 }
 

@@ -359,3 +359,13 @@ fn a_loss_that_nobody_can_rule_out_is_put_on_record() {
     );
     assert_eq!(choice([honest(12), blank(), blank(), blank()]).stake, None);
 }
+
+#[test]
+fn an_idle_round_that_a_recovery_made_up_does_not_count_against_a_longer_history() {
+    let mut unused = recovered(13, &[(12, 1), (1, 0)]);
+    unused.lineage.0[0].idle_from = honest(12).tip().unwrap();
+    assert_eq!(
+        outcome([unused, honest(15), honest(15), honest(15)]),
+        (15, false)
+    );
+}
