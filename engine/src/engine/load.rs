@@ -142,7 +142,9 @@ impl Engine {
 
     /// Compares what was just loaded with what memory held `before`, and saves the difference.
     fn rescue(&mut self, before: Recollection, damage: &mut Vec<String>) -> Result<(), Fault> {
-        if self.admit_if_refuted(&before.stamps().own()) {
+        let is_short = damage.is_empty() && before.is_ahead_of(self.position());
+        if self.admit_if_refuted(&before.stamps().own()) || is_short {
+            self.memory.journal.admit_old_copy();
             damage.push("its files are an old copy".into());
             self.lose_votes();
         }

@@ -27,11 +27,16 @@ impl Engine {
 
     /// Takes out of memory what a reload would drop. A state that peers dispute is not worth it.
     fn set_memory_by(&mut self) -> Recollection {
+        let epoch = self.memory.execution.epoch();
         if !self.memory.heal.divergence.is_in_doubt() {
             self.spare
                 .set_by(&self.setup, &mut self.memory.execution, &mut self.app);
         }
-        Recollection::of(&self.memory.journal, self.memory.heal.consent.losses())
+        Recollection::of(
+            &self.memory.journal,
+            epoch,
+            self.memory.heal.consent.losses(),
+        )
     }
 
     fn reload(&mut self, what: String, before: Option<Recollection>) {

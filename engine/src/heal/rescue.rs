@@ -20,16 +20,28 @@ pub(crate) struct Recollection {
     lineage: Lineage,
     rescued: Option<Checkpoint>,
     losses: Vec<Loss>,
+    /// The end of its log on disk.
+    synced: (Epoch, Round),
 }
 
 impl Recollection {
-    pub fn of(journal: &Journal, losses: &[Loss]) -> Recollection {
+    pub fn of(journal: &Journal, epoch: Epoch, losses: &[Loss]) -> Recollection {
         let past = journal.past();
         Recollection {
             stamps: journal.stamps().clone(),
             lineage: past.lineage.clone(),
             rescued: past.rescued,
             losses: losses.to_vec(),
+            synced: (epoch, journal.synced()),
+        }
+    }
+
+    /// Whether a disk that leads to this position has less than was synced. Stamps do not show
+    /// that for rounds which it learned from its peers, without voting.
+    pub fn is_ahead_of(&self, (epoch, round): (Epoch, Round)) -> bool {
+        match epoch == self.synced.0 {
+            true => round < self.synced.1,
+            false => self.lineage.up_to(self.synced.0).exit(epoch).is_some(),
         }
     }
 

@@ -182,7 +182,7 @@ fn a_state_that_only_memory_still_has_is_written_as_a_snapshot() {
     let (mut before, mut after, mut spare) = (four_rounds(), Bench::new(), Spare::default());
     spare.set_by(&before.setup, &mut before.execution, &mut before.app);
     let (recalled, loaded) = (
-        Recollection::of(&before.journal, &[]),
+        Recollection::of(&before.journal, before.execution.epoch(), &[]),
         after.execution.position(),
     );
     let rescued = spare.rescue(

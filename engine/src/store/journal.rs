@@ -46,6 +46,8 @@ pub(crate) struct Journal {
     index: Bulk<Index>,
     /// The first round that it can serve.
     log_start: Round,
+    /// The number of rounds that a sync is known to have covered.
+    synced: Round,
     /// The last entries applied, each with the chain after it, until they are on disk.
     unsaved: Vec<(Entry, Digest)>,
     /// Well-formed batches that may be needed soon.
@@ -63,6 +65,7 @@ impl Default for Journal {
             log: Log::default(),
             index: Bulk::default(),
             log_start: Round(0),
+            synced: Round(0),
             unsaved: Vec::new(),
             held: BTreeMap::new(),
         }
@@ -201,6 +204,10 @@ impl Journal {
         &self.log.segments
     }
 
+    pub fn synced(&self) -> Round {
+        self.synced
+    }
+
     pub fn log_start(&self) -> Round {
         self.log_start
     }
@@ -309,7 +316,7 @@ impl Journal {
         }
         let receipt = self.log.commit(store, &mut self.index, batches, &records)?;
         // Only now, as memory must hold no stamp that a sound disk cannot account for.
-        self.stamps = stamps;
+        (self.stamps, self.synced) = (stamps, applied);
         if records.is_empty() {
             self.log.mark(store)?;
         }
@@ -394,7 +401,7 @@ impl Journal {
     ) -> io::Result<()> {
         contents.index = mem::take(&mut self.index);
         (self.log, *self.index) = Log::open(store, contents, self.preamble(), applied)?;
-        self.standing_unsaved = false;
+        (self.standing_unsaved, self.synced) = (false, applied);
         Ok(())
     }
 

@@ -77,6 +77,9 @@ struct Episode<'a> {
     latecomers: BTreeSet<usize>,
     /// Two histories may both have been acknowledged, so that one of them has to go.
     forked: bool,
+    /// What an earlier episode lost. An old disk may bring it back as a history that ends before
+    /// every log begins, and then no replica can tell that from an earlier part of its own.
+    gone: Vec<usize>,
 }
 
 /// Plays a few episodes, and tells when the last accident struck.
@@ -103,6 +106,7 @@ pub(super) fn play(world: &mut World<Tape>, dice: &mut Dice) -> Result<Duration,
         }
         let episode = Episode {
             busy: dice.percent(60),
+            gone: world.lost(0),
             world: &mut *world,
             dice: &mut *dice,
             images: &images,
@@ -268,7 +272,8 @@ impl Episode<'_> {
         let kept = now.calls(world);
         let lost =
             |of: &Remains| -> Vec<usize> { of.calls(world).difference(&kept).copied().collect() };
-        let (owed, accounted) = (lost(&self.owed), lost(&self.accounted));
+        let (owed, mut accounted) = (lost(&self.owed), lost(&self.accounted));
+        accounted.retain(|call| !self.gone.contains(call));
         self.forked |= self.accounted.is_forked(world);
         let late = !self.latecomers.is_empty() && self.busy;
         if !(owed.is_empty() || self.forked || late) {

@@ -371,3 +371,33 @@ fn a_snapshot_whose_log_is_gone_still_shows_old_disks() {
         heals_without_loss(&mut world);
     });
 }
+
+#[test]
+fn a_state_from_memory_is_not_given_up_for_an_epoch_that_only_old_disks_are_in() {
+    under_both(|mut world| {
+        derail(&mut world, &ALL);
+        heals_without_loss(&mut world);
+        let mut disks = images(&mut world);
+        derail(&mut world, &ALL);
+        heals_without_loss(&mut world);
+        disks[D].clear();
+        world.nodes[A].disk.set_files(Files::new());
+        replace_disks(&mut world, &[B, C, D], &disks);
+        keeps_everything(&mut world);
+    });
+}
+
+#[test]
+fn rounds_that_a_replica_only_learned_are_written_again_from_its_memory_too() {
+    under_both(|mut world| {
+        world.crash(D, Crash::Power);
+        write(&mut world, 8);
+        world.run_for(ms(600)).unwrap();
+        world.restart(D);
+        let old = world.nodes[D].disk.files();
+        world.run_for(ms(600)).unwrap();
+        world.nodes[D].disk.set_files(old);
+        replace_disks(&mut world, &[A, B, C], &Default::default());
+        keeps_everything(&mut world);
+    });
+}
