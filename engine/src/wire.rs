@@ -232,16 +232,17 @@ impl Frame {
     }
 
     pub(crate) fn fits(&self, n: usize) -> bool {
-        let checkpoints = |it: &Checkpoints| {
-            it.signed.len() <= MAX_PENDING
-                && it.lineage.fits()
-                && it.certified.len() <= MAX_GENERATIONS
-                && it
+        let checkpoints = |listed: &Checkpoints| {
+            listed.signed.len() <= MAX_PENDING
+                && listed.lineage.fits()
+                && listed.certified.len() <= MAX_GENERATIONS
+                && listed
                     .certificates()
                     .all(|certificate| certificate.signatures.len() <= n)
         };
-        let entries = |it: &Entries| {
-            it.entries.len() <= MAX_ENTRIES && it.entries.iter().all(|entry| entry.0.len() == n)
+        let entries = |given: &Entries| {
+            given.entries.len() <= MAX_ENTRIES
+                && given.entries.iter().all(|entry| entry.0.len() == n)
         };
         let roster = self
             .attempt
@@ -251,7 +252,7 @@ impl Frame {
             && self.rows.iter().all(|(_, rows)| rows.len() == n)
             && self.checkpoints.as_ref().is_none_or(checkpoints)
             && (self.wants.as_ref())
-                .is_none_or(|it| it.batches.len() <= MAX_WANTED && it.reports.len() <= n)
+                .is_none_or(|wants| wants.batches.len() <= MAX_WANTED && wants.reports.len() <= n)
             && self.entries.as_ref().is_none_or(entries)
             && self
                 .probe

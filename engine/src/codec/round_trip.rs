@@ -33,7 +33,10 @@ pub(super) fn check<T: Serialize + DeserializeOwned>(
     let (copy, names) = written.copy::<T>(max_depth);
     let shifted = written.variants().find(|shape| is_shifted(shape, &names));
     let copy = copy.map_err(|cause| shifted.map_or(cause, misread))?;
-    if let Some(lost) = written.variants().find(|it| !copy.shapes.contains(it)) {
+    if let Some(lost) = written
+        .variants()
+        .find(|variant| !copy.shapes.contains(variant))
+    {
         return Err(misread(shifted.unwrap_or(lost)));
     }
     // The field is skipped by the reader, or only has another name there.
@@ -75,7 +78,8 @@ pub(super) fn check_variants<T: Serialize + DeserializeOwned>(
 fn is_shifted(shape: &Shape, names: &Names) -> bool {
     shape.variant.is_some_and(|(number, variant)| {
         let namesakes = names.enums.iter().filter(|(name, _)| *name == shape.name);
-        let places = namesakes.filter_map(|(_, read)| read.iter().position(|it| *it == variant));
+        let places =
+            namesakes.filter_map(|(_, read)| read.iter().position(|name| *name == variant));
         places.max().is_some_and(|place| place < number as usize)
     })
 }

@@ -18,8 +18,7 @@ impl Engine {
     pub(super) fn choose_download(&mut self) -> Result<(), Fault> {
         let now = self.now;
         let (facts, _, Parts { sync, heal, .. }) = self.split();
-        // A stall that is older than the download says nothing of it.
-        let stuck = heal.stall.is_stalled() && !heal.stall.is_futile(&facts.setup.tuning, now);
+        let stuck = heal.stall.is_stalled();
         let recovering = heal.recoverer.current().is_some();
         let Some(search) = Search::review(&mut sync.downloader, facts, now, stuck, recovering)
         else {

@@ -8,6 +8,7 @@ mod apply;
 mod clients;
 mod execution;
 mod head;
+mod snapshot;
 mod state;
 #[cfg(test)]
 mod tests;

@@ -101,7 +101,7 @@ impl StallWatch {
 
     /// Whether a download that starts or ends no longer counts as progress. After a fault,
     /// a liar can have that happen for ever, with no chunk saved.
-    pub fn is_futile(&self, tuning: &Tuning, now: Now) -> bool {
+    fn is_futile(&self, tuning: &Tuning, now: Now) -> bool {
         tuning
             .quorum_after
             .is_some_and(|timer| self.grew.is_over(now, timer))

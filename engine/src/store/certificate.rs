@@ -128,10 +128,10 @@ impl Store {
         let (mut whole, mut damaged) = (Vec::new(), Vec::new());
         for name in self.certificate_files()? {
             match self.read_certificate(&name)? {
-                Some((it, _))
-                    if it.checkpoint.file_name() == name && it.verify(members, signer) =>
+                Some((stored, _))
+                    if stored.checkpoint.file_name() == name && stored.verify(members, signer) =>
                 {
-                    whole.push(it)
+                    whole.push(stored)
                 }
                 _ => damaged.push(name),
             }

@@ -83,7 +83,7 @@ impl Folder {
     /// The folder that has the path now, locked.
     fn locked(&self) -> io::Result<Arc<File>> {
         let mut open = self.opened();
-        let now = unless_missing(fs::metadata(&self.path))?.map(|it| (it.dev(), it.ino()));
+        let now = unless_missing(fs::metadata(&self.path))?.map(|found| (found.dev(), found.ino()));
         if let Some(held) = &open.folder
             && now == Some((held.device, held.inode))
         {

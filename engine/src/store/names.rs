@@ -36,7 +36,7 @@ pub(super) fn certificate_name(epoch: Epoch, round: Round) -> String {
 pub(super) fn is_certificate(name: &str) -> bool {
     let parse = || {
         let (epoch, round) = name.strip_prefix("cert-")?.split_once('-')?;
-        let [epoch, round] = [epoch, round].map(|it| u64::from_str_radix(it, 16).ok());
+        let [epoch, round] = [epoch, round].map(|digits| u64::from_str_radix(digits, 16).ok());
         Some(certificate_name(Epoch(epoch?), Round(round?)))
     };
     parse().is_some_and(|exact| exact == name)

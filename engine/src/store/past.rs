@@ -86,7 +86,7 @@ impl Stamps {
         let Some(kept) = self.peers.get_mut(peer.index()) else {
             return;
         };
-        match kept.iter_mut().find(|it| it.is_of_same_life(&stamp)) {
+        match kept.iter_mut().find(|known| known.is_of_same_life(&stamp)) {
             Some(known) if known.commits <= stamp.commits => *known = stamp,
             None if stamp.commits > 0 => *kept = [kept[1], stamp],
             _ => {}
@@ -141,7 +141,7 @@ impl Past {
         for life in self.lives.drain(..expired) {
             self.floor = self.floor.max(life.last.generation.saturating_add(1));
         }
-        let latest = self.lives.iter().map(|it| it.last.generation).max();
+        let latest = self.lives.iter().map(|life| life.last.generation).max();
         let next = latest.map_or(0, |latest| latest.saturating_add(1));
         let mut generation = next.max(self.floor).max(now.0);
         if generation >= ABSURD_GENERATION {
@@ -154,7 +154,8 @@ impl Past {
 
     /// Whether `echo` proves that this replica has forgotten votes.
     pub(crate) fn is_refuted_by(&self, echo: &Stamp, stamps: &Stamps, secret: &Digest) -> bool {
-        let accounts = |it: &Life| it.last.is_of_same_life(echo) && it.last.commits >= echo.commits;
+        let accounts =
+            |life: &Life| life.last.is_of_same_life(echo) && life.last.commits >= echo.commits;
         echo.commits > 0
             && (self.floor..LAST_GENERATION).contains(&echo.generation)
             && !self.lives.iter().chain([&stamps.own]).any(accounts)
@@ -165,7 +166,7 @@ impl Past {
     /// life, and voids every stamp so far, so that none can be used against it twice.
     pub(crate) fn admit(&mut self, echo: &Stamp, stamps: &mut Stamps, now: Timestamp) {
         let own = stamps.own;
-        let later = |it: &&Life| it.last.commits > 0 && it.last.generation > echo.generation;
+        let later = |life: &&Life| life.last.commits > 0 && life.last.generation > echo.generation;
         let since = self.lives.iter().chain([&own]).find(later);
         self.strayed = self.strayed.or(since.map(|life| life.first_vote));
         self.cut_short = true;

@@ -101,7 +101,7 @@ impl Contents {
         self.votes
             .keys()
             .chain(self.index.entries.keys())
-            .any(|(it, _)| *it == epoch)
+            .any(|(logged, _)| *logged == epoch)
     }
 
     /// Where its batches, entries and votes are, in the order they were written.
@@ -185,9 +185,11 @@ impl Store {
             }
             match headers.get(&(number + 1)).copied().flatten() {
                 Some(next) => self.scan_closed(number, next.previous_len, &mut contents)?,
-                None => {
-                    self.scan_last(number, header.map_or(0, |it| it.first_len), &mut contents)?
-                }
+                None => self.scan_last(
+                    number,
+                    header.map_or(0, |header| header.first_len),
+                    &mut contents,
+                )?,
             }
         }
         if contents.standing.is_none() && contents.damage.is_empty() && !contents.first_start {
@@ -200,15 +202,17 @@ impl Store {
 
     /// The latest past in the log. One of format 1 has none.
     pub fn past(&self, contents: &Contents) -> io::Result<Option<Past>> {
-        Ok(match contents.past.map(|it| self.read(it)).transpose()? {
-            Some(Some(Record::Past(past))) => Some(past),
-            _ => None,
-        })
+        Ok(
+            match contents.past.map(|place| self.read(place)).transpose()? {
+                Some(Some(Record::Past(past))) => Some(past),
+                _ => None,
+            },
+        )
     }
 
     /// The latest stamps in the log, or else the peers' that were copied beside a snapshot.
     pub fn stamps(&self, contents: &Contents) -> io::Result<Stamps> {
-        match contents.stamps.map(|it| self.read(it)).transpose()? {
+        match contents.stamps.map(|place| self.read(place)).transpose()? {
             Some(Some(Record::Stamps(stamps))) => Ok(stamps),
             _ => self.copied_stamps(),
         }

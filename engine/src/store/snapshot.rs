@@ -9,18 +9,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    certificate::Checkpoint,
-    fault::Fault,
     handle::Store,
     label::Label,
     names::{snapshot_digest, snapshot_name},
 };
-use crate::{
-    codec,
-    execute::{Application, Head, State},
-    id::Digest,
-    settings::Rules,
-};
+use crate::{codec, id::Digest, settings::Rules};
 
 const TEMPORARY: &str = "snapshot.tmp";
 /// A job may be writing the other.
@@ -134,18 +127,6 @@ impl<'a> SnapshotWriter<'a> {
         self.disk_error.take()
     }
 
-    /// Writes all of `state`, and finishes.
-    pub(crate) fn write_state(mut self, state: &State) -> Result<Digest, Fault> {
-        let written = state.write(&mut self);
-        match (self.take_disk_error(), written) {
-            (Some(error), _) => Err(error.into()),
-            (None, Err(error)) => Err(Fault::Unfit(format!(
-                "the state cannot be written as a snapshot: {error}"
-            ))),
-            (None, Ok(())) => Ok(self.finish()?),
-        }
-    }
-
     /// Makes the snapshot durable under its name, and gives its digest.
     pub fn finish(mut self) -> io::Result<Digest> {
         if !self.chunk.is_empty() {
@@ -228,7 +209,10 @@ impl Store {
     /// The digests of the stored snapshots, whole or not.
     pub fn snapshots(&self) -> io::Result<Vec<Digest>> {
         let names = self.disk.list()?;
-        let mut digests: Vec<Digest> = names.iter().filter_map(|it| snapshot_digest(it)).collect();
+        let mut digests: Vec<Digest> = names
+            .iter()
+            .filter_map(|name| snapshot_digest(name))
+            .collect();
         digests.sort_unstable();
         Ok(digests)
     }
@@ -334,41 +318,6 @@ impl Store {
         };
         let value = read(&mut reader).map_err(|error| error.to_string());
         reader.disk_error.map_or(Ok(value), Err)
-    }
-
-    /// Reads a state back. The inner error says what is wrong with its snapshot.
-    pub fn restore(&self, app: &Application, digest: &Digest) -> io::Result<Result<State, String>> {
-        self.read_snapshot(digest, |input| State::read(app, input))
-    }
-
-    /// As [`Store::restore`], for the state of `lanes` lanes that `checkpoint` names. If the
-    /// snapshot is whole and the application refuses it, the program is at fault and not the file.
-    pub(crate) fn restore_checkpoint(
-        &self,
-        app: &Application,
-        checkpoint: &Checkpoint,
-        lanes: usize,
-    ) -> Result<Result<State, String>, Fault> {
-        let read = self.read_snapshot(&checkpoint.digest, |input| {
-            let (head, clients): (Head, _) = codec::read(input).map_err(io::Error::other)?;
-            if (head.round, head.chain, head.lanes.len())
-                != (checkpoint.round, checkpoint.chain, lanes)
-            {
-                return Err(io::Error::other(
-                    "it is not the state that its certificate names",
-                ));
-            }
-            Ok(app.restore(input).map(|app| State { head, clients, app }))
-        })?;
-        match read {
-            Ok(Err(why)) if self.is_whole(&checkpoint.digest)? => Err(Fault::Unfit(format!(
-                "{} is whole, and this program cannot read it: {why}; run the build that wrote \
-                 it, or mend the state's `restore`; no file was changed",
-                snapshot_name(&checkpoint.digest)
-            ))),
-            Ok(state) => Ok(state.map_err(|why| why.to_string())),
-            Err(why) => Ok(Err(why)),
-        }
     }
 
     /// Removes every snapshot but those in `keep`.

@@ -70,7 +70,7 @@ impl Assessment {
     /// Each replica's status, or why it gave none.
     pub fn replies(&self) -> impl Iterator<Item = (ReplicaId, Result<&Status, &str>)> {
         let replies = self.replies.iter();
-        (self.quorum.replicas()).zip(replies.map(|it| it.as_ref().map_err(String::as_str)))
+        (self.quorum.replicas()).zip(replies.map(|reply| reply.as_ref().map_err(String::as_str)))
     }
 
     /// The plan that the whole cluster waits on: `t + 1` replicas name it, and no other has as many.
@@ -97,7 +97,7 @@ impl Assessment {
     /// The losses that no operator has acknowledged.
     pub fn losses(&self) -> impl Iterator<Item = (ReplicaId, &Loss)> {
         self.statuses()
-            .flat_map(|(replica, it)| it.losses.iter().map(move |loss| (replica, loss)))
+            .flat_map(|(replica, status)| status.losses.iter().map(move |loss| (replica, loss)))
     }
 
     /// Whether `n - t` replicas say that they are healthy.
@@ -124,7 +124,7 @@ impl Assessment {
 
     pub(super) fn pending(&self) -> impl Iterator<Item = (ReplicaId, &PendingLoss)> {
         self.statuses()
-            .filter_map(|(replica, it)| Some((replica, it.pending_loss.as_ref()?)))
+            .filter_map(|(replica, status)| Some((replica, status.pending_loss.as_ref()?)))
     }
 
     pub(super) fn statuses(&self) -> impl Iterator<Item = (ReplicaId, &Status)> {
@@ -144,7 +144,8 @@ fn add(waits: &mut Vec<Wait>, replica: ReplicaId, loss: &PendingLoss) {
         keeps: loss.keeps.clone(),
         loses: loss.loses.clone(),
     };
-    let same = |it: &&mut Wait| (it.plan, it.whole_cluster) == (loss.plan, loss.whole_cluster);
+    let same =
+        |wait: &&mut Wait| (wait.plan, wait.whole_cluster) == (loss.plan, loss.whole_cluster);
     let Some(wait) = waits.iter_mut().find(same) else {
         return waits.push(Wait {
             plan: loss.plan,
@@ -154,8 +155,9 @@ fn add(waits: &mut Vec<Wait>, replica: ReplicaId, loss: &PendingLoss) {
         });
     };
     wait.replicas.push(replica);
-    let same = |it: &&mut Account| {
-        (&it.holdings, &it.keeps, &it.loses) == (&loss.holdings, &loss.keeps, &loss.loses)
+    let same = |account: &&mut Account| {
+        (&account.holdings, &account.keeps, &account.loses)
+            == (&loss.holdings, &loss.keeps, &loss.loses)
     };
     match wait.accounts.iter_mut().find(same) {
         Some(known) => known.replicas.push(replica),
@@ -201,7 +203,11 @@ pub(crate) mod tests {
         let outvoted = assessment([lie, truth, truth, Some((2, true, "other"))]);
         let wait = outvoted.cluster_wait().unwrap();
         assert_eq!((wait.plan, wait.replicas.len()), (Digest([1; 32]), 3));
-        let said: Vec<_> = wait.accounts.iter().map(|it| &*it.loses).collect();
+        let said: Vec<_> = wait
+            .accounts
+            .iter()
+            .map(|account| &*account.loses)
+            .collect();
         assert_eq!(said, ["everything"]);
     }
 

@@ -51,7 +51,11 @@ impl Operator {
     /// but for a replica's own, which decides for that replica.
     pub fn signing(mut self, key: ClientKey) -> Result<Operator, OperatorError> {
         let public = key.public();
-        let is_replica = self.cluster.replicas.iter().any(|it| it.key == public);
+        let is_replica = self
+            .cluster
+            .replicas
+            .iter()
+            .any(|member| member.key == public);
         if self.cluster.authority != Some(public) && !is_replica {
             return Err(OperatorError(format!(
                 "the key {public} is neither the `authority` of cluster.toml nor a replica's, \
@@ -77,7 +81,8 @@ impl Operator {
     /// Asks all replicas at once.
     pub async fn assess(&self) -> Assessment {
         let quorum = self.cluster.quorum();
-        let ask = async |replica| (self.remote.status(replica).await).map_err(|it| it.to_string());
+        let ask =
+            async |replica| (self.remote.status(replica).await).map_err(|error| error.to_string());
         Assessment::new(quorum, join_all(quorum.replicas().map(ask)).await)
     }
 
@@ -98,8 +103,12 @@ impl Operator {
         let (mut done_since, mut refusals) = (None, Vec::new());
         loop {
             let waiting = waiting_on(plan, &now);
-            let keyless = waiting.iter().any(|it| self.key_for(it.0).is_none());
-            let ours = waiting.iter().any(|it| self.key_for(it.0).is_some());
+            let keyless = waiting
+                .iter()
+                .any(|(replica, _)| self.key_for(*replica).is_none());
+            let ours = waiting
+                .iter()
+                .any(|(replica, _)| self.key_for(*replica).is_some());
             // Once the cluster commits, one that still claims to wait may be lying.
             let done = match whole_cluster {
                 true => now.can_commit() || (keyless && !ours),
@@ -107,7 +116,7 @@ impl Operator {
             };
             let well = |(replica, status): (ReplicaId, &Status)| {
                 status.health == Health::Ok
-                    || !(whole_cluster || first.iter().any(|it| it.0 == replica))
+                    || !(whole_cluster || first.iter().any(|(asked, _)| *asked == replica))
             };
             done_since = done.then(|| done_since.unwrap_or_else(Instant::now));
             if done_since.is_some_and(|at| now.statuses().all(well) || at.elapsed() >= STRAGGLERS) {
@@ -132,12 +141,12 @@ impl Operator {
     pub async fn acknowledge(&self, seen: &Assessment) -> Result<Assessment, OperatorError> {
         let (began, mut left) = (Instant::now(), tickets_of_losses(seen));
         self.expect_a_key(&left)?;
-        left.retain(|it| self.key_for(it.0).is_some());
+        left.retain(|(replica, _)| self.key_for(*replica).is_some());
         loop {
             let refusals = self.order(Ruling::Acknowledge, &left).await;
             let now = self.assess().await;
             let listed = tickets_of_losses(&now);
-            left.retain(|it| listed.contains(it));
+            left.retain(|ticket| listed.contains(ticket));
             if left.is_empty() {
                 return Ok(now);
             }
@@ -150,13 +159,21 @@ impl Operator {
     }
 
     fn key_for(&self, replica: ReplicaId) -> Option<&ClientKey> {
-        let own = self.cluster.replicas.get(replica.index()).map(|it| it.key);
+        let own = self
+            .cluster
+            .replicas
+            .get(replica.index())
+            .map(|member| member.key);
         let binds = |key: &&ClientKey| [self.cluster.authority, own].contains(&Some(key.public()));
         self.keys.iter().find(binds)
     }
 
     fn expect_a_key(&self, tickets: &[Ticket]) -> Result<(), OperatorError> {
-        match tickets.is_empty() || tickets.iter().any(|it| self.key_for(it.0).is_some()) {
+        match tickets.is_empty()
+            || tickets
+                .iter()
+                .any(|(replica, _)| self.key_for(*replica).is_some())
+        {
             true => Ok(()),
             false => Err(OperatorError(format!(
                 "deciding for {} takes the cluster's authority, or each one's own key",
@@ -184,7 +201,10 @@ impl Operator {
     }
 
     fn late(&self, what: &str, refusals: &[String]) -> OperatorError {
-        let causes: String = refusals.iter().map(|it| format!("; {it}")).collect();
+        let causes: String = refusals
+            .iter()
+            .map(|refusal| format!("; {refusal}"))
+            .collect();
         let time = humantime::format_duration(self.timeout);
         OperatorError(format!("{what} after {time}{causes}"))
     }
@@ -194,7 +214,9 @@ type Ticket = (ReplicaId, Digest);
 
 fn waiting_on(plan: Digest, now: &Assessment) -> Vec<Ticket> {
     let waiting = now.pending().filter(|(_, loss)| loss.plan == plan);
-    waiting.map(|(replica, it)| (replica, it.ticket)).collect()
+    waiting
+        .map(|(replica, pending)| (replica, pending.ticket))
+        .collect()
 }
 
 fn tickets_of_losses(now: &Assessment) -> Vec<Ticket> {
@@ -208,7 +230,7 @@ fn tickets_of_losses(now: &Assessment) -> Vec<Ticket> {
 fn names(tickets: &[Ticket]) -> String {
     let mut names: Vec<_> = tickets
         .iter()
-        .map(|it| format!("replica {}", it.0))
+        .map(|(replica, _)| format!("replica {replica}"))
         .collect();
     names.dedup();
     names.join(", ")

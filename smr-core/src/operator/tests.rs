@@ -43,7 +43,7 @@ async fn waiting() -> LocalCluster<Sum> {
     cluster.stop(0).await;
     std::fs::remove_dir_all(&cluster.config(0).unwrap().data).unwrap();
     cluster.restart(0).await.unwrap();
-    eventually(&cluster, |it| it.pending_loss).await;
+    eventually(&cluster, |status| status.pending_loss).await;
     cluster
 }
 
@@ -51,12 +51,12 @@ async fn waiting() -> LocalCluster<Sum> {
 async fn an_embedded_replica_takes_each_decision_once() {
     let cluster = waiting().await;
     let replica = cluster.replica(0).unwrap();
-    let pending = eventually(&cluster, |it| it.pending_loss).await;
+    let pending = eventually(&cluster, |status| status.pending_loss).await;
     assert!(replica.accept_loss(&pending).await);
-    let loss = eventually(&cluster, |mut it| it.losses.pop()).await;
+    let loss = eventually(&cluster, |mut status| status.losses.pop()).await;
     assert!(!replica.accept_loss(&pending).await);
     assert!(replica.acknowledge_loss(&loss).await);
-    eventually(&cluster, |it| it.losses.is_empty().then_some(())).await;
+    eventually(&cluster, |status| status.losses.is_empty().then_some(())).await;
     assert!(!replica.acknowledge_loss(&loss).await);
 }
 

@@ -122,7 +122,7 @@ impl Journal {
         }
         let tickets = || status.losses.iter().map(|loss| &loss.ticket);
         if !tickets().eq(&self.losses) {
-            for loss in (status.losses.iter()).filter(|it| !self.losses.contains(&it.ticket)) {
+            for loss in (status.losses.iter()).filter(|loss| !self.losses.contains(&loss.ticket)) {
                 error!(
                     aside = loss.aside,
                     "unacknowledged loss: {}; `recover --acknowledge` clears this", loss.what

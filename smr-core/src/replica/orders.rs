@@ -49,8 +49,10 @@ impl Orders {
         let deliver = move |driver: &mut Driver| {
             let status = driver.engine.status();
             let current = match order.ruling {
-                Ruling::Accept => (status.pending_loss).is_some_and(|it| it.ticket == order.ticket),
-                Ruling::Acknowledge => status.losses.iter().any(|it| it.ticket == order.ticket),
+                Ruling::Accept => {
+                    (status.pending_loss).is_some_and(|pending| pending.ticket == order.ticket)
+                }
+                Ruling::Acknowledge => status.losses.iter().any(|loss| loss.ticket == order.ticket),
             };
             if current {
                 driver.obey(order);

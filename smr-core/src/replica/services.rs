@@ -250,7 +250,7 @@ mod tests {
         let replies = Vec::from_iter(std::iter::from_fn(|| services.next(|_| true)));
         let whole = replies
             .iter()
-            .filter(|it| matches!(it.1, Down::Reply(_, Ok(_))));
+            .filter(|(_, message)| matches!(message, Down::Reply(_, Ok(_))));
         assert_eq!((replies.len(), whole.count()), (82, 32));
     }
 }

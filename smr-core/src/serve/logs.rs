@@ -99,7 +99,7 @@ fn log_panics() {
             .location()
             .map_or_else(String::new, |at| at.to_string());
         let trace =
-            Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);
+            Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
         let backtrace = trace.map(tracing::field::display);
         tracing::error!(backtrace, "panicked at {place}: {text}");
     }));

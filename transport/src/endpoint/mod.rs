@@ -151,7 +151,8 @@ impl Endpoint {
 
     /// Whether two processes have lately been using the key of the member `index`.
     pub fn is_duplicated(&self, index: usize) -> bool {
-        (self.dialers.get(index)).is_some_and(|it| it.incoming.show_duplicate(Instant::now()))
+        (self.dialers.get(index))
+            .is_some_and(|dialer| dialer.incoming.show_duplicate(Instant::now()))
     }
 
     /// Whether [`send`](Endpoint::send) would take a frame for `to`.

@@ -44,10 +44,14 @@ pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
     let best = plans.iter().zip(&kept).max_by_key(|(plan, kept)| {
         let lost = (0..claims.len()).filter(|index| !kept[*index] && counts(*index));
         let lost: Vec<&Claim> = lost.map(|index| &claims[index]).collect();
-        let losers: Authors = lost.iter().flat_map(|it| &it.authors).copied().collect();
+        let losers: Authors = lost
+            .iter()
+            .flat_map(|claim| &claim.authors)
+            .copied()
+            .collect();
         let cost = (
             !lost.is_empty(),
-            lost.iter().any(|it| it.weight == Weight::Certified),
+            lost.iter().any(|claim| claim.weight == Weight::Certified),
             losers.intersection(&current).count(),
         );
         let base = (plan.backing, plan.round, plan.epoch);
@@ -62,7 +66,7 @@ pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
     let line = Line::new(evidence, &plan);
     let lost = claims.iter().filter(|claim| !line.keeps(claim));
     let (credible, mut refuted): (Vec<_>, Vec<_>) =
-        lost.partition(|it| it.weight > Weight::Refuted);
+        lost.partition(|claim| claim.weight > Weight::Refuted);
     refuted.retain(|claim| claim.authors.contains(&me));
     let stake = weigh(evidence, &line, &plan, &credible, &refuted);
     plan.dropped = dropped(&line, &plan, &credible);
@@ -204,10 +208,12 @@ fn describe(evidence: &Evidence, line: &Line, lost: &[&Claim]) -> Vec<String> {
 
 fn holdings(evidence: &Evidence, report: &Report) -> String {
     let mut parts = Vec::new();
-    let mut certificates = report.certificates.iter().map(|it| it.checkpoint);
-    if let Some(newest) = certificates.rfind(|it| evidence.certified.contains_key(it)) {
+    let mut certificates = report.certificates.iter().map(|listed| listed.checkpoint);
+    if let Some(newest) =
+        certificates.rfind(|checkpoint| evidence.certified.contains_key(checkpoint))
+    {
         let state = match report.holding(&newest.digest) {
-            Some(it) if it.is_whole() => "whole",
+            Some(holding) if holding.is_whole() => "whole",
             Some(_) => "damaged",
             None => "missing",
         };

@@ -49,7 +49,7 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
     }
     for (author, report) in evidence.reports {
         let own = report.tip().into_iter();
-        let own = own.chain(report.rescued.map(|it| it.point()));
+        let own = own.chain(report.rescued.map(|rescued| rescued.point()));
         tips.extend(own.map(|tip| (tip, Authors::from([*author]), false)));
     }
     // A snapshot that awaited its certificate may be all that is left of a log.
@@ -57,10 +57,13 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
         .iter()
         .filter(|plan| plan.backing == Backing::Certificate);
     let ends = sure.map(Plan::end).chain(tips.iter().map(|(tip, ..)| *tip));
-    let (furthest, damaged) = (ends.map(|it| it.round).max(), evidence.who(|it| it.damaged));
+    let (furthest, damaged) = (
+        ends.map(|end| end.round).max(),
+        evidence.who(|report| report.damaged),
+    );
     let beyond = (evidence.uncertified().into_iter())
-        .filter(|(it, authors)| Some(it.round) > furthest && !authors.is_disjoint(&damaged));
-    tips.extend(beyond.map(|(it, authors)| (it.point(), authors, false)));
+        .filter(|(base, authors)| Some(base.round) > furthest && !authors.is_disjoint(&damaged));
+    tips.extend(beyond.map(|(base, authors)| (base.point(), authors, false)));
 
     let mut merged: BTreeMap<Point, (Authors, bool)> = BTreeMap::new();
     for (tip, authors, certified) in tips {
@@ -108,8 +111,9 @@ fn last_commands(evidence: &Evidence, tip: Point) -> Option<Point> {
 
 /// Whether a correct replica is in an epoch that left `point`'s before it.
 fn is_left_behind(evidence: &Evidence, point: Point) -> bool {
-    let left = |it: &Report| {
-        it.lineage
+    let left = |report: &Report| {
+        report
+            .lineage
             .exit_from(point.epoch)
             .is_some_and(|at| at.round < point.round)
     };
@@ -136,7 +140,8 @@ fn is_refuted(evidence: &Evidence, point: Point, authors: &Authors) -> bool {
                 let leads = |before: Digest| entry.chain(last, &before) == point.chain;
                 let mut lanes = values.iter().zip(&entry.0);
                 !report.chain_at(last).is_none_or(leads)
-                    || lanes.any(|(own, it)| matches!(own, Some(Value::Batch(_))) && own != it)
+                    || lanes
+                        .any(|(own, logged)| matches!(own, Some(Value::Batch(_))) && own != logged)
             }
             (Some(_), None) => false,
             (None, _) => report.position() < point.round,
@@ -148,7 +153,11 @@ fn is_refuted(evidence: &Evidence, point: Point, authors: &Authors) -> bool {
 fn proposed_batches(evidence: &Evidence) -> Vec<Claim> {
     let mut proposers: BTreeMap<(Epoch, Round, Digest), Authors> = BTreeMap::new();
     // An old copy's last proposals are of a round that was decided long ago, maybe otherwise.
-    for (author, report) in evidence.reports.iter().filter(|it| it.1.is_current()) {
+    for (author, report) in evidence
+        .reports
+        .iter()
+        .filter(|(_, report)| report.is_current())
+    {
         let (epoch, round) = (report.epoch, report.position());
         let values = report.proposals_in(epoch, round).unwrap_or_default();
         for batch in values.iter().flatten().filter_map(Value::batch) {
@@ -202,10 +211,16 @@ impl<'a> Line<'a> {
     pub fn parting(&self, point: Point) -> Round {
         let mut places = self.evidence.walk_back(point).map(|(place, _)| place);
         let (end, reports) = (self.plan.end(), self.evidence.reports.iter());
-        let strayed = reports.filter_map(|it| it.1.strayed).min();
+        let strayed = reports.filter_map(|(_, report)| report.strayed).min();
         let follows = (end.epoch == point.epoch && end.round < point.round).then_some(end.round);
-        let exit = self.plan.lineage.exit_from(point.epoch).map(|it| it.round);
-        let shared = places.find(|place| self.passes(*place)).map(|it| it.round);
+        let exit = self
+            .plan
+            .lineage
+            .exit_from(point.epoch)
+            .map(|exit| exit.round);
+        let shared = places
+            .find(|place| self.passes(*place))
+            .map(|place| place.round);
         let guess = [strayed, follows, exit].into_iter().flatten().min();
         shared.or(guess).unwrap_or_default()
     }
@@ -225,7 +240,7 @@ impl<'a> Line<'a> {
             return point.round < self.earliest.round;
         }
         let lineage = self.evidence.lineage(self.earliest.epoch);
-        let exit = lineage.and_then(|it| it.exit_from(point.epoch));
+        let exit = lineage.and_then(|lineage| lineage.exit_from(point.epoch));
         exit.is_some_and(|exit| point.round < exit.round || point == exit)
     }
 
@@ -233,13 +248,13 @@ impl<'a> Line<'a> {
     /// did, and only one side is theirs, then being earlier does not prove being contained.
     fn may_part_from(&self, claim: &Claim, point: Point) -> bool {
         let reports = self.evidence.reports.iter();
-        let mut starts: Vec<Round> = reports.filter_map(|it| it.1.strayed).collect();
+        let mut starts: Vec<Round> = reports.filter_map(|(_, report)| report.strayed).collect();
         starts.sort_unstable();
-        let strayed = self.evidence.who(|it| it.strayed.is_some());
-        let has_base = |it: &Report| {
+        let strayed = self.evidence.who(|report| report.strayed.is_some());
+        let has_base = |report: &Report| {
             self.plan
                 .snapshot
-                .is_some_and(|at| it.holding(&at).is_some())
+                .is_some_and(|at| report.holding(&at).is_some())
         };
         starts
             .get(self.evidence.quorum.t())
@@ -262,7 +277,10 @@ impl<'a> Line<'a> {
             round: round.plus(1),
             chain: *chain,
         };
-        let holders = self.evidence.entry_before(after).map_or(0, |it| it.1.len());
-        entry.batches().any(|it| it == *batch) || holders >= self.evidence.quorum.weak()
+        let holders = self
+            .evidence
+            .entry_before(after)
+            .map_or(0, |(_, holders)| holders.len());
+        entry.batches().any(|named| named == *batch) || holders >= self.evidence.quorum.weak()
     }
 }

@@ -60,17 +60,23 @@ impl<'a> Evidence<'a> {
             lineages: pool_lineages(reports),
         };
         for (author, report) in reports {
-            for it in &report.certificates {
-                if evidence.certified.contains_key(&it.checkpoint) || verify(it) {
-                    (evidence.certified.entry(it.checkpoint).or_default()).insert(*author);
+            for certificate in &report.certificates {
+                if evidence.certified.contains_key(&certificate.checkpoint) || verify(certificate) {
+                    (evidence
+                        .certified
+                        .entry(certificate.checkpoint)
+                        .or_default())
+                    .insert(*author);
                 }
             }
             // A report has one word on each round, however often it lists it.
             let entries = report
                 .entries
                 .iter()
-                .filter(|it| it.1.0.len() == quorum.n());
-            let own: BTreeMap<_, _> = entries.map(|it| (it.0, (&it.1, &it.2))).collect();
+                .filter(|(_, entry, _)| entry.0.len() == quorum.n());
+            let own: BTreeMap<_, _> = entries
+                .map(|(round, entry, chain)| (*round, (entry, chain)))
+                .collect();
             for (round, version) in own {
                 let versions = evidence.entries.entry((report.epoch, round)).or_default();
                 versions.entry(version).or_default().insert(*author);
@@ -109,20 +115,25 @@ impl<'a> Evidence<'a> {
     fn chain_before(&self, entry: &Entry, point: Point) -> Option<Digest> {
         let (epoch, round) = (point.epoch, point.round.minus(1));
         let earlier = round.0.checked_sub(1);
-        let logged = earlier.and_then(|it| self.entries.get(&(epoch, Round(it))));
+        let logged = earlier.and_then(|earlier| self.entries.get(&(epoch, Round(earlier))));
         let logged = logged.into_iter().flatten().map(|((_, after), _)| **after);
-        let certified = self.certified.keys().filter(|it| it.round == round);
-        let origin = self.lineage(epoch).and_then(|it| it.origin_of(epoch));
-        (logged.chain(certified.map(|it| it.chain)))
-            .chain(origin.map(|it| it.chain))
+        let certified = self
+            .certified
+            .keys()
+            .filter(|checkpoint| checkpoint.round == round);
+        let origin = self
+            .lineage(epoch)
+            .and_then(|lineage| lineage.origin_of(epoch));
+        (logged.chain(certified.map(|checkpoint| checkpoint.chain)))
+            .chain(origin.map(|origin| origin.chain))
             .chain([Digest::default()])
             .find(|before| entry.chain(round, before) == point.chain)
     }
 
     /// The place before `point` in its history, and whether commands lie between the two.
     pub fn step_back(&self, point: Point) -> Option<(Point, bool)> {
-        let origin = (self.lineage(point.epoch)).and_then(|it| it.origin_of(point.epoch));
-        if let Some(origin) = origin.filter(|it| it.chain == point.chain) {
+        let origin = (self.lineage(point.epoch)).and_then(|lineage| lineage.origin_of(point.epoch));
+        if let Some(origin) = origin.filter(|origin| origin.chain == point.chain) {
             return Some((origin, false));
         }
         let (entry, _) = self.entry_before(point)?;
@@ -143,7 +154,7 @@ impl<'a> Evidence<'a> {
 
     /// Whether the entry names a batch that is not known to be empty.
     pub fn has_commands(&self, entry: &Entry) -> bool {
-        entry.batches().any(|it| self.may_hold_commands(&it))
+        entry.batches().any(|batch| self.may_hold_commands(&batch))
     }
 
     pub fn may_hold_commands(&self, batch: &Digest) -> bool {
@@ -164,12 +175,20 @@ impl<'a> Evidence<'a> {
             &base.digest,
             Report::name_of_base(&base.digest, base.point()),
         );
-        let holdings = self.reports.iter().filter_map(|it| it.1.holding(digest));
+        let holdings = self
+            .reports
+            .iter()
+            .filter_map(|(_, report)| report.holding(digest));
         let is_complete = |len: usize| {
-            let alike = holdings.clone().filter(|it| it.chunks.len() == len);
-            len > 0 && (0..len).all(|index| alike.clone().any(|it| it.chunks[index]))
+            let alike = holdings
+                .clone()
+                .filter(|holding| holding.chunks.len() == len);
+            len > 0 && (0..len).all(|index| alike.clone().any(|holding| holding.chunks[index]))
         };
-        holdings.clone().any(|it| is_complete(it.chunks.len())) && !self.is_rejected(&name)
+        holdings
+            .clone()
+            .any(|holding| is_complete(holding.chunks.len()))
+            && !self.is_rejected(&name)
     }
 
     /// The usable snapshots that have no certificate, and who has them.
@@ -180,9 +199,9 @@ impl<'a> Evidence<'a> {
                 let (digest, Some((round, chain))) = (holding.digest, holding.head) else {
                     continue;
                 };
-                let rescued = report.rescued.filter(|it| it.digest == digest);
+                let rescued = report.rescued.filter(|rescued| rescued.digest == digest);
                 let base = Checkpoint {
-                    epoch: rescued.map_or(report.epoch, |it| it.epoch),
+                    epoch: rescued.map_or(report.epoch, |rescued| rescued.epoch),
                     round,
                     chain,
                     digest,
@@ -190,7 +209,11 @@ impl<'a> Evidence<'a> {
                 found.entry(base).or_default().insert(*author);
             }
         }
-        let is_certified = |digest: &Digest| self.certified.keys().any(|it| it.digest == *digest);
+        let is_certified = |digest: &Digest| {
+            self.certified
+                .keys()
+                .any(|checkpoint| checkpoint.digest == *digest)
+        };
         let vouched = found
             .iter()
             .filter(|(_, holders)| holders.len() >= self.quorum.weak());
@@ -209,14 +232,16 @@ impl<'a> Evidence<'a> {
 
     /// The replicas that have all their votes, and are none of `holders`.
     pub fn intact_besides(&self, holders: &Authors) -> usize {
-        self.who(|it| !it.damaged).difference(holders).count()
+        self.who(|report| !report.damaged)
+            .difference(holders)
+            .count()
     }
 
     /// Every history that can be rebuilt. A snapshot that few hold is a base only when too few
     /// others are intact for one of them to have voted in each round.
     pub fn histories(&self) -> Vec<Plan> {
-        let certified = self.certified.keys().filter(|it| self.is_usable(it));
-        let certified = certified.map(|it| Some(*it)).chain([None]);
+        let certified = self.certified.keys().filter(|base| self.is_usable(base));
+        let certified = certified.map(|base| Some(*base)).chain([None]);
         let uncertified = self
             .uncertified()
             .into_iter()
@@ -239,7 +264,8 @@ impl<'a> Evidence<'a> {
             let guides = authors.chain([Guide::Proposals]).filter(|_| disputed);
             let others = guides.map(|guide| self.extend(base, backing, guide).0);
             for plan in [first].into_iter().chain(others) {
-                let is_same = |it: &Plan| (it.snapshot, it.end()) == (plan.snapshot, plan.end());
+                let is_same =
+                    |known: &Plan| (known.snapshot, known.end()) == (plan.snapshot, plan.end());
                 if !plans.iter().any(is_same) {
                     plans.push(plan);
                 }
@@ -268,10 +294,13 @@ impl<'a> Evidence<'a> {
             let (logged, proposed) = (self.logged(end), self.proposed(end));
             let most = logged.iter().max_by_key(|(_, holders)| holders.len());
             let is_sure = most.is_some_and(|(_, holders)| holders.len() >= self.quorum.weak());
-            let differs = |it: &Entry| most.is_some_and(|(entry, _)| *entry != it);
+            let differs = |proposal: &Entry| most.is_some_and(|(entry, _)| *entry != proposal);
             disputed |= logged.len() > 1 || (!is_sure && proposed.as_ref().is_some_and(differs));
             let guided = match guide {
-                Guide::Report(author) => logged.iter().find(|it| it.1.contains(&author)).or(most),
+                Guide::Report(author) => logged
+                    .iter()
+                    .find(|(_, holders)| holders.contains(&author))
+                    .or(most),
                 Guide::Proposals if !is_sure && proposed.is_some() => None,
                 Guide::Proposals | Guide::Entries => most,
             };
@@ -293,7 +322,7 @@ impl<'a> Evidence<'a> {
     fn logged(&self, point: Point) -> Vec<(&'a Entry, &Authors)> {
         let follows = |entry: &Entry, after: &Digest| {
             entry.chain(point.round, &point.chain) == *after
-                && entry.batches().all(|it| self.has_batch(&it))
+                && entry.batches().all(|batch| self.has_batch(&batch))
         };
         let versions = self.entries.get(&(point.epoch, point.round));
         (versions.into_iter().flatten())
@@ -307,12 +336,12 @@ impl<'a> Evidence<'a> {
     fn proposed(&self, point: Point) -> Option<Entry> {
         let reports = self.reports.iter();
         let rows: Vec<_> = reports
-            .filter_map(|it| it.1.proposals_in(point.epoch, point.round))
+            .filter_map(|(_, report)| report.proposals_in(point.epoch, point.round))
             .collect();
         let most = |lane: usize| {
             let values = rows.iter().filter_map(|values| *values.get(lane)?);
-            let usable =
-                (values.clone()).filter(|it| it.batch().is_none_or(|it| self.has_batch(&it)));
+            let usable = (values.clone())
+                .filter(|value| value.batch().is_none_or(|batch| self.has_batch(&batch)));
             let count = |value: &Value| values.clone().filter(|other| other == value).count();
             let most = usable.max_by_key(|value| (count(value), *value));
             Some(most.unwrap_or(Value::Skip))

@@ -78,12 +78,14 @@ impl Report {
     }
 
     pub(super) fn holding(&self, digest: &Digest) -> Option<&Holding> {
-        self.snapshots.iter().find(|it| it.digest == *digest)
+        self.snapshots
+            .iter()
+            .find(|holding| holding.digest == *digest)
     }
 
     /// The end of its log.
     pub(super) fn tip(&self) -> Option<Point> {
-        let (round, _, chain) = self.entries.iter().max_by_key(|it| it.0)?;
+        let (round, _, chain) = self.entries.iter().max_by_key(|(round, ..)| *round)?;
         Some(Point {
             epoch: self.epoch,
             round: round.plus(1),
@@ -92,49 +94,57 @@ impl Report {
     }
 
     fn checkpoints(&self) -> impl Iterator<Item = &Checkpoint> {
-        let checkpoints = self.certificates.iter().map(|it| &it.checkpoint);
-        checkpoints.filter(|it| it.epoch == self.epoch)
+        let checkpoints = self.certificates.iter().map(|listed| &listed.checkpoint);
+        checkpoints.filter(|checkpoint| checkpoint.epoch == self.epoch)
     }
 
     /// The number of rounds that it has a record of.
     pub(super) fn position(&self) -> Round {
-        let certified = self.checkpoints().map(|it| it.round);
+        let certified = self.checkpoints().map(|checkpoint| checkpoint.round);
         let logged = self.tip().map(|tip| tip.round);
         certified.chain(logged).max().unwrap_or_default()
     }
 
     /// The chain that it has at `position`.
     pub(super) fn chain_at(&self, position: Round) -> Option<Digest> {
-        let logged = self.entries.iter().map(|it| (it.0.plus(1), it.2));
-        let certified = self.checkpoints().map(|it| (it.round, it.chain));
+        let logged = self
+            .entries
+            .iter()
+            .map(|(round, _, chain)| (round.plus(1), *chain));
+        let certified = self
+            .checkpoints()
+            .map(|checkpoint| (checkpoint.round, checkpoint.chain));
         let mut known = logged.chain(certified);
-        known.find(|it| it.0 == position).map(|it| it.1)
+        known
+            .find(|(round, _)| *round == position)
+            .map(|(_, chain)| chain)
     }
 
     pub(super) fn proposals_in(&self, epoch: Epoch, round: Round) -> Option<&[Option<Value>]> {
         let found = self
             .proposals
             .iter()
-            .find(|it| (self.epoch, it.0) == (epoch, round));
+            .find(|(proposed_in, _)| (self.epoch, *proposed_in) == (epoch, round));
         found.map(|(_, values)| &values[..])
     }
 
     /// Reads anyone's report. One that does not decode, or is longer than a correct replica's, says nothing.
     pub(super) fn decode(body: &[u8]) -> Report {
-        let fits = |it: &Report| {
-            it.certificates
+        let fits = |report: &Report| {
+            report
+                .certificates
                 .len()
-                .max(it.snapshots.len())
-                .max(it.rejects.len())
+                .max(report.snapshots.len())
+                .max(report.rejects.len())
                 <= MAX_LISTED
-                && it
+                && report
                     .snapshots
                     .iter()
                     .all(|snapshot| snapshot.chunks.len() <= MAX_CHUNKS)
-                && it.entries.len() <= MAX_SLOTS
-                && it.proposals.len() <= MAX_VOTED_ROUNDS
-                && it.batches.len().max(it.empty_batches.len()) <= 2 * MAX_SLOTS
-                && it.lineage.fits()
+                && report.entries.len() <= MAX_SLOTS
+                && report.proposals.len() <= MAX_VOTED_ROUNDS
+                && report.batches.len().max(report.empty_batches.len()) <= 2 * MAX_SLOTS
+                && report.lineage.fits()
         };
         let report = codec::decode_within(body, 4 * MAX_REPORT_BYTES)
             .ok()
@@ -192,7 +202,7 @@ pub(super) fn read_report(
         .map(|(epoch, _)| *epoch);
     let epoch = certificates
         .last()
-        .map(|it| it.checkpoint.epoch)
+        .map(|newest| newest.checkpoint.epoch)
         .or(logged)
         .unwrap_or_default();
     let mut report = Report {
@@ -217,7 +227,7 @@ fn read_holdings(store: &Store, certificates: &[Certificate]) -> Result<Vec<Hold
     digests.sort_by_key(|digest| {
         !certificates
             .iter()
-            .any(|it| it.checkpoint.digest == *digest)
+            .any(|stored| stored.checkpoint.digest == *digest)
     });
     let mut holdings = Vec::new();
     for digest in digests.into_iter().take(MAX_LISTED) {

@@ -103,9 +103,15 @@ mod tests {
         let schedule = schedule();
         for level in 0..=MAX_LEVEL {
             let length = 2000u64 << level;
-            let attempts = (0..4).map(|it| schedule.attempt_at(Timestamp(it * length + 7), level));
-            let turns = attempts.map(|it| (schedule.coordinator(it).get(), schedule.length(it)));
-            assert!(turns.eq((0..4).map(|it| (it, Duration::from_millis(length)))));
+            let attempts =
+                (0..4).map(|turn| schedule.attempt_at(Timestamp(turn * length + 7), level));
+            let turns = attempts.map(|attempt| {
+                (
+                    schedule.coordinator(attempt).get(),
+                    schedule.length(attempt),
+                )
+            });
+            assert!(turns.eq((0..4).map(|turn| (turn, Duration::from_millis(length)))));
         }
     }
 

@@ -71,7 +71,7 @@ fn a_certificate_shows_old_disks_when_the_log_with_the_stamps_is_gone() {
         world.run_for(ms(6000)).unwrap();
         let mut disks = old.clone();
         disks[A] = world.nodes[A].disk.files();
-        disks[A].retain(|name, _| !name.starts_with("log-"));
+        disks[A].retain(|name, _| !name.starts_with("log-") && name != "stamps");
         replace_disks(&mut world, &ALL, &disks);
         heals_without_loss(&mut world);
     });
@@ -393,6 +393,8 @@ fn rounds_that_a_replica_only_learned_are_written_again_from_its_memory_too() {
         world.crash(D, Crash::Power);
         write(&mut world, 8);
         world.run_for(ms(600)).unwrap();
+        // D's roll call waits for C, so it casts no vote.
+        world.crash(C, Crash::Power);
         world.restart(D);
         let old = world.nodes[D].disk.files();
         world.run_for(ms(600)).unwrap();

@@ -183,6 +183,10 @@ fn a_liar_that_starts_and_ends_a_download_for_ever_does_not_hide_a_deadlock() {
     world.restart(C);
     let mut frames = 0;
     world.intercept(move |envelope| {
+        // A history is given up only for an epoch with voters.
+        if matches!(envelope.from, C | Z) {
+            envelope.edit(|frame| frame.header.voting = true);
+        }
         if envelope.from == Z {
             frames += 1;
             envelope.edit(|frame| {

@@ -95,9 +95,9 @@ impl Survey {
         let replicas: Vec<Row> = rows
             .map(|((replica, member), reply)| {
                 let (state, note) = diagnose(replica, reply, replies, quorum.t());
-                let offsets = views(replica, replies).filter_map(|(_, it)| it.clock_offset_ms);
+                let offsets = views(replica, replies).filter_map(|(_, view)| view.clock_offset_ms);
                 Row {
-                    clock_offset_ms: Offset::confirmed(offsets, quorum.t()).map(|it| it.0),
+                    clock_offset_ms: Offset::confirmed(offsets, quorum.t()).map(|offset| offset.0),
                     replica,
                     address: member.address.clone(),
                     state,
@@ -112,7 +112,11 @@ impl Survey {
             can_commit: healthy >= needed,
             healthy,
             needed,
-            unacknowledged_losses: replies.iter().flatten().map(|it| it.losses.len()).sum(),
+            unacknowledged_losses: replies
+                .iter()
+                .flatten()
+                .map(|status| status.losses.len())
+                .sum(),
             replicas,
         }
     }
@@ -132,7 +136,11 @@ impl Survey {
 
     /// Names the replicas that list an unacknowledged loss, if any does.
     pub fn losses(&self) -> Option<String> {
-        let lost = |row: &&Row| row.status.as_ref().is_some_and(|it| !it.losses.is_empty());
+        let lost = |row: &&Row| {
+            row.status
+                .as_ref()
+                .is_some_and(|status| !status.losses.is_empty())
+        };
         let replicas = Vec::from_iter(self.replicas.iter().filter(lost).map(|row| row.replica));
         let who = names(&replicas);
         (!replicas.is_empty()).then(|| format!("a loss is unacknowledged at {who}"))
@@ -184,7 +192,7 @@ fn views(replica: ReplicaId, all: &[Reply]) -> impl Iterator<Item = (usize, &Pee
 fn diagnose(replica: ReplicaId, own: &Reply, all: &[Reply], t: usize) -> (String, Option<String>) {
     // This comes first, for it is the cause of whatever else the two seem to do.
     let witnesses =
-        Vec::from_iter(views(replica, all).filter_map(|(i, it)| it.duplicated.then_some(i)));
+        Vec::from_iter(views(replica, all).filter_map(|(i, view)| view.duplicated.then_some(i)));
     if witnesses.len() > t {
         let note = format!(
             "two processes use the same key, say replicas {witnesses:?}, whose logs name the hosts; stop one"
@@ -271,7 +279,11 @@ impl Row {
                 line += &format!("  unacknowledged losses {count} ({what})");
             }
         }
-        if let Some(offset) = self.clock_offset_ms.map(Offset).filter(|it| it.is_far()) {
+        if let Some(offset) = self
+            .clock_offset_ms
+            .map(Offset)
+            .filter(|offset| offset.is_far())
+        {
             line += &format!("  clock {offset}");
         }
         if let Some(note) = &self.note {

@@ -67,7 +67,9 @@ fn signers(
         return Ok(vec![key]);
     }
     let homes = (cluster.quorum().replicas()).map(|index| dir.join(format!("replica-{index}")));
-    let paths = homes.chain([dir.into()]).map(|it| it.join("config.toml"));
+    let paths = homes
+        .chain([dir.into()])
+        .map(|home| home.join("config.toml"));
     let keys = (paths.filter(|path| path.exists()))
         .map(|path| Ok(ReplicaConfig::load(path)?.key().clone()))
         .collect::<Result<Vec<_>, Failure>>()?;

@@ -124,7 +124,10 @@ impl Recover {
     fn command(&self) -> String {
         let mut line = format!("{} recover --dir {}", program(), quoted(&self.access.dir));
         for (flag, path) in [("key", &self.access.key), ("authority", &self.authority)] {
-            line.extend(path.iter().map(|it| format!(" --{flag} {}", quoted(it))));
+            line.extend(
+                path.iter()
+                    .map(|path| format!(" --{flag} {}", quoted(path))),
+            );
         }
         line
     }

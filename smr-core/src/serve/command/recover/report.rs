@@ -35,7 +35,7 @@ impl Report {
             .chain(before.unconfirmed_waits());
         self.accepted = Some(
             waits
-                .filter(|it| plans.contains(&it.plan))
+                .filter(|wait| plans.contains(&wait.plan))
                 .cloned()
                 .collect(),
         );
@@ -43,11 +43,14 @@ impl Report {
 
     pub fn acknowledged(&mut self, before: &Assessment, after: &Assessment) {
         let gone = |(replica, loss): &(ReplicaId, &Loss)| {
-            let status = after.replies().find(|it| it.0 == *replica);
-            status.is_some_and(|it| it.1.is_ok_and(|status| !status.losses.contains(loss)))
+            let status = after.replies().find(|(replier, _)| replier == replica);
+            status.is_some_and(|(_, reply)| reply.is_ok_and(|status| !status.losses.contains(loss)))
         };
         let gone = listed_losses(before).filter(gone);
-        self.acknowledged = Some(gone.map(|(replica, it)| (replica, it.clone())).collect());
+        self.acknowledged = Some(
+            gone.map(|(replica, loss)| (replica, loss.clone()))
+                .collect(),
+        );
     }
 
     pub fn json(&self, now: &Assessment) -> Value {
@@ -62,9 +65,9 @@ impl Report {
             "waiting": now.cluster_wait(),
             "waiting_alone": Vec::from_iter(now.lone_waits()),
             "unconfirmed": Vec::from_iter(now.unconfirmed_waits()),
-            "losses": Vec::from_iter(listed_losses(now).map(|(replica, it)| loss(replica, it))),
+            "losses": Vec::from_iter(listed_losses(now).map(|(replica, lost)| loss(replica, lost))),
             "accepted": Vec::from_iter(self.accepted.iter().flatten()),
-            "acknowledged": Vec::from_iter(acknowledged.map(|(replica, it)| loss(*replica, it))),
+            "acknowledged": Vec::from_iter(acknowledged.map(|(replica, lost)| loss(*replica, lost))),
             "replicas": Vec::from_iter(replicas),
         })
     }
@@ -97,7 +100,7 @@ impl Report {
             [] => "There was no loss to acknowledge.".into(),
             _ => format!(
                 "Acknowledged:{}",
-                lines(losses.iter().map(|it| (it.0, &it.1)))
+                lines(losses.iter().map(|(replica, loss)| (*replica, loss)))
             ),
         }));
         done
@@ -107,7 +110,7 @@ impl Report {
         self.accepted
             .iter()
             .flatten()
-            .any(|it| it.plan == wait.plan)
+            .any(|shown| shown.plan == wait.plan)
     }
 
     fn question(&self, wait: &Wait) -> String {
@@ -168,7 +171,10 @@ impl Report {
 fn listed_losses(now: &Assessment) -> impl Iterator<Item = (ReplicaId, &Loss)> {
     now.replies().flat_map(|(replica, reply)| {
         let losses = reply.map_or(&[][..], |status| &status.losses);
-        losses.iter().take(MAX_LINES).map(move |it| (replica, it))
+        losses
+            .iter()
+            .take(MAX_LINES)
+            .map(move |loss| (replica, loss))
     })
 }
 
