@@ -69,7 +69,7 @@ impl Engine {
             .chain(sync.downloader.current().map(|download| download.snapshot))
             .chain(journal.past().rescued.map(|rescued| rescued.digest))
             .chain(heal.recoverer.work().into_iter().flat_map(Work::snapshots));
-        let (known, ordering) = (sync.checkpoints.certificates(), self.facts().is_ordering());
+        let (known, ordering) = (&sync.checkpoints, self.facts().is_ordering());
         let stored = audit_certificates(&self.setup, &self.store, known, ordering)?;
         sync.checkpoints
             .prune(&self.store, &stored, in_use.collect())
@@ -123,13 +123,10 @@ impl Engine {
         if !heal.audit.is_due(facts, self.app.size_hint(), self.now) {
             return Ok(None);
         }
-        let (state, certificates) = (
-            facts.execution.capture(&self.app),
-            sync.checkpoints.certificates(),
-        );
+        let state = facts.execution.capture(&self.app);
         Ok(Some(Task::Audit(Audit::new(
             state,
-            certificates,
+            &sync.checkpoints,
             facts.journal,
         ))))
     }

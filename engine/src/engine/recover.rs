@@ -54,6 +54,8 @@ impl Engine {
     }
 
     fn promise(&mut self, attempt: Epoch) -> Result<(), Fault> {
+        self.spare
+            .check_rescued(&self.store, &self.memory.journal)?;
         let heal = &mut self.memory.heal;
         let began = heal.stall.stalled_since().unwrap_or(Since::start(self.now));
         if heal.recoverer.begin(began) {

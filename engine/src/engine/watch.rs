@@ -60,8 +60,6 @@ impl Engine {
         if execution.clients().is_ahead_of(present) {
             heal.audit.force();
         }
-        sync.checkpoints
-            .drop_passed_orphan(epoch, journal.durable(present));
         heal.consent.refresh(&self.store)
     }
 

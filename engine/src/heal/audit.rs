@@ -11,7 +11,7 @@ use crate::{
     id::Digest,
     setup::Setup,
     store::{Certificate, Fault, Index, Journal, Segment, Standing, Store},
-    sync::{check_canonical, digest_state, not_canonical, not_whole},
+    sync::{Checkpointer, check_canonical, digest_state, not_canonical, not_whole},
     time::{Now, Since},
 };
 
@@ -72,17 +72,17 @@ impl AuditTimer {
 /// A copy of what memory holds at its base, to check on another thread.
 pub(crate) struct Audit {
     state: State,
-    certificates: Vec<Certificate>,
+    checkpoints: Checkpointer,
     segments: Vec<Segment>,
     index: Index,
     standing: Standing,
 }
 
 impl Audit {
-    pub fn new(state: State, certificates: &[Certificate], journal: &Journal) -> Audit {
+    pub fn new(state: State, checkpoints: &Checkpointer, journal: &Journal) -> Audit {
         Audit {
             state,
-            certificates: certificates.to_vec(),
+            checkpoints: checkpoints.clone(),
             segments: journal.segments().to_vec(),
             index: journal.index().clone(),
             standing: journal.standing(),
@@ -111,9 +111,10 @@ impl Audit {
 
     #[inline(never)] // `bench/run` finds it in profiles.
     fn audit_state(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
-        audit_certificates(setup, store, &self.certificates, true)?;
+        audit_certificates(setup, store, &self.checkpoints, true)?;
         let mut newest_first = self
-            .certificates
+            .checkpoints
+            .certificates()
             .iter()
             .rev()
             .map(|known| known.checkpoint.digest);
@@ -149,9 +150,10 @@ impl Audit {
 pub(crate) fn audit_certificates(
     setup: &Setup,
     store: &Store,
-    known: &[Certificate],
+    checkpoints: &Checkpointer,
     ordering: bool,
 ) -> Result<Vec<Certificate>, Fault> {
+    let known = checkpoints.certificates();
     let (stored, damaged) = store.certificates(&setup.members, &*setup.signer)?;
     if !damaged.is_empty() || known.iter().any(|known| !stored.contains(known)) {
         return Err(Fault::Damage("a certificate is missing or damaged".into()));
@@ -161,9 +163,12 @@ pub(crate) fn audit_certificates(
         .iter()
         .filter(|stored| ordering && !known.contains(stored));
     for stray in unknown.map(|stored| &stored.checkpoint) {
-        // A reload would pass over one whose state cannot be read, and so mend nothing.
+        // One whose state cannot be read counts as evidence after a reload, so that is due once.
+        let is_news =
+            *stray > base && Some(*stray) > checkpoints.orphan().map(|orphan| orphan.checkpoint);
         if (stray.epoch != base.epoch || stray.round >= base.round)
-            && (store.restore_checkpoint(&setup.app, stray, setup.members.quorum.n())?).is_ok()
+            && (is_news
+                || (store.restore_checkpoint(&setup.app, stray, setup.members.quorum.n())?).is_ok())
         {
             let name = stray.file_name();
             return Err(Fault::Damage(format!(

@@ -12,6 +12,7 @@ use crate::{
     loss::Loss,
     setup::Setup,
     store::{Checkpoint, Fault, Journal, SnapshotWriter, Stamps, Store},
+    sync::not_whole,
 };
 
 /// What memory knew before a reload, besides the state.
@@ -66,6 +67,14 @@ impl Spare {
         if round > Round(0) && self.0.as_ref().is_none_or(is_passed) {
             let app = mem::replace(app, setup.app.genesis());
             self.0 = Some((epoch, execution.take_state(app)));
+        }
+    }
+
+    /// Fails if its snapshot is damaged, so that a reload writes it again.
+    pub fn check_rescued(&self, store: &Store, journal: &Journal) -> Result<(), Fault> {
+        match journal.past().rescued.filter(|_| self.0.is_some()) {
+            Some(rescued) if !store.is_whole(&rescued.digest)? => Err(not_whole(&rescued.digest)),
+            _ => Ok(()),
         }
     }
 

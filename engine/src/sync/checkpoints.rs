@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::certify::certificate_for;
 use crate::{
-    id::{Digest, Epoch, Round, Signature},
+    id::{Digest, Round, Signature},
     lineage::Lineage,
     peers::{Offence, Peer, Peers},
     setup::Setup,
@@ -64,12 +64,6 @@ impl Checkpointer {
             .last()
             .filter(|newest| Some(&newest.checkpoint) > self.base());
         self.orphan = beyond.cloned();
-    }
-
-    pub fn drop_passed_orphan(&mut self, epoch: Epoch, durable: Round) {
-        self.orphan.take_if(|Certificate { checkpoint, .. }| {
-            checkpoint.epoch == epoch && checkpoint.round <= durable
-        });
     }
 
     pub fn pending(&self) -> &[Pending] {
@@ -144,7 +138,8 @@ impl Checkpointer {
         lineage: &Lineage,
     ) -> Result<(), Fault> {
         store.save_certificate_of(&certificate, lineage)?;
-        self.orphan = None;
+        self.orphan
+            .take_if(|orphan| orphan.checkpoint <= certificate.checkpoint);
         self.pending
             .retain(|pending| pending.round > certificate.checkpoint.round);
         self.certificates.push(certificate);

@@ -56,7 +56,18 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
     let sure = histories
         .iter()
         .filter(|plan| plan.backing == Backing::Certificate);
-    let ends = sure.map(Plan::end).chain(tips.iter().map(|(tip, ..)| *tip));
+    let is_in_reach = |tip: &Point| {
+        let leads_there = |plan: &Plan| {
+            plan.entry(tip.round.minus(1))
+                .is_some_and(|(_, chain)| *chain == tip.chain)
+        };
+        histories
+            .iter()
+            .any(|plan| plan.round >= tip.round || leads_there(plan))
+    };
+    let ends = sure
+        .map(Plan::end)
+        .chain(tips.iter().map(|(tip, ..)| *tip).filter(is_in_reach));
     let (furthest, damaged) = (
         ends.map(|end| end.round).max(),
         evidence.who(|report| report.damaged),

@@ -403,3 +403,20 @@ fn rounds_that_a_replica_only_learned_are_written_again_from_its_memory_too() {
         keeps_everything(&mut world);
     });
 }
+
+#[test]
+fn a_state_from_memory_is_written_once_more_if_its_file_is_damaged() {
+    under_both(|mut world| {
+        world.nodes[A].disk.set_files(Files::new());
+        replace_disks(&mut world, &[B, C, D], &Default::default());
+        world.run_for(ms(700)).unwrap();
+        let mut files = world.nodes[A].disk.files();
+        let (_, snapshot) = files
+            .iter_mut()
+            .find(|(name, _)| name.starts_with("snap-"))
+            .unwrap();
+        snapshot[60] ^= 1;
+        world.nodes[A].disk.set_files(files);
+        keeps_everything(&mut world);
+    });
+}

@@ -369,3 +369,13 @@ fn an_idle_round_that_a_recovery_made_up_does_not_count_against_a_longer_history
         (15, false)
     );
 }
+
+#[test]
+fn a_claim_that_nothing_reaches_does_not_hide_a_snapshot_short_of_it() {
+    let mut beyond = old(logged(&[(60, 1)]));
+    beyond.entries.drain(..59);
+    assert_eq!(
+        outcome([old(honest(12)), blank(), holding_alone(50), beyond]),
+        (50, true)
+    );
+}
