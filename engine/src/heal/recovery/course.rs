@@ -33,6 +33,8 @@ pub(crate) struct Recovery {
     began: Since,
     /// The attempts that had the replicas that they need, and came to nothing.
     failures: u32,
+    /// Those of them that ended after `recovery.quorum_after`.
+    late_failures: u32,
     report: Option<OwnReport>,
     attempt: Option<Attempt>,
     work: Option<Work>,
@@ -47,6 +49,7 @@ impl Recovery {
         Recovery {
             began,
             failures: 0,
+            late_failures: 0,
             report: None,
             attempt: None,
             work: None,
@@ -128,7 +131,7 @@ impl Recovery {
     pub fn close_roster(&mut self, facts: Facts, now: Now) -> bool {
         let attendance = Attendance {
             began: self.began,
-            failures: self.failures,
+            late_failures: self.late_failures,
             shunned: &self.shunned,
         };
         self.attempt
@@ -328,6 +331,10 @@ impl Recovery {
         let waits = self.work.is_some() && self.permitted_work(facts, consent).is_none();
         if (attended || attempt.has_roster()) && !(waits && attempt.is_planned()) {
             self.failures = self.failures.saturating_add(1);
+            let is_late = tuning
+                .quorum_after
+                .is_some_and(|timer| self.began.is_over(now, timer));
+            self.late_failures = self.late_failures.saturating_add(is_late.into());
         }
         // A liar could give a little in each pulse, and report something new in the next.
         let pulse = Schedule::of(facts.setup).length(facts.promise());

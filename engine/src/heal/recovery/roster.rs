@@ -1,6 +1,6 @@
 //! Gets the same reports to every replica in an attempt.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -87,7 +87,7 @@ impl OwnReport {
 pub(super) struct Attendance<'a> {
     /// Since when the cluster has been stuck.
     pub began: Since,
-    pub failures: u32,
+    pub late_failures: u32,
     pub shunned: &'a [ReplicaId],
 }
 
@@ -270,21 +270,13 @@ fn told_roster(facts: Facts, attendance: Attendance, now: Now) -> Option<Vec<(Re
         .get(coordinator(facts))
         .filter(|peer| peer.header.promise == facts.promise())?;
     let roster = teller.progress.as_ref()?.roster.as_ref()?;
-    let is_over = |extra| {
-        let is_over = |timer: Duration| attendance.began.is_over(now, timer.saturating_add(extra));
-        tuning.quorum_after.is_some_and(is_over)
-    };
-    let needed = if is_over(Duration::ZERO) {
-        quorum.live()
-    } else {
-        quorum.n()
-    };
+    let may_omit = tuning
+        .quorum_after
+        .is_some_and(|timer| attendance.began.is_over(now, timer));
+    let needed = if may_omit { quorum.live() } else { quorum.n() };
     // A lying coordinator would leave out the one replica that has everything. So nobody
     // who takes part is left out, until a correct coordinator has had its turn after the timer.
-    let schedule = Schedule::of(facts.setup);
-    let turns = schedule.attempts_per_level();
-    let patient = attendance.failures < turns
-        || !is_over(schedule.length(facts.promise()).saturating_mul(turns));
+    let patient = attendance.late_failures < Schedule::of(facts.setup).attempts_per_level();
     let asking = facts
         .peers
         .heard(tuning, now)
