@@ -66,8 +66,11 @@ impl Rebuild {
             round,
             chain,
         } = self.plan.base();
+        let named = (round, chain, setup.quorum().n());
         match store.restore(&setup.app, &digest)? {
-            Ok(state) if (state.head.round, state.head.chain) == (round, chain) => Ok(Some(state)),
+            Ok(state) if (state.head.round, state.head.chain, state.head.lanes.len()) == named => {
+                Ok(Some(state))
+            }
             _ if !store.is_whole(&digest)? => Err(not_whole(&digest)),
             _ if self.plan.backing == Backing::Few => Ok(None),
             // A correct replica wrote it, so this halts if the program is at fault.

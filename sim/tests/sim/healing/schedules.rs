@@ -62,18 +62,17 @@ fn a_certified_state_that_lies_unused_on_disk_is_found_before_a_restart_takes_it
 }
 
 #[test]
-fn a_certificate_whose_state_cannot_be_read_causes_no_reload() {
-    let mut world = stage(|_| {});
+fn a_certificate_whose_state_cannot_be_read_is_found_once_and_before_a_restart() {
+    let mut world = stage(|scenario| scenario.tuning.on_loss = OnLoss::Proceed);
+    // It bears everyone's signature, so it tells each that its disk is an old copy.
+    corrupt(&mut world, &ALL, |_| {});
     plant(&mut world, D, Epoch(0), |state| {
         (state.head.round, state.head.lanes) = (Round(1 << 40), vec![])
     });
     heals_without_loss(&mut world);
-    assert!(
-        !world
-            .events
-            .iter()
-            .any(|event| matches!(event.2, Event::Damage(_)))
-    );
+    assert_eq!(recoveries(&world), 1);
+    world.survive_blackout(0).unwrap();
+    assert_eq!(recoveries(&world), 1);
 }
 
 #[test]
