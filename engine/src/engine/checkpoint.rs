@@ -65,7 +65,13 @@ impl Engine {
             ..
         } = &self.memory;
         let pinned = self.heard_peers().filter_map(|peer| peer.wants.pin);
+        // A replica that has lost records may hold a later state than it knows of, and the last copy.
+        let mut found = self.store.snapshots()?;
+        if journal.standing().is_intact() || self.has_too_many_snapshots()? {
+            found.clear();
+        }
         let in_use = pinned
+            .chain(found)
             .chain(sync.downloader.current().map(|download| download.snapshot))
             .chain(journal.past().rescued.map(|rescued| rescued.digest))
             .chain(heal.recoverer.work().into_iter().flat_map(Work::snapshots));
@@ -73,6 +79,10 @@ impl Engine {
         let stored = audit_certificates(&self.setup, &self.store, known, ordering)?;
         sync.checkpoints
             .prune(&self.store, &stored, in_use.collect())
+    }
+
+    fn has_too_many_snapshots(&self) -> Result<bool, Fault> {
+        Ok(self.store.snapshots()?.len() > 2 * MAX_GENERATIONS + self.setup.quorum().n())
     }
 
     /// Starts the most urgent slow work, if none is running.
@@ -87,7 +97,7 @@ impl Engine {
             return Ok(());
         };
         // Replicas that cannot agree write snapshots that no certificate ever clears away.
-        if self.store.snapshots()?.len() > 2 * MAX_GENERATIONS + self.setup.quorum().n() {
+        if self.has_too_many_snapshots()? {
             self.prune()?;
         }
         let ticket = Ticket {

@@ -105,3 +105,9 @@ fn the_judge_notices_lost_writes() {
     assert_eq!(world.lost(0), [0, 1, 2]);
     assert_eq!(world.demand_kept(0).unwrap_err().promise, Promise::Answers);
 }
+
+/// In this run every disk goes back, and keeps a later snapshot whose certificate is gone.
+#[test]
+fn a_replica_that_has_lost_records_prunes_no_snapshot() {
+    Trial::Tier2.run(9576, Fixed::default()).unwrap();
+}
