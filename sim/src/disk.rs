@@ -114,6 +114,7 @@ struct State {
     fuse: Option<u64>,
     blown: bool,
     failure_percent: u64,
+    reads: u64,
     failures: u64,
     syncs: u64,
 }
@@ -177,6 +178,7 @@ impl SimDisk {
             fuse: None,
             blown: false,
             failure_percent: 0,
+            reads: 0,
             failures: 0,
             syncs: 0,
         }));
@@ -250,6 +252,11 @@ impl SimDisk {
         self.state().failures
     }
 
+    /// How many bytes have been read.
+    pub fn reads(&self) -> u64 {
+        self.state().reads
+    }
+
     /// How many syncs have succeeded.
     pub fn syncs(&self) -> u64 {
         self.state().syncs
@@ -307,7 +314,10 @@ impl Disk for SimDisk {
     }
 
     fn read_at(&self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        Ok(self.state().file(name)?.visible.read(offset as usize, len))
+        let mut state = self.state();
+        let bytes = state.file(name)?.visible.read(offset as usize, len);
+        state.reads += bytes.len() as u64;
+        Ok(bytes)
     }
 
     fn write_at(&self, name: &str, offset: u64, mut bytes: &[u8]) -> io::Result<()> {

@@ -63,8 +63,12 @@ impl<S: StateMachine> World<S> {
         let (from, to) = (Some(envelope.from), Some(envelope.to));
         let delays = self.network.delays(&mut self.dice, from, to);
         for delay in delays.into_iter().flatten() {
+            let (ends, bytes) = ((envelope.from, envelope.to), envelope.bytes.len());
+            let Some(through) = self.network.enqueue(ends, bytes, self.now) else {
+                continue;
+            };
             let grain = (self.scenario.grain.as_micros() as u64).max(1);
-            let at = ((self.now + wait + delay).as_micros() as u64).next_multiple_of(grain);
+            let at = ((through + wait + delay).as_micros() as u64).next_multiple_of(grain);
             (self.queue).push(Duration::from_micros(at), Action::Frame(envelope.clone()));
         }
     }
