@@ -17,6 +17,7 @@ mod heal;
 mod id;
 pub mod keys;
 pub mod lineage;
+mod link;
 mod loss;
 mod machine;
 mod nonces;

@@ -2,7 +2,7 @@
 //!
 //! Any part may read a [`Peer`], and only [`Peers`] changes one.
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
@@ -10,16 +10,22 @@ use smr_mvc::{Quorum, ReplicaId};
 use crate::{
     batch::Nonce,
     execute::Execution,
-    id::{Epoch, Round, Timestamp},
+    id::{Digest, Epoch, Round, Timestamp},
     lineage::Lineage,
+    link::{Cost, Link},
     settings::Tuning,
     setup::Setup,
     time::{Now, Since},
     wire::{Checkpoints, Entries, Frame, Header, Offer, Probe, Progress, Wants},
 };
 
-/// The most bytes that one peer gets on request between two ticks.
-const MAX_SERVED_BYTES: u64 = 64 << 20;
+/// A download may rest for this many times `stall_after`, as in a restart, and still go on.
+const PIN_PATIENCE: u32 = 30;
+/// A peer that returns is told everything when its link comes up, when it is heard, and when its
+/// new life shows. One that does so more often in a tick waits for the next.
+const MAX_GREETINGS: u8 = 3;
+/// More than a lane adds to an entry.
+pub(crate) const LANE_BYTES: u64 = 40;
 
 /// A peer sent what no correct replica sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,8 +53,9 @@ pub(crate) struct Peer {
     unanswered: bool,
     /// What it was last asked for.
     pub asked: Wants,
-    /// Bytes sent on request since the last tick.
-    served: u64,
+    pub link: Link,
+    /// The snapshot that it last downloaded, where it stood then, and when that was.
+    download: Option<(Digest, Round, Since)>,
     /// Offered batches checked since the last tick or round.
     checked: u8,
     /// Its census nonce, and its header in answer to this replica's.
@@ -57,8 +64,8 @@ pub(crate) struct Peer {
     /// Its life, as of its last survey; and the life that has examined this replica's.
     pub life: Nonce,
     pub vetted: Option<Nonce>,
-    /// Its new life was answered at once since the last tick.
-    greeted: bool,
+    /// How often its return was answered at once since the last tick.
+    greetings: u8,
     /// Its wall clock in its last survey, and this replica's when that came.
     clocks: (Timestamp, Timestamp),
     /// How long it wants attempts at a new epoch to be, in doublings.
@@ -94,9 +101,51 @@ impl Peer {
         self.vetted == Some(self.header.stamp.life) && !self.header.strayed
     }
 
-    /// Whether it has asked for something, and may have it before the next tick.
+    /// Whether it has asked for something, and may have it now.
     pub fn is_owed(&self) -> bool {
-        self.unanswered && self.served < MAX_SERVED_BYTES
+        self.unanswered && self.may_be_served()
+    }
+
+    /// Only the chunks of a snapshot follow each other. All else waits for the link to be idle.
+    pub fn may_be_served(&self) -> bool {
+        let Link {
+            flow, allowance, ..
+        } = &self.link;
+        let streams = self.wants.piece.is_some_and(|piece| piece.chunk.is_some())
+            && self.wants.batches.is_empty()
+            && self.wants.reports.is_empty();
+        allowance.is_left() && (flow.is_idle() || (streams && flow.has_room()))
+    }
+
+    /// Whether it was last asked for a batch or a piece.
+    pub fn is_asked(&self) -> bool {
+        self.asked.piece.is_some() || !self.asked.batches.is_empty()
+    }
+
+    /// Whether to keep files for it: it is heard, or may be restarting amid a download.
+    pub fn is_awaited(&self, tuning: &Tuning, now: Now) -> bool {
+        self.is_heard(tuning, now) || self.recent_download(tuning, now).is_some()
+    }
+
+    /// The snapshot to keep for it.
+    pub fn pin(&self, tuning: &Tuning, now: Now) -> Option<Digest> {
+        let (snapshot, from) = self.recent_download(tuning, now)?;
+        (from == self.header.durable || self.wants.pin.is_some()).then_some(snapshot)
+    }
+
+    fn recent_download(&self, tuning: &Tuning, now: Now) -> Option<(Digest, Round)> {
+        let (snapshot, from, at) = self.download?;
+        let patience = tuning.stall_after.max(tuning.heartbeat);
+        (!at.is_over(now, patience.saturating_mul(PIN_PATIENCE))).then_some((snapshot, from))
+    }
+
+    /// A probe shows a deadlock only if its frame held all that could help. Any other leaves the
+    /// count of exchanges with this replica where it was.
+    fn discount(&self, probe: &mut Probe, me: ReplicaId) {
+        let earlier = self.probe.as_ref().filter(|old| old.nonce == probe.nonce);
+        if let Some(seen) = probe.seen.get_mut(me.index()) {
+            *seen = earlier.and_then(|old| *old.seen.get(me.index())?);
+        }
     }
 
     /// Whether a stalled replica answers it now. Peers that are stalled too wait for the tick.
@@ -108,6 +157,7 @@ impl Peer {
 /// Where this replica stands as a frame arrives.
 #[derive(Clone, Copy)]
 pub(crate) struct Receiver {
+    pub id: ReplicaId,
     pub position: (Epoch, Round),
     pub life: Nonce,
     /// The nonce that a fresh header echoes.
@@ -120,8 +170,8 @@ pub(crate) struct Update {
     /// Its epoch, its checkpoints or its part in a recovery.
     pub off_path: bool,
     pub new_checkpoints: bool,
-    /// It may have restarted, and should be told everything at once.
-    pub needs_everything: bool,
+    /// It may have restarted.
+    pub has_returned: bool,
 }
 
 /// Every other replica, in order.
@@ -193,6 +243,15 @@ impl Peers {
         )
     }
 
+    /// The round trip within which `n - t` replicas, with this one, hear each other. Among that
+    /// many, a liar can lengthen it only while a correct peer is not heard. `None` with fewer.
+    pub fn round_trip(&self, setup: &Setup, now: Now) -> Option<Duration> {
+        let heard = self.heard(&setup.tuning, now);
+        let mut times = Vec::from_iter(heard.filter_map(|peer| peer.link.round_trip.get()));
+        times.sort_unstable();
+        times.get(setup.quorum().live().checked_sub(2)?).copied()
+    }
+
     fn change(&mut self, id: ReplicaId, change: impl FnOnce(&mut Peer)) {
         if let Some(peer) = self.0.iter_mut().find(|peer| peer.id == id) {
             change(peer);
@@ -214,7 +273,7 @@ impl Peers {
         let old = mem::replace(&mut peer.header, header);
         let mut off_path =
             (old.epoch, old.promise, old.asking) != (header.epoch, header.promise, header.asking);
-        let mut needs_everything = peer.heard.replace(since).is_none();
+        let mut has_returned = peer.heard.replace(since).is_none();
         if old.promise != header.promise {
             peer.progress = None;
         }
@@ -233,8 +292,12 @@ impl Peers {
         }
         if let Some(wants) = frame.wants.take() {
             peer.unanswered = wants != Wants::default();
-            peer.wants = wants;
+            let download = wants.pin.map(|pin| (pin, header.durable, since));
+            (peer.download, peer.wants) = (download.or(peer.download), wants);
         }
+        let ping = frame.survey.map(|survey| survey.ping);
+        let of_this_life = frame.survey.is_some_and(|it| it.examined == own.life);
+        peer.link.hear(ping, frame.marks, of_this_life, now);
         if let Some(survey) = frame.survey {
             peer.nonce = survey.nonce;
             peer.answer = (survey.echo == own.census)
@@ -243,7 +306,7 @@ impl Peers {
             (peer.clocks, peer.level) = ((survey.clock, now.wall), survey.level);
             // A new life waits to hear that it was examined.
             let is_new = mem::replace(&mut peer.life, header.stamp.life) != peer.life;
-            needs_everything |= is_new && !mem::replace(&mut peer.greeted, true);
+            has_returned |= is_new;
             if survey.examined == own.life {
                 off_path |= peer.vetted.replace(peer.life) != Some(peer.life);
             }
@@ -252,7 +315,10 @@ impl Peers {
             (peer.progress, off_path) = (frame.attempt.take(), true);
         }
         // A frame without a probe may be an old one that has just set these caches back.
-        let probe = frame.probe.take();
+        let mut probe = frame.probe.take();
+        if let Some(probe) = probe.as_mut().filter(|_| frame.withheld) {
+            peer.discount(probe, own.id);
+        }
         if probe.as_ref().map(|probe| probe.nonce) != peer.probe.as_ref().map(|probe| probe.nonce) {
             peer.probing = since;
         }
@@ -260,7 +326,7 @@ impl Peers {
         Some(Update {
             off_path,
             new_checkpoints,
-            needs_everything,
+            has_returned,
         })
     }
 
@@ -279,10 +345,19 @@ impl Peers {
         is_first
     }
 
-    /// Gives each peer a new share of bytes, signature checks and greetings.
-    pub fn renew_budgets(&mut self) {
+    /// Gives each peer a new share of bytes, signature checks and greetings. `stored` measures
+    /// the data folder.
+    pub fn renew_budgets(&mut self, now: Now, stored: impl Fn() -> u64) {
         for peer in &mut self.0 {
-            (peer.served, peer.checked, peer.greeted) = (0, 0, false);
+            (peer.checked, peer.greetings) = (0, 0);
+            peer.link.allowance.renew(now, &stored);
+        }
+    }
+
+    /// This replica has taken on `bytes` of work, which any peer may ask it for.
+    pub fn note_work(&mut self, bytes: u64) {
+        for peer in &mut self.0 {
+            peer.link.allowance.earn(bytes);
         }
     }
 
@@ -298,15 +373,28 @@ impl Peers {
         allowed
     }
 
-    /// A frame left that asked for `wants`, and in `served` bytes answered the peer's own.
-    pub fn note_sent(&mut self, id: ReplicaId, wants: Wants, served: Option<usize>) {
-        self.change(id, |peer| {
-            peer.asked = wants;
-            if let Some(bytes) = served {
-                peer.unanswered = false;
-                peer.served = peer.served.saturating_add(bytes as u64);
-            }
-        });
+    /// Whether a peer that has returned may have everything said again at once.
+    pub fn spend_greeting(&mut self, id: ReplicaId) -> bool {
+        let allowed = (self.get(id)).is_some_and(|peer| peer.greetings < MAX_GREETINGS);
+        if allowed {
+            self.change(id, |peer| peer.greetings += 1);
+        }
+        allowed
+    }
+
+    /// Counts `sent` bytes against a peer's allowance.
+    pub fn charge(&mut self, id: ReplicaId, sent: u64) {
+        self.change(id, |peer| peer.link.allowance.spend(Cost { read: 0, sent }));
+    }
+
+    /// A frame left that asked for `wants`.
+    pub fn note_asked(&mut self, id: ReplicaId, wants: Wants) {
+        self.change(id, |peer| peer.asked = wants);
+    }
+
+    /// The peer has all that it can have for now, which left its link so.
+    pub fn note_served(&mut self, id: ReplicaId, link: Link) {
+        self.change(id, |peer| (peer.unanswered, peer.link) = (false, link));
     }
 
     pub fn mark_late(&mut self, id: ReplicaId) {
@@ -314,6 +402,7 @@ impl Peers {
     }
 
     pub fn close_round(&mut self) {
+        self.note_work((self.0.len() as u64 + 1) * LANE_BYTES);
         for peer in &mut self.0 {
             (peer.checked, peer.probe) = (0, None);
         }
@@ -376,11 +465,28 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_peer_that_has_had_its_share_waits_for_the_tick_in_a_stall_too() {
-        let mut peer = Peer::default();
-        (peer.unanswered, peer.served) = (true, MAX_SERVED_BYTES - 1);
+    fn a_peer_that_keeps_returning_waits_for_the_tick() {
+        let mut peers = Peers(vec![Peer::default()]);
+        let greet = |peers: &mut Peers| {
+            let tries = (0..100).filter(|_| peers.spend_greeting(ReplicaId::default()));
+            tries.count()
+        };
+        assert_eq!(greet(&mut peers), 3);
+        peers.renew_budgets(Now::default(), || 0);
+        assert_eq!(greet(&mut peers), 3);
+    }
+
+    #[test]
+    fn a_peer_that_has_had_its_share_waits_in_a_stall_too() {
+        let mut peer = Peer {
+            unanswered: true,
+            ..Peer::default()
+        };
         assert!(peer.is_owed() && peer.awaits_probe());
-        peer.served += 1;
+        peer.link.allowance.spend(Cost {
+            read: 0,
+            sent: 8 << 20,
+        });
         assert!(!peer.is_owed() && !peer.awaits_probe());
     }
 }

@@ -112,6 +112,9 @@ pub struct PeerStatus {
     /// get here. `None` while it is not heard.
     #[serde(default)]
     pub clock_offset_ms: Option<i64>,
+    /// The time that a frame takes there and back, in microseconds. `None` while it is not heard.
+    #[serde(default)]
+    pub round_trip_us: Option<u64>,
     /// Whether two processes have lately been using its key, as when a host is cloned.
     #[serde(default)]
     pub duplicated: bool,

@@ -142,6 +142,7 @@ impl Bench {
 
     pub fn hear(&mut self, from: u8, mut frame: Frame) {
         let own = Receiver {
+            id: self.setup.me,
             position: self.execution.position(),
             life: Nonce(0),
             census: Nonce(0),

@@ -33,6 +33,11 @@ impl Since {
         self.left(now, period).is_zero()
     }
 
+    /// How long ago it was, unless it is in the future.
+    pub fn age(self, now: Now) -> Option<Duration> {
+        now.elapsed.checked_sub(self.0)
+    }
+
     /// How long the process had run by then.
     pub fn uptime(self) -> Duration {
         self.0

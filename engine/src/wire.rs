@@ -19,9 +19,9 @@ const FRAME_VERSION: u8 = 2;
 /// The most bytes in one frame.
 pub const MAX_FRAME_BYTES: usize = 32 << 20;
 /// The most entries in one frame.
-pub const MAX_ENTRIES: usize = 128;
+pub const MAX_ENTRIES: usize = 1024;
 /// The most batches that one frame asks for, or answers with.
-pub(crate) const MAX_WANTED: usize = 256;
+pub(crate) const MAX_WANTED: usize = 1024;
 /// The most certificates that a replica keeps, each with the log that follows it.
 pub const MAX_GENERATIONS: usize = 8;
 /// The most checkpoints that await their certificates.
@@ -46,9 +46,14 @@ pub struct Frame {
     pub entries: Option<Entries>,
     /// Part of a snapshot.
     pub piece: Option<(PieceName, Bytes)>,
+    /// Tells which answers are still in flight.
+    pub marks: Option<Marks>,
+    /// The sender has more for the receiver than this frame holds.
+    pub withheld: bool,
     /// Lets the receiver tell a fresh header from an old one.
     pub survey: Option<Survey>,
-    /// The sender is stalled, and this frame holds all that it has for the receiver.
+    /// The sender is stalled, and unless some is `withheld`, this frame holds all that it has
+    /// for the receiver.
     pub probe: Option<Probe>,
     /// Its part in an attempt at a new epoch.
     pub attempt: Option<Progress>,
@@ -158,6 +163,28 @@ pub struct PieceName {
     pub snapshot: Digest,
     /// A chunk, or `None` for the manifest.
     pub chunk: Option<u32>,
+    /// Where in the chunk it starts.
+    pub offset: u32,
+}
+
+/// Running totals of the bytes that two replicas have sent each other on request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Marks {
+    /// The sender's, with this frame.
+    pub sent: u64,
+    /// The receiver's, as the sender last heard it.
+    pub got: u64,
+}
+
+/// Measures a round trip.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Ping {
+    /// The sender's timer, in microseconds.
+    pub sent: u64,
+    /// The receiver's, as the sender last heard it, plus the time since then.
+    pub echo: Option<u64>,
+    /// The sender is fetching from some peer, so frames for it may be queued behind the answers.
+    pub fetching: bool,
 }
 
 /// A header that echoes a nonce was made after that nonce was drawn.
@@ -173,6 +200,8 @@ pub struct Survey {
     pub stamps: [Stamp; 2],
     /// The sender's wall clock.
     pub clock: Timestamp,
+    /// Its timer, and an echo of the receiver's.
+    pub ping: Ping,
     /// How long it wants attempts at a new epoch to be, in doublings.
     pub level: u8,
 }
@@ -211,7 +240,8 @@ impl Frame {
     /// Its bytes.
     pub fn encode(&self) -> Bytes {
         let bulk: usize = self.batches.iter().map(|batch| batch.0.len()).sum();
-        let mut bytes = Vec::with_capacity(bulk + 512);
+        let piece = self.piece.as_ref().map_or(0, |(_, bytes)| bytes.len());
+        let mut bytes = Vec::with_capacity(bulk + piece + 512);
         let encoded = codec::encode_into(&(FRAME_VERSION, self), &mut bytes);
         encoded.map_or_else(|_| Bytes::new(), |()| bytes.into())
     }

@@ -99,6 +99,9 @@ fn wants(wants: &Wants) -> Vec<String> {
 
 fn piece(name: &PieceName) -> String {
     match name.chunk {
+        Some(chunk) if name.offset > 0 => {
+            format!("chunk {chunk} of {:?} from {}", name.snapshot, name.offset)
+        }
         Some(chunk) => format!("chunk {chunk} of {:?}", name.snapshot),
         None => format!("manifest of {:?}", name.snapshot),
     }

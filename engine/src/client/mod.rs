@@ -4,6 +4,7 @@
 //! It guarantees that each command applies at most once, that the commands of one
 //! submission apply in order, and that a correct replica vouches for every output.
 
+mod distance;
 mod error;
 mod flight;
 mod io;
@@ -121,7 +122,11 @@ impl<T> ClientCore<T> {
     /// Takes a message from an authenticated replica.
     pub fn receive(&mut self, now: Duration, from: ReplicaId, message: ToClient) {
         match message {
-            ToClient::Position(asked, at) => self.positions.record(from, asked.min(now), at),
+            ToClient::Position(asked, at) => {
+                self.positions.record(from, asked.min(now), at);
+                let round_trip = self.positions.note_echo(from, now.saturating_sub(asked));
+                self.route.set_round_trip(round_trip);
+            }
             ToClient::Answer(answer) => self.answer(now, from, answer),
         }
     }

@@ -4,9 +4,14 @@ use std::time::Duration;
 
 use smr_mvc::{Quorum, ReplicaId};
 
-use crate::id::{Epoch, Round};
+use super::distance::Distance;
+use crate::{
+    id::{Epoch, Round},
+    peers::nth_highest,
+};
 
-/// An older report is not used: the client table may have forgotten that far.
+/// An older report is not used: the client table may have forgotten that far. A far replica's
+/// is old when it arrives, so two round trips come on top.
 const FRESH: Duration = Duration::from_secs(3);
 /// An older report is asked for again, so that commands seldom wait for one.
 const RENEW: Duration = Duration::from_millis(900);
@@ -18,6 +23,7 @@ struct Report {
     /// Dated by when the client asked, so time spent in a buffer counts as age.
     latest: Option<(Duration, (Epoch, Round))>,
     probed: Option<Duration>,
+    distance: Distance,
 }
 
 pub(super) struct Positions {
@@ -38,6 +44,16 @@ impl Positions {
         {
             report.latest = Some((asked, position));
         }
+    }
+
+    /// Notes how long a probe took. Returns the `(t + 1)`-th longest round trip, which is no
+    /// longer than that of a correct replica.
+    pub fn note_echo(&mut self, from: ReplicaId, round_trip: Duration) -> Duration {
+        if let Some(report) = self.reports.get_mut(from.index()) {
+            report.distance.note(round_trip);
+        }
+        let times = self.reports.iter().map(|report| report.distance.latest());
+        nth_highest(times, self.quorum.weak())
     }
 
     /// Makes the replica due for a probe.
@@ -64,9 +80,10 @@ impl Positions {
     /// replica is at or past it, and one is at or before it.
     pub fn born(&self, now: Duration) -> Option<Round> {
         let mut fresh: Vec<_> = (self.reports.iter())
-            .filter_map(|report| report.latest)
-            .filter(|(at, _)| now < *at + FRESH)
-            .map(|(_, position)| position)
+            .filter_map(|report| {
+                let (at, position) = report.latest?;
+                (now < at + FRESH + report.distance.confirmed() * 2).then_some(position)
+            })
             .collect();
         fresh.sort_unstable_by(|a, b| b.cmp(a));
         (fresh.len() >= self.quorum.strong()).then(|| fresh[self.quorum.t()].1)

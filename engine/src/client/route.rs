@@ -6,6 +6,8 @@ use smr_mvc::ReplicaId;
 
 const LEAST_PATIENCE: Duration = Duration::from_millis(40);
 const MOST_PATIENCE: Duration = Duration::from_secs(1);
+/// A bundle takes up to seven message delays, and may wait out a round of five before that.
+const ROUND_TRIPS: u32 = 6;
 /// How long a client stays away from a home that failed it. Mostly the whole cluster was
 /// slow for a moment, so the first stay is short; it doubles until the home serves again.
 const SHORTEST_EXILE: Duration = Duration::from_millis(125);
@@ -20,6 +22,8 @@ pub(super) struct Route {
     exile: Duration,
     /// The smoothed time from sending a bundle to its outputs.
     latency: Duration,
+    /// To the replicas and back. It is known before any bundle has been served.
+    round_trip: Duration,
 }
 
 impl Route {
@@ -32,7 +36,12 @@ impl Route {
             exiled_until: Duration::ZERO,
             exile: SHORTEST_EXILE,
             latency: Duration::from_millis(20),
+            round_trip: Duration::ZERO,
         }
+    }
+
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.round_trip = round_trip;
     }
 
     pub fn set_link(&mut self, replica: ReplicaId, up: bool) {
@@ -86,6 +95,8 @@ impl Route {
             self.exile = SHORTEST_EXILE;
         }
         self.latency = (self.latency * 7 + latency.min(self.patience(0))) / 8;
+        // A busy client sends no probes, so this is what corrects one that was held up.
+        self.round_trip = self.round_trip.min(latency);
     }
 
     pub fn latency(&self) -> Duration {
@@ -94,7 +105,8 @@ impl Route {
 
     /// How long to wait for a bundle that has timed out `timeouts` times.
     pub fn patience(&self, timeouts: u32) -> Duration {
-        let first = (self.latency * 4).max(LEAST_PATIENCE);
-        (first * (1 << timeouts.min(5))).min(MOST_PATIENCE)
+        let travel = self.round_trip * ROUND_TRIPS;
+        let first = (self.latency * 4).max(LEAST_PATIENCE).max(travel);
+        (first * (1 << timeouts.min(5))).min(MOST_PATIENCE + travel)
     }
 }

@@ -13,6 +13,7 @@ use crate::{
     id::Digest,
     status::Event,
     store::{Certificate, Fault, snapshot_name},
+    sync::Retention,
     wire::MAX_GENERATIONS,
 };
 
@@ -47,10 +48,16 @@ impl Engine {
             sync,
             ..
         } = &mut self.memory;
-        let keep_from = sync
-            .checkpoints
-            .expire(peers.heard(&self.setup.tuning, self.now));
-        journal.compact(&self.store, base.round, keep_from)?;
+        let retention = Retention {
+            setup: &self.setup,
+            peers,
+            now: self.now,
+            stored: self.store.bytes_used(),
+            state: (self.store.manifest(&base.digest)?).map_or(0, |manifest| manifest.bytes),
+        };
+        if let Some(keep_from) = sync.checkpoints.expire(retention) {
+            journal.compact(&self.store, base.round, keep_from)?;
+        }
         sync.checkpoints.request_prune();
         self.report(Event::Certified(self.setup.describe(&base)));
         Ok(())
@@ -64,7 +71,8 @@ impl Engine {
             heal,
             ..
         } = &self.memory;
-        let pinned = self.heard_peers().filter_map(|peer| peer.wants.pin);
+        let pinned =
+            (self.memory.peers.iter()).filter_map(|peer| peer.pin(&self.setup.tuning, self.now));
         // A replica that has lost records may hold a later state than it knows of, and the last copy.
         let mut found = self.store.snapshots()?;
         if journal.standing().is_intact() || self.has_too_many_snapshots()? {

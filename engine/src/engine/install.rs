@@ -17,14 +17,29 @@ impl Engine {
     /// Starts, changes or ends the download of a certified state.
     pub(super) fn choose_download(&mut self) -> Result<(), Fault> {
         let now = self.now;
-        let (facts, _, Parts { sync, heal, .. }) = self.split();
+        let (facts, timing, Parts { sync, heal, .. }) = self.split();
         let stuck = heal.stall.is_stalled();
         let recovering = heal.recoverer.current().is_some();
-        let Some(search) = Search::review(&mut sync.downloader, facts, now, stuck, recovering)
-        else {
+        let Some(search) = Search::review(
+            &mut sync.downloader,
+            facts,
+            (now, timing),
+            stuck,
+            recovering,
+        ) else {
             return Ok(());
         };
-        while let Some(best) = search.best(self.facts(), &self.memory.pace.retry, self.timing()) {
+        let best = |engine: &Engine, begun: &[Digest]| {
+            let retry = &engine.memory.pace.retry;
+            search.best(engine.facts(), retry, engine.timing(), begun)
+        };
+        // After a restart, it goes on with the snapshot that is partly on its disk.
+        let resumes = self.memory.sync.downloader.is_fresh() && best(self, &[]).is_some();
+        let begun = match resumes {
+            true => self.store.snapshots()?,
+            false => Vec::new(),
+        };
+        while let Some(best) = best(self, &begun) {
             let mut offences = Vec::new();
             let certificate =
                 peers_certificate(&self.setup, &mut self.memory.peers, &best, &mut offences);
@@ -61,22 +76,40 @@ impl Engine {
             .memory
             .sync
             .downloader
-            .receive(&self.store, name, bytes, self.now)?
+            .receive(&self.store, (from, name), bytes, self.now)?
         {
             Piece::Unwanted => Ok(()),
+            Piece::Slice => {
+                let (facts, timing, Parts { pace, .. }) = self.split();
+                if let Some(peer) = facts.peers.get(from) {
+                    pace.retry.note_slice(peer, timing);
+                }
+                Ok(())
+            }
             Piece::Forged => {
+                self.memory.pace.retry.pass_over(from, self.now);
                 self.blame([Offence {
                     peer: from,
                     what: "a piece of a snapshot that does not verify",
                 }]);
                 Ok(())
             }
-            Piece::Manifest => self.advance_download(),
+            Piece::Manifest => {
+                self.note_delivery(from);
+                self.advance_download()
+            }
             Piece::Chunk => {
                 self.memory.heal.stall = StallWatch::new(self.now);
+                self.note_delivery(from);
                 self.advance_download()
             }
         }
+    }
+
+    /// `from` gave something that this replica lacked, and it verifies.
+    pub(super) fn note_delivery(&mut self, from: ReplicaId) {
+        let (facts, timing, Parts { pace, .. }) = self.split();
+        pace.retry.note_delivery(from, facts.peers, timing);
     }
 
     fn advance_download(&mut self) -> Result<(), Fault> {

@@ -4,6 +4,8 @@
 //! Between calls it is sealed by a hash, and a broken seal means a reload from disk before any
 //! of it is used. No part counts on the seal to heal, only to lose nothing meanwhile.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -13,12 +15,12 @@ use crate::{
     heal::{AuditTimer, Census, Consent, Divergence, Recoverer, RollCall, StallWatch, Stop},
     nonces::Nonces,
     order::{Answers, OwnLane, Window},
-    pace::{EarlyPasses, Resend, Retry, RoundTimers},
+    pace::{EarlyPasses, Resend, Retry, RoundTimers, Trail},
     peers::Peers,
     seal::fingerprint,
     setup::Setup,
     store::{Journal, Standing},
-    sync::{CatchUp, Checkpointer, Downloader},
+    sync::{CatchUp, Checkpointer, Downloader, Uploads},
     time::Now,
 };
 
@@ -43,6 +45,9 @@ pub(super) struct PaceMemory {
     pub early: EarlyPasses,
     pub resend: Resend,
     pub retry: Retry,
+    pub trail: Trail,
+    /// Among a quorum, as of the last tick.
+    pub round_trip: Duration,
 }
 
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
@@ -57,6 +62,7 @@ pub(super) struct SyncMemory {
     pub catch_up: CatchUp,
     pub checkpoints: Checkpointer,
     pub downloader: Downloader,
+    pub uploads: Uploads,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -114,6 +120,8 @@ impl Memory {
                 early: EarlyPasses::default(),
                 resend: Resend::new(now),
                 retry: Retry::new(now),
+                trail: Trail::default(),
+                round_trip: Duration::ZERO,
             },
             order: OrderMemory {
                 lane: OwnLane::new(rejoin),

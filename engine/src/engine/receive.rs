@@ -27,7 +27,7 @@ impl Engine {
                 Ok(frame) => self.receive(peer, frame)?,
                 Err(what) => self.blame([Offence { peer, what }]),
             },
-            Input::Link(_, true) => self.send_everything(),
+            Input::Link(peer, true) => self.greet(peer),
             Input::Link(peer, false) => self.memory.peers.disconnect(peer),
             Input::Checkpoint => {
                 self.memory.heal.audit.force();
@@ -99,6 +99,7 @@ impl Engine {
             ..
         } = &mut self.memory;
         let own = Receiver {
+            id: self.setup.me,
             position: execution.position(),
             life: journal.stamps().own().life,
             census: heal.census.nonce(),
@@ -106,10 +107,16 @@ impl Engine {
         let update = peers.update(from, frame, own, self.now)?;
         journal.note_stamp(from, frame.header.stamp, self.setup.quorum());
         self.off_path_due |= update.off_path;
-        if update.needs_everything {
-            self.send_everything();
+        if update.has_returned {
+            self.greet(from);
         }
         Some(update)
+    }
+
+    fn greet(&mut self, peer: ReplicaId) {
+        if self.memory.peers.spend_greeting(peer) {
+            self.send_everything();
+        }
     }
 
     fn receive_entries(&mut self, from: ReplicaId, entries: Entries) {
@@ -130,25 +137,34 @@ impl Engine {
         }
         let batches = batches.into_iter().map(|batch| (batch.digest(), batch));
         if !self.facts().is_ordering() {
-            return self.receive_planned(batches);
+            return self.receive_planned(from, batches);
         }
         let decided = self
             .memory
             .sync
             .catch_up
             .missing_batches(self.facts(), &self.memory.order.window);
+        let mut delivered = false;
         for (digest, batch) in batches {
             match decided.iter().position(|missing| *missing == digest) {
                 // A correct replica proposed it, so its signatures were checked.
                 Some(rank) if has_room_for(&self.memory.journal, rank) => {
-                    self.memory.journal.hold(digest, batch);
-                    self.memory.pace.retry.advance(self.now);
+                    self.hold(digest, batch);
+                    delivered = true;
                 }
                 Some(_) => {}
                 None => self.receive_offered(from, digest, batch),
             }
         }
+        if delivered {
+            self.note_delivery(from);
+        }
         Ok(())
+    }
+
+    fn hold(&mut self, digest: Digest, batch: EncodedBatch) {
+        self.memory.peers.note_work(batch.0.len() as u64);
+        self.memory.journal.hold(digest, batch);
     }
 
     fn receive_offered(&mut self, from: ReplicaId, digest: Digest, batch: EncodedBatch) {
@@ -159,7 +175,7 @@ impl Engine {
         };
         if offers.lacks(from, &digest) && self.memory.peers.spend_check(from, self.setup.width()) {
             match check_offered(&self.setup, from, &batch) {
-                Ok(()) => self.memory.journal.hold(digest, batch),
+                Ok(()) => self.hold(digest, batch),
                 Err(offence) => self.blame([offence]),
             }
         }

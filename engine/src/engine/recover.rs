@@ -144,6 +144,7 @@ impl Engine {
 
     pub(super) fn receive_planned(
         &mut self,
+        from: ReplicaId,
         batches: impl Iterator<Item = (Digest, EncodedBatch)>,
     ) -> Result<(), Fault> {
         let (facts, _, Parts { heal, .. }) = self.split();
@@ -153,7 +154,7 @@ impl Engine {
         let sound = recovery.sift_batches(facts, &heal.consent, batches);
         if !sound.is_empty() {
             self.memory.journal.commit_batches(&self.store, sound)?;
-            self.memory.pace.retry.advance(self.now);
+            self.note_delivery(from);
             self.off_path_due = true;
         }
         Ok(())

@@ -138,15 +138,29 @@ impl Engine {
         let lacks = self.lacks();
         let lacks_nothing =
             !self.facts().is_behind() && lacks.batches.is_empty() && lacks.piece.is_none();
+        let front = self.front();
         let Memory {
-            peers, pace, heal, ..
+            peers,
+            pace,
+            sync,
+            heal,
+            ..
         } = &mut self.memory;
         pace.resend.tick(self.now);
-        pace.retry.next_turn();
         if lacks_nothing {
-            pace.retry.advance(self.now);
+            pace.retry.rest(self.now);
         }
-        peers.renew_budgets();
+        let round_trip = peers.round_trip(&self.setup, self.now);
+        pace.round_trip = round_trip.unwrap_or_default();
+        // Until it hears a quorum, it does not know where the cluster stands.
+        if round_trip.is_some() {
+            pace.trail.note(front, self.now);
+        }
+        peers.renew_budgets(self.now, || self.store.bytes_used());
+        sync.uploads.retain(|id| {
+            let mut heard = peers.heard(&self.setup.tuning, self.now);
+            heard.any(|peer| peer.id == id && peer.wants.piece.is_some())
+        });
         // Each census finds a need again, and none takes this long.
         heal.consent.expire(
             self.now,

@@ -15,7 +15,7 @@ use crate::{
     order::Saved,
     peers::Peer,
     store::Fault,
-    sync::{Lacks, needs_entries, serve},
+    sync::{Donor, Lacks, Served, needs_entries},
     wire::{Checkpoints, Frame, Header, Survey, Wants},
 };
 
@@ -31,26 +31,41 @@ impl Engine {
         let full = everyone || stalled;
         let common = self.common_frame(saved, full);
         let speak = saved.is_some() || common.offer.is_some();
-        let (lacks, mut encoded) = (self.lacks(), None::<Bytes>);
-        let Memory { pace, order, .. } = &self.memory;
-        let source = lacks.source(self.facts(), &order.window, &pace.retry, self.timing());
-        for id in self.setup.quorum().replicas() {
+        let offered: usize = common.batches.iter().map(|batch| batch.0.len()).sum();
+        self.memory.peers.note_work(offered as u64);
+        let mut encoded = None::<Bytes>;
+        for (id, wants) in self.wants() {
             let is_due = |peer: &&Peer| !stalled || everyone || peer.awaits_probe();
             let Some(peer) = self.memory.peers.get(id).filter(is_due) else {
                 continue;
             };
-            let wants = self.wants_from(peer, &lacks, source);
             let (ask, answer) = (full || wants != peer.asked, stalled || peer.is_owed());
+            // Far behind and downloading, it would drop new votes and batches, and its link is full.
+            let is_busy = !stalled
+                && peer.wants.pin.is_some()
+                && peer.header.applied.plus(self.setup.width()) < common.header.applied;
             if ask || answer {
                 let mut frame = common.clone();
+                if is_busy {
+                    (frame.rows, frame.batches) = Default::default();
+                }
                 frame.wants = ask.then(|| wants.clone());
                 frame.survey = full.then(|| self.survey(peer));
-                let bytes = self.finish_frame(frame, answer.then_some(peer))?;
-                self.memory
-                    .peers
-                    .note_sent(id, wants, answer.then_some(bytes.len()));
-                self.out.push(Output::Frame(id, bytes));
-            } else if speak {
+                frame.marks = Some(peer.link.flow.marks());
+                self.memory.peers.note_asked(id, wants);
+                let more = match answer {
+                    true => self.serve(id, &mut frame)?,
+                    false => Vec::new(),
+                };
+                if stalled && !everyone {
+                    // The peer has asked for this probe, and so for all that it repeats.
+                    let probe = encoded.get_or_insert_with(|| common.encode());
+                    self.memory.peers.charge(id, probe.len() as u64);
+                }
+                for frame in [frame].iter().chain(&more) {
+                    self.send_frame(id, frame)?;
+                }
+            } else if speak && !is_busy {
                 let bytes = encoded.get_or_insert_with(|| common.encode());
                 self.out.push(Output::Frame(id, bytes.clone()));
             }
@@ -134,17 +149,19 @@ impl Engine {
             heal,
             ..
         } = &self.memory;
+        let fetching = self.memory.peers.iter().any(Peer::is_asked);
         Survey {
             nonce: heal.census.nonce(),
             echo: Census::echo(self.facts(), sync.downloader.current().is_some(), peer),
             examined: peer.life,
             stamps: journal.stamps().of(peer.id),
             clock: self.now.wall,
+            ping: peer.link.round_trip.ping(fetching, self.now),
             level: heal.recoverer.wanted_level(&self.setup, self.now),
         }
     }
 
-    pub(super) fn lacks(&self) -> Lacks {
+    pub(super) fn lacks(&self) -> Lacks<'_> {
         let (
             facts,
             Memory {
@@ -161,7 +178,11 @@ impl Engine {
             Some(recovery) => recovery.missing_batches(facts, &heal.consent),
             None => Vec::new(),
         };
+        let (download, patience) = (sync.downloader.current(), self.timing().stall_after());
+        let is_stuck = pace.retry.has_stood_for(patience, self.now)
+            && download.is_none_or(|download| download.has_stood_for(patience, self.now));
         Lacks {
+            unlisted: is_stuck || self.is_stalled(),
             entries: needs_entries(
                 facts,
                 &sync.catch_up,
@@ -170,33 +191,57 @@ impl Engine {
                 self.timing(),
             ),
             batches,
-            piece: sync.downloader.wanted(),
+            piece: download,
         }
     }
 
-    fn wants_from(&self, peer: &Peer, lacks: &Lacks, source: Option<ReplicaId>) -> Wants {
-        let mut wants = lacks.wants_from(peer, source, self.facts(), &self.memory.order.window);
-        if let Some(attempt) = self.memory.heal.recoverer.attempt() {
-            wants.reports = attempt.missing_reports(self.facts(), peer.id);
-        }
-        wants
-    }
-
-    /// Adds what the peer that is to be `served` wants, and encodes the frame.
-    fn finish_frame(&self, mut frame: Frame, served: Option<&Peer>) -> Result<Bytes, Fault> {
-        let facts = self.facts();
-        if let Some(peer) = served {
-            serve(facts, &self.store, peer, &mut frame)?;
-            if let Some(attempt) = self.memory.heal.recoverer.attempt()
-                && peer.header.promise == facts.promise()
-            {
-                frame.reports = attempt.reports_of(&peer.wants.reports);
+    /// What to ask of each peer.
+    fn wants(&self) -> Vec<(ReplicaId, Wants)> {
+        let Memory {
+            pace, order, heal, ..
+        } = &self.memory;
+        let (facts, lacks) = (self.facts(), self.lacks());
+        let sources = lacks.sources(facts, &order.window, &pace.retry, self.timing());
+        let wants = |peer: &Peer| {
+            let mut wants = lacks.wants_from(peer, &sources, facts, &order.window);
+            if let Some(attempt) = heal.recoverer.attempt() {
+                wants.reports = attempt.missing_reports(facts, peer.id);
             }
+            (peer.id, wants)
+        };
+        facts.peers.iter().map(wants).collect()
+    }
+
+    /// Adds what a peer wants to its `frame`, and returns any further frames.
+    fn serve(&mut self, id: ReplicaId, frame: &mut Frame) -> Result<Vec<Frame>, Fault> {
+        let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
+        let peer = facts.peers.get(id);
+        let Some(peer) = peer.filter(|peer| peer.may_be_served()) else {
+            frame.withheld = peer.is_some_and(|peer| peer.wants != Wants::default());
+            return Ok(Vec::new());
+        };
+        if let Some(attempt) = heal.recoverer.attempt()
+            && peer.header.promise == facts.promise()
+        {
+            frame.reports = attempt.reports_of(&peer.wants.reports);
         }
+        let mut donor = Donor {
+            facts,
+            store: &self.store,
+            uploads: &mut sync.uploads,
+            now: self.now,
+        };
+        let Served { more, link } = donor.serve(peer, frame)?;
+        self.memory.peers.note_served(id, link);
+        Ok(more)
+    }
+
+    fn send_frame(&mut self, to: ReplicaId, frame: &Frame) -> Result<(), Fault> {
         // Peers would drop every such frame, and so never hear this replica again.
-        if !frame.fits(facts.quorum().n()) {
+        if !frame.fits(self.setup.quorum().n()) {
             return Err(Fault::damage("what it has to say is past the limits"));
         }
-        Ok(frame.encode())
+        self.out.push(Output::Frame(to, frame.encode()));
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{memory::Memory, state::Engine};
 use crate::{
     heal::{HALTED, Stop, agreed_offset, dissent_of},
+    id::{Epoch, Round},
     peers::Peer,
     status::{Health, PeerState, PeerStatus, Status},
 };
@@ -33,6 +34,9 @@ impl Engine {
             applied_slot: setup.first_slot(peer.header.applied),
             faults: self.peer_faults.get(peer.id.index()).copied().unwrap_or(0),
             clock_offset_ms: self.hears(peer).then(|| peer.clock_offset()),
+            round_trip_us: (peer.link.round_trip.get())
+                .filter(|_| self.hears(peer))
+                .map(|time| time.as_micros() as u64),
             // Only the links can tell, so their driver fills it in.
             duplicated: false,
         };
@@ -62,9 +66,23 @@ impl Engine {
         peer.is_heard(&self.setup.tuning, self.now)
     }
 
+    /// How far the cluster is known to have come.
+    pub(super) fn front(&self) -> (Epoch, Round) {
+        let facts = self.facts();
+        (facts.epoch(), facts.frontier().max(facts.round()))
+    }
+
+    /// Whether a replica that has `applied` so many rounds keeps up with the `lead`, for one
+    /// that is a `round_trip` away.
+    fn keeps_up(&self, applied: Round, lead: (Epoch, Round), round_trip: Duration) -> bool {
+        let reach = applied.plus(self.setup.slack());
+        reach >= lead.1 || reach >= self.memory.pace.trail.expected(lead, round_trip, self.now)
+    }
+
     fn state_of(&self, peer: &Peer) -> PeerState {
         let (facts, Memory { sync, heal, .. }) = (self.facts(), &self.memory);
         let in_epoch = peer.header.epoch == facts.epoch();
+        let round_trip = peer.link.round_trip.get().unwrap_or_default();
         let dissents = || {
             !heal.divergence.is_in_doubt() && dissent_of(peer, facts, &sync.checkpoints).is_some()
         };
@@ -74,7 +92,7 @@ impl Engine {
             PeerState::Lying
         } else if in_epoch
             && peer.header.voting
-            && peer.header.applied.plus(self.setup.slack()) >= facts.round()
+            && self.keeps_up(peer.header.applied, self.position(), round_trip)
         {
             PeerState::Up
         } else {
@@ -135,7 +153,9 @@ impl Engine {
         } else if !facts.is_voting() {
             let why = "it lost votes, and votes again once a new batch of its own is decided";
             Some((Health::Repairing, why.into()))
-        } else if self.memory.sync.downloader.current().is_some() || facts.is_far_behind() {
+        } else if self.memory.sync.downloader.current().is_some()
+            || !self.keeps_up(facts.round(), self.front(), self.memory.pace.round_trip)
+        {
             let slot = self.setup.first_slot(facts.frontier());
             Some((Health::Behind, format!("catching up to slot {slot}")))
         } else if voters.count() + 1 < live {

@@ -196,7 +196,7 @@ impl Engine {
         let (has_work, now) = (self.has_work(), self.now);
         let (
             facts,
-            _,
+            timing,
             Parts {
                 nonces,
                 order,
@@ -220,6 +220,9 @@ impl Engine {
             ),
             wanted: sync.downloader.wanted(),
             should_move: has_work && !is_excused,
+            patience: timing.stall_after(),
+            receiving: (sync.downloader.current())
+                .is_some_and(|download| download.is_receiving(timing.stall_after(), now)),
         };
         let changed = heal
             .stall

@@ -7,7 +7,7 @@
 //! each other everything and none can move. In a legal run, that would have decided a round.
 //! The third tier relaxes this, as `docs/stabilization.md` lists.
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
@@ -48,6 +48,10 @@ pub(crate) struct Activity {
     pub wanted: Option<PieceName>,
     /// Something should be happening, and nothing known is in the way.
     pub should_move: bool,
+    /// How long it may stand still on this network.
+    pub patience: Duration,
+    /// The piece that it wants is arriving, though none of it can be verified yet.
+    pub receiving: bool,
 }
 
 /// Hashes this replica's own data. It only grows, so no liar can keep it changing.
@@ -120,6 +124,8 @@ impl StallWatch {
                 data,
                 wanted,
                 should_move,
+                patience,
+                receiving,
             },
             tuning,
         ) = (activity, &facts.setup.tuning);
@@ -138,7 +144,7 @@ impl StallWatch {
         } else if self.is_stalled() {
             let confirmed = self.do_all_confirm(facts) || self.does_quorum_confirm(facts, now);
             return mem::replace(&mut self.confirmed, confirmed) != confirmed;
-        } else if self.since.is_over(now, tuning.stall_after) {
+        } else if self.since.is_over(now, patience) && (!receiving || self.is_futile(tuning, now)) {
             self.nonce = Some(draw());
         }
         false

@@ -93,6 +93,8 @@ fn a_deadlock_is_confirmed_only_once_every_peer_has_exchanged_everything() {
         data: 0,
         wanted: None,
         should_move: true,
+        patience: bench.setup.tuning.stall_after,
+        receiving: false,
     };
     for (millis, stalled) in [(1999, false), (2000, true)] {
         watch.watch(still, bench.facts(), at(millis), || Nonce(0));

@@ -10,6 +10,7 @@ mod round;
 #[cfg(test)]
 mod tests;
 mod timing;
+mod trail;
 
 pub(crate) use self::{
     early::EarlyPasses,
@@ -17,4 +18,5 @@ pub(crate) use self::{
     retry::Retry,
     round::{Missing, RoundTimers},
     timing::Timing,
+    trail::Trail,
 };

@@ -13,6 +13,9 @@ use crate::{facts::Facts, peers::Peer, time::Since};
 const BACKOFF_STEP: u8 = 8;
 /// A healthy replica on a busy machine is often this late.
 const LEAST_GRACE: Duration = Duration::from_millis(3);
+/// A far replica's pass comes up to a round trip after a near one's, and to skip it in one
+/// proposal and not in another costs five.
+const GRACE_TRIPS: u32 = 2;
 
 /// The peers that something has yet to come from.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,17 +66,22 @@ pub(crate) struct RoundTimers {
 
 /// How long a round waits for `n - t` offers. They come unless frames are lost.
 fn long_wait(timing: Timing) -> Duration {
-    timing.tuning.resend.saturating_mul(4)
+    timing.stretch(timing.tuning.resend.saturating_mul(4), 3)
+}
+
+fn longest_grace(timing: Timing) -> Duration {
+    timing.stretch(timing.tuning.grace, GRACE_TRIPS)
 }
 
 impl RoundTimers {
     /// How long a round waits for its last replicas. A slow one should cost about as much as
     /// going on without it does, so this follows the pace of the last rounds.
     fn grace(&self, timing: Timing) -> Duration {
-        let paced = |micros: u32| (Duration::from_micros(micros.into()) * 2).max(LEAST_GRACE);
+        let least = timing.stretch(LEAST_GRACE, GRACE_TRIPS);
+        let paced = |micros: u32| (Duration::from_micros(micros.into()) * 2).max(least);
         self.round_micros
             .map_or(Duration::MAX, paced)
-            .min(timing.tuning.grace)
+            .min(longest_grace(timing))
     }
 
     /// Whether to propose now, without the `offers` that are missing. If so, the caller must.
@@ -156,7 +164,7 @@ impl RoundTimers {
         let took =
             span(self.offered, self.quorum_offered).zip(span(self.proposed, self.quorum_proposed));
         let took = took
-            .map(|(offers, proposals)| offers.saturating_add(proposals).min(timing.tuning.grace));
+            .map(|(offers, proposals)| offers.saturating_add(proposals).min(longest_grace(timing)));
         let took = took.map(|took| u32::try_from(took.as_micros()).unwrap_or(u32::MAX));
         let smoothed = |took: u32| self.round_micros.map_or(took, |old| old / 8 * 7 + took / 8);
         let next = RoundTimers {

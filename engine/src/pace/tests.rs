@@ -8,14 +8,15 @@ use super::{
     retry::Retry,
     round::{Missing, RoundTimers},
     timing::Timing,
+    trail::Trail,
 };
 use crate::{
     batch::Value,
-    id::{Round, Timestamp},
+    id::{Epoch, Round, Timestamp},
     settings::Tuning,
-    testing::{Bench, at, frame_at},
+    testing::{Bench, at, frame_at, id},
     time::Since,
-    wire::Offer,
+    wire::{Offer, Wants},
 };
 
 const NONE: Missing = Missing {
@@ -64,10 +65,8 @@ fn without_a_quorum_of_offers_only_the_long_wait_or_a_stall_ends_the_wait() {
     let mut timers = RoundTimers::default();
     assert!(!timers.propose_now(TWO_DOWN, four(), after(0)));
     assert!(!timers.propose_now(TWO_DOWN, four(), after(399)));
-    let stalled = Timing {
-        stalled: true,
-        ..after(1)
-    };
+    let mut stalled = after(1);
+    stalled.stalled = true;
     assert!(timers.clone().propose_now(TWO_DOWN, four(), stalled));
     assert!(timers.propose_now(TWO_DOWN, four(), after(400)));
 }
@@ -161,11 +160,40 @@ fn a_timer_from_the_future_has_run_out() {
 }
 
 #[test]
-fn every_peer_gets_a_turn() {
-    let mut retry = Retry::new(at(0));
-    for expected in [1, 2, 3, 1] {
-        assert_eq!(retry.pick(1..=3), Some(expected));
-        retry.next_turn();
+fn waits_grow_with_the_round_trip() {
+    let far = |millis| after(millis).over(Duration::from_millis(1050));
+    let mut timers = RoundTimers::default();
+    assert!(!timers.propose_now(TWO_DOWN, four(), far(0)));
+    assert!(!timers.propose_now(TWO_DOWN, four(), far(3399)));
+    assert!(timers.propose_now(TWO_DOWN, four(), far(3400)));
+    let near = after(0).over(Duration::from_millis(50));
+    assert_eq!(near.stall_after(), after(0).stall_after());
+}
+
+#[test]
+fn a_peer_that_gives_slowly_loses_its_turn_and_one_that_is_not_asked_takes_none() {
+    let (mut bench, mut retry) = (Bench::new(), Retry::new(at(0)));
+    let wants = Wants {
+        batches: vec![Default::default()],
+        ..Wants::default()
+    };
+    bench.peers.note_asked(id(1), wants);
+    let first = |retry: &Retry| (1..4).min_by_key(|peer| retry.rank(id(*peer)));
+    for (from, millis, expected) in [(1, 100, 1), (3, 200, 1), (1, 1999, 1), (1, 2000, 2)] {
+        retry.note_delivery(id(from), &bench.peers, after(millis));
+        assert_eq!(first(&retry), Some(expected));
     }
-    assert_eq!(retry.pick(0..0), None);
+}
+
+#[test]
+fn lag_is_judged_against_where_the_cluster_was_some_round_trips_ago() {
+    let mut trail = Trail::default();
+    (0..20).for_each(|tick| trail.note((Epoch(0), Round(tick * 100)), at(tick * 100)));
+    let expected = |epoch, millis| {
+        let present = (Epoch(epoch), Round(2000));
+        trail.expected(present, Duration::from_millis(millis), at(2000))
+    };
+    assert_eq!(expected(0, 1), Round(2000));
+    assert_eq!(expected(0, 120), Round(900));
+    assert_eq!(expected(1, 200), Round(2000));
 }

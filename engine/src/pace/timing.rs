@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::{
     facts::Facts,
+    link::LONGEST_ROUND_TRIP,
     peers::{Peer, Peers},
     settings::Tuning,
     time::{Now, Since},
@@ -16,6 +17,8 @@ pub(crate) struct Timing<'a> {
     pub(super) tuning: &'a Tuning,
     /// A stalled replica counts every wait as over, so that its probes hold all that it could do.
     pub(super) stalled: bool,
+    /// By how much a round trip is longer than the settings allow for.
+    excess: Duration,
 }
 
 impl<'a> Timing<'a> {
@@ -24,7 +27,25 @@ impl<'a> Timing<'a> {
             now,
             tuning,
             stalled,
+            excess: Duration::ZERO,
         }
+    }
+
+    /// The same, among replicas that are a `round_trip` apart. The settings are meant for up to
+    /// half of `resend`.
+    pub fn over(self, round_trip: Duration) -> Timing<'a> {
+        let excess = (round_trip.min(LONGEST_ROUND_TRIP)).saturating_sub(self.tuning.resend / 2);
+        Timing { excess, ..self }
+    }
+
+    /// A configured `period`, made long enough for that many `round_trips` of this network.
+    pub fn stretch(&self, period: Duration, round_trips: u32) -> Duration {
+        period.saturating_add(self.excess.saturating_mul(round_trips))
+    }
+
+    /// How long work may stand still before that is suspect.
+    pub fn stall_after(&self) -> Duration {
+        self.stretch(self.tuning.stall_after, 4)
     }
 
     /// Whether the peer can be counted on for an offer and a proposal in the present round.

@@ -146,6 +146,10 @@ impl Store {
         Ok(names)
     }
 
+    pub(crate) fn remove_certificate(&self, of: &Checkpoint) -> io::Result<()> {
+        self.disk.remove(&of.file_name())
+    }
+
     /// Removes the certificates of `keep_from`'s epoch that are older than it.
     pub(crate) fn prune_certificates(&self, keep_from: &Checkpoint) -> io::Result<()> {
         let first = Checkpoint {

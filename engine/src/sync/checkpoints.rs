@@ -14,6 +14,7 @@ use crate::{
     peers::{Offence, Peer, Peers},
     setup::Setup,
     store::{Certificate, Checkpoint, Fault, Store},
+    time::Now,
     wire::{MAX_GENERATIONS, MAX_PENDING},
 };
 
@@ -34,6 +35,45 @@ pub(crate) struct Checkpointer {
     pending: Vec<Pending>,
     /// There are files that are no longer needed.
     prune_due: bool,
+}
+
+/// What decides how much log is kept for peers.
+#[derive(Clone, Copy)]
+pub(crate) struct Retention<'a> {
+    pub setup: &'a Setup,
+    pub peers: &'a Peers,
+    pub now: Now,
+    /// The sizes of the data folder and of the state.
+    pub stored: u64,
+    pub state: u64,
+}
+
+impl Retention<'_> {
+    /// The place among `certificates` of the one that `peer` goes on from.
+    fn needed_by(&self, peer: &Peer, certificates: &[Certificate]) -> Option<usize> {
+        let pin = peer.pin(&self.setup.tuning, self.now);
+        let is_start = |Certificate { checkpoint, .. }: &Certificate| match pin {
+            Some(snapshot) => checkpoint.digest == snapshot,
+            None => {
+                checkpoint.epoch == peer.header.epoch && checkpoint.round <= peer.header.durable
+            }
+        };
+        let is_awaited = peer.is_awaited(&self.setup.tuning, self.now);
+        certificates
+            .iter()
+            .rposition(is_start)
+            .filter(|_| is_awaited)
+    }
+
+    /// Whether a log of so many `rounds` is no larger than the most generations could make it.
+    /// Audits end a generation early, and their number says nothing of its size.
+    fn affords(&self, rounds: u64) -> bool {
+        let (rules, most) = (&self.setup.rules, MAX_GENERATIONS as u64);
+        let bytes = rules.checkpoint_bytes.max(self.state.saturating_mul(4));
+        let slots = rounds.saturating_mul(self.setup.quorum().n() as u64);
+        slots <= rules.checkpoint_slots.saturating_mul(most)
+            && self.stored <= bytes.saturating_mul(most)
+    }
 }
 
 impl Checkpointer {
@@ -147,29 +187,30 @@ impl Checkpointer {
     }
 
     /// Drops the oldest certificates, and says from which round on the log is still needed. The
-    /// one before the base stays, in case the base is damaged; so do those from which a `heard`
-    /// peer is catching up, within a bound.
-    pub fn expire<'a>(&mut self, heard: impl Iterator<Item = &'a Peer>) -> Round {
-        let certificates = &mut self.certificates;
-        let needed = |peer: &Peer| {
-            certificates
-                .iter()
-                .rposition(|Certificate { checkpoint, .. }| match peer.wants.pin {
-                    Some(snapshot) => checkpoint.digest == snapshot,
-                    None => {
-                        checkpoint.epoch == peer.header.epoch
-                            && checkpoint.round <= peer.header.durable
-                    }
-                })
-        };
-        let oldest = heard
-            .filter_map(needed)
-            .fold(certificates.len().saturating_sub(2), usize::min);
+    /// one before the base stays, in case the base is damaged; so do those from which a peer is
+    /// catching up, within a bound. `None` if it dropped a later one to keep those: the log must
+    /// then stay as it is, so that its files do not multiply.
+    pub fn expire(&mut self, retention: Retention) -> Option<Round> {
+        let (base, certificates) = (self.base_round(), &mut self.certificates);
+        let peers = retention.peers.iter();
+        let needed =
+            Vec::from_iter(peers.filter_map(|peer| retention.needed_by(peer, certificates)));
+        let spares = certificates.len().saturating_sub(2);
+        let oldest = needed.iter().copied().fold(spares, usize::min);
+        let rounds = |from: &Certificate| base.0.saturating_sub(from.checkpoint.round.0);
+        if oldest == 0
+            && certificates.len() == MAX_GENERATIONS + 1
+            && retention.affords(rounds(&certificates[0]))
+            && let Some(unneeded) = (1..spares).rfind(|place| !needed.contains(place))
+        {
+            certificates.remove(unneeded);
+            return None;
+        }
         certificates.drain(..oldest.max(certificates.len().saturating_sub(MAX_GENERATIONS)));
-        match &certificates[..] {
+        Some(match &certificates[..] {
             [oldest, _, ..] => oldest.checkpoint.round,
             _ => Round(0),
-        }
+        })
     }
 
     pub fn request_prune(&mut self) {
@@ -202,6 +243,14 @@ impl Checkpointer {
         store.prune_snapshots(&in_use)?;
         if let Some(oldest) = self.certificates.first() {
             store.prune_certificates(&oldest.checkpoint)?;
+        }
+        if let [oldest, .., spare, _] = &self.certificates[..] {
+            let older = stored.iter().rev().skip(2);
+            for dropped in older.filter(|stored| !self.certificates.contains(stored)) {
+                if (oldest.checkpoint..spare.checkpoint).contains(&dropped.checkpoint) {
+                    store.remove_certificate(&dropped.checkpoint)?;
+                }
+            }
         }
         Ok(store.prune_segments()?)
     }

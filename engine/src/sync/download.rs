@@ -1,8 +1,12 @@
 //! Downloads one snapshot at a time, in verified chunks.
+//!
+//! A chunk arrives in slices, which cannot be verified. Each peer's are kept apart, so that a
+//! liar spoils only its own, and is known by them.
 
-use std::{mem, time::Duration};
+use std::{collections::BTreeMap, mem, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use smr_mvc::ReplicaId;
 
 use crate::{
     id::{Digest, Epoch},
@@ -13,6 +17,8 @@ use crate::{
 };
 
 const MAX_DOUBLINGS: u8 = 4;
+/// Slices may be a liar's, so they make a wait at most this many times as long.
+const SLICES_CREDIT: u32 = 32;
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Download {
@@ -22,8 +28,11 @@ pub(crate) struct Download {
     manifest: Bulk<Option<Manifest>>,
     /// The chunks before this one are on disk.
     next: u32,
-    /// When it started, or last got a piece.
-    pub moved: Since,
+    /// The start of chunk `next`, as each peer has given it.
+    partial: Bulk<BTreeMap<ReplicaId, Vec<u8>>>,
+    /// When it started, or last got a piece that verifies; and when a slice last came since.
+    moved: Since,
+    trickled: Option<Since>,
 }
 
 impl Download {
@@ -31,7 +40,52 @@ impl Download {
         PieceName {
             snapshot: self.snapshot,
             chunk: self.manifest.as_ref().map(|_| self.next),
+            offset: 0,
         }
+    }
+
+    /// What `peer` has yet to give of that.
+    pub fn wanted_from(&self, peer: ReplicaId) -> PieceName {
+        let given = self.partial.get(&peer).filter(|_| self.manifest.is_some());
+        PieceName {
+            offset: given.map_or(0, |given| given.len() as u32),
+            ..self.wanted()
+        }
+    }
+
+    /// Whether a slice came within `period`, of a chunk that is not long overdue.
+    pub fn is_receiving(&self, period: Duration, now: Now) -> bool {
+        self.trickled.is_some_and(|at| !at.is_over(now, period))
+            && !(self.moved).is_over(now, period.saturating_mul(SLICES_CREDIT))
+    }
+
+    pub fn has_stood_for(&self, period: Duration, now: Now) -> bool {
+        self.moved.is_over(now, period) && !self.is_receiving(period, now)
+    }
+
+    /// Adds a peer's slice, and stores the chunk if that completes it.
+    fn add(&mut self, store: &Store, from: ReplicaId, slice: &[u8]) -> Result<Piece, Fault> {
+        let Some(manifest) = &*self.manifest else {
+            *self.manifest = Manifest::decode(slice, &self.snapshot);
+            return Ok((self.manifest.as_ref()).map_or(Piece::Forged, |_| Piece::Manifest));
+        };
+        let index = self.next as usize;
+        let mut bytes = self.partial.remove(&from).unwrap_or_default();
+        let lacking = manifest.span(index).1.saturating_sub(bytes.len());
+        if !(1..=lacking).contains(&slice.len()) {
+            return Ok(Piece::Forged);
+        }
+        bytes.extend_from_slice(slice);
+        if slice.len() < lacking {
+            self.partial.insert(from, bytes);
+            return Ok(Piece::Slice);
+        }
+        if !manifest.verifies(index, &bytes) {
+            return Ok(Piece::Forged);
+        }
+        store.save_chunk(&self.snapshot, manifest, index, &bytes)?;
+        self.next = self.next.saturating_add(1);
+        Ok(Piece::Chunk)
     }
 
     pub fn checkpoint(&self) -> Option<&Checkpoint> {
@@ -43,7 +97,10 @@ impl Download {
     /// No peer could ever finish a download whose memory was corrupted.
     fn is_sound(&self) -> bool {
         let fits = |manifest: &Manifest| {
-            (self.next as usize) < manifest.chunks.len() && manifest.digest() == self.snapshot
+            let (_, size) = manifest.span(self.next as usize);
+            (self.next as usize) < manifest.chunks.len()
+                && manifest.digest() == self.snapshot
+                && self.partial.values().all(|given| given.len() < size)
         };
         self.manifest.as_ref().is_none_or(fits)
             && self
@@ -58,6 +115,8 @@ pub(crate) enum Piece {
     Unwanted,
     Forged,
     Manifest,
+    /// Part of a chunk, if the rest bears it out.
+    Slice,
     /// It is on disk now.
     Chunk,
 }
@@ -77,6 +136,11 @@ impl Downloader {
 
     pub fn wanted(&self) -> Option<PieceName> {
         self.current().map(Download::wanted)
+    }
+
+    /// Whether it has started no download since the last one that it finished, or since a restart.
+    pub fn is_fresh(&self) -> bool {
+        self.starts == 0
     }
 
     /// How long to wait for a piece before trying another snapshot. It doubles with each that was
@@ -106,7 +170,9 @@ impl Downloader {
             certificate,
             manifest,
             next: 0,
+            partial: Bulk::default(),
             moved,
+            trickled: None,
         });
         Ok(())
     }
@@ -122,35 +188,25 @@ impl Downloader {
     pub fn receive(
         &mut self,
         store: &Store,
-        name: PieceName,
+        (from, name): (ReplicaId, PieceName),
         bytes: &[u8],
         now: Now,
     ) -> Result<Piece, Fault> {
         let Some(download) = self
             .current
             .as_mut()
-            .filter(|download| download.wanted() == name)
+            .filter(|download| download.wanted_from(from) == name)
         else {
             return Ok(Piece::Unwanted);
         };
-        let index = download.next as usize;
-        let piece = match &*download.manifest {
-            None => {
-                *download.manifest = Manifest::decode(bytes, &download.snapshot);
-                download
-                    .manifest
-                    .as_ref()
-                    .map_or(Piece::Forged, |_| Piece::Manifest)
+        let piece = download.add(store, from, bytes)?;
+        match piece {
+            Piece::Slice => download.trickled = Some(Since::start(now)),
+            Piece::Manifest | Piece::Chunk => {
+                download.partial.clear();
+                (download.moved, download.trickled) = (Since::start(now), None);
             }
-            Some(manifest) if manifest.verifies(index, bytes) => {
-                store.save_chunk(&download.snapshot, manifest, index, bytes)?;
-                download.next = download.next.saturating_add(1);
-                Piece::Chunk
-            }
-            Some(_) => Piece::Forged,
-        };
-        if piece != Piece::Forged {
-            download.moved = Since::start(now);
+            Piece::Unwanted | Piece::Forged => {}
         }
         Ok(piece)
     }

@@ -12,18 +12,20 @@ mod snapshot;
 mod target;
 #[cfg(test)]
 mod tests;
+mod upload;
 mod wants;
 
 pub(crate) use self::{
     catch_up::{CatchUp, has_room_for},
     certify::{certificate_for, peers_certificate},
-    checkpoints::Checkpointer,
+    checkpoints::{Checkpointer, Retention},
     download::{Download, Downloader, Piece},
-    serve::serve,
+    serve::{Donor, Served},
     snapshot::{
         check_canonical, check_readable, digest_state, not_canonical, not_whole, restore_base,
         write_checkpoint, write_snapshot,
     },
     target::{Search, is_step_forward},
+    upload::Uploads,
     wants::{Lacks, needs_entries},
 };

@@ -6,6 +6,7 @@
 use super::download::{Download, Downloader};
 use crate::{
     facts::Facts,
+    id::Digest,
     pace::{Retry, Timing},
     peers::Peer,
     store::Checkpoint,
@@ -25,16 +26,16 @@ impl Search {
     pub fn review(
         downloader: &mut Downloader,
         facts: Facts,
-        now: Now,
+        (now, timing): (Now, Timing),
         stuck: bool,
         recovering: bool,
     ) -> Option<Search> {
-        let patience = downloader.patience(facts.setup.tuning.stall_after);
+        let patience = downloader.patience(timing.stall_after());
         downloader.cancel_if(|download| match download.checkpoint() {
             Some(target) => {
                 let is_advertised = advertised(facts).any(|checkpoint| checkpoint == target);
                 let is_abandoned =
-                    !is_advertised && download.moved.is_over(now, patience.saturating_mul(2));
+                    !is_advertised && download.has_stood_for(patience.saturating_mul(2), now);
                 !is_step_forward(facts, target) || is_abandoned
             }
             None => !recovering,
@@ -44,19 +45,30 @@ impl Search {
         let probing = facts.peers.iter().filter(|peer| peer.probe.is_some());
         let stuck = stuck && probing.count() >= facts.quorum().weak();
         let is_stale =
-            download.is_none_or(|download| stuck || download.moved.is_over(now, patience));
+            download.is_none_or(|download| stuck || download.has_stood_for(patience, now));
         (is_stale || current.is_none()).then_some(Search { current })
     }
 
     /// The newest state that peers advertise and the replica needs. Its certificate is unverified.
-    pub fn best(self, facts: Facts, retry: &Retry, timing: Timing) -> Option<Checkpoint> {
+    /// Within an epoch, one whose download has `begun` comes first.
+    pub fn best(
+        self,
+        facts: Facts,
+        retry: &Retry,
+        timing: Timing,
+        begun: &[Digest],
+    ) -> Option<Checkpoint> {
         let has_waited = retry.has_waited(facts.setup.tuning.stall_after, timing);
         let is_better = |target: &&Checkpoint| {
             Some(**target) > self.current
                 && is_step_forward(facts, target)
                 && is_needed(facts, target, has_waited)
         };
-        advertised(facts).filter(is_better).max().copied()
+        let merit = |target: &Checkpoint| (target.epoch, begun.contains(&target.digest), *target);
+        advertised(facts)
+            .filter(is_better)
+            .copied()
+            .max_by_key(merit)
     }
 }
 

@@ -1,18 +1,20 @@
 use super::{
     catch_up::CatchUp,
-    checkpoints::Checkpointer,
+    checkpoints::{Checkpointer, Retention},
     download::{Downloader, Piece},
-    serve::{read_piece, serve},
+    serve::Donor,
     snapshot::write_snapshot,
+    upload::Uploads,
     wants::Lacks,
 };
 use crate::{
     id::{Digest, Epoch, Round, Signature},
+    link::{Cost, Flow},
     order::Window,
     pace::{Retry, Timing},
     store::Checkpoint,
     testing::{Bench, at, frame_at, id, passes},
-    wire::{Checkpoints, Entries, Frame, Wants},
+    wire::{Checkpoints, Entries, Frame, PieceName, Wants},
 };
 
 fn give_log(bench: &mut Bench, catch_up: &mut CatchUp, from: u8, stamps: &[u64]) {
@@ -71,11 +73,11 @@ fn one_peer_is_asked_for_a_batch_and_then_all_are() {
     let (facts, window, retry) = (bench.facts(), Window::default(), Retry::new(at(0)));
     for (millis, expected) in [(199, 1), (200, 3)] {
         let timing = Timing::new(at(millis), &bench.setup.tuning, false);
-        let source = lacks.source(facts, &window, &retry, timing);
+        let sources = lacks.sources(facts, &window, &retry, timing);
         let wants = bench
             .peers
             .iter()
-            .map(|peer| lacks.wants_from(peer, source, facts, &window));
+            .map(|peer| lacks.wants_from(peer, &sources, facts, &window));
         assert_eq!(
             wants.filter(|wants| wants.batches == lacks.batches).count(),
             expected
@@ -102,7 +104,13 @@ fn only_entries_on_disk_are_served() {
     );
 
     let (peer, mut frame) = (bench.peers.get(id(1)).unwrap(), Frame::default());
-    serve(bench.facts(), &bench.store, peer, &mut frame).unwrap();
+    let mut donor = Donor {
+        facts: bench.facts(),
+        store: &bench.store,
+        uploads: &mut Uploads::default(),
+        now: at(0),
+    };
+    donor.serve(peer, &mut frame).unwrap();
     assert_eq!(frame.entries.unwrap().entries, [passes(1)]);
 }
 
@@ -151,11 +159,37 @@ fn the_log_is_kept_for_a_peer_that_is_catching_up() {
     let stored = [10, 20, 30, 40].map(certify);
     let mut checkpoints = Checkpointer::resume(&stored, &stored[3].checkpoint);
     bench.hear(1, frame_at(25));
-    assert_eq!(
-        checkpoints.expire(bench.peers.get(id(1)).into_iter()),
-        Round(20)
-    );
-    assert_eq!(checkpoints.expire([].into_iter()), Round(30));
+    assert_eq!(checkpoints.expire(retention(&bench, 0)), Some(Round(20)));
+    bench.peers.disconnect(id(1));
+    assert_eq!(checkpoints.expire(retention(&bench, 0)), Some(Round(30)));
+}
+
+fn retention(bench: &Bench, stored: u64) -> Retention<'_> {
+    Retention {
+        setup: &bench.setup,
+        peers: &bench.peers,
+        now: bench.now,
+        stored,
+        state: 0,
+    }
+}
+
+#[test]
+fn that_log_is_bounded_by_its_size_and_not_by_the_number_of_audits() {
+    let (mut bench, mut checkpoints) = (Bench::new(), Checkpointer::default());
+    bench.hear(1, frame_at(1));
+    let mut certify = |round, stored| {
+        let certificate = bench.certify(Checkpoint {
+            round: Round(round),
+            ..Checkpoint::default()
+        });
+        (checkpoints.adopt(&bench.store, certificate, &Default::default())).unwrap();
+        checkpoints.expire(retention(&bench, stored));
+        assert!(checkpoints.is_well_formed());
+        checkpoints.certificates()[0].checkpoint.round
+    };
+    (1..30).for_each(|round| assert_eq!(certify(round, 128 << 20), Round(1)));
+    assert_eq!(certify(30, (128 << 20) + 1), Round(2));
 }
 
 #[test]
@@ -168,16 +202,23 @@ fn a_download_takes_only_pieces_that_verify() {
 
     let mut pieces = Vec::new();
     while downloader.finish(&taker.store).unwrap().is_none() {
-        let name = downloader.wanted().unwrap();
-        let bytes = read_piece(&giver.store, &name).unwrap().unwrap();
-        let mut receive = |bytes: &[u8]| {
-            downloader
-                .receive(&taker.store, name, bytes, at(0))
-                .unwrap()
+        let (name, cost) = (downloader.wanted().unwrap(), &mut Cost::default());
+        let slice = Uploads::default().next(&giver.store, (id(0), name), &Flow::default(), cost);
+        let bytes = slice.unwrap().unwrap().bytes;
+        let mut receive = |from, offset, bytes: &[u8]| {
+            let name = (id(from), PieceName { offset, ..name });
+            (downloader.receive(&taker.store, name, bytes, at(0))).unwrap()
         };
-        assert_eq!(receive(&bytes[1..]), Piece::Forged);
-        pieces.push(receive(&bytes));
-        assert_eq!(receive(&bytes), Piece::Unwanted);
+        let mut cut = 0;
+        if name.chunk.is_some() && bytes.len() > 1 {
+            cut = 1;
+            assert_eq!(receive(1, 0, &bytes[..1]), Piece::Slice);
+            assert_eq!(receive(2, 0, &[!bytes[0]]), Piece::Slice);
+            assert_eq!(receive(2, 1, &bytes[1..]), Piece::Forged);
+        }
+        assert_eq!(receive(2, 0, &[&bytes[..], &[0]].concat()), Piece::Forged);
+        pieces.push(receive(1, cut, &bytes[cut as usize..]));
+        assert_eq!(receive(1, 0, &bytes), Piece::Unwanted);
     }
     assert_eq!(pieces[..3], [Piece::Manifest, Piece::Chunk, Piece::Chunk]);
     assert!(taker.store.is_whole(&digest).unwrap());

@@ -2,7 +2,7 @@
 
 use smr_mvc::ReplicaId;
 
-use super::catch_up::CatchUp;
+use super::{catch_up::CatchUp, download::Download};
 use crate::{
     batch::Value,
     facts::Facts,
@@ -10,17 +10,21 @@ use crate::{
     order::Window,
     pace::{Retry, Timing},
     peers::Peer,
-    wire::{MAX_WANTED, PieceName, Wants},
+    wire::{MAX_WANTED, Wants},
 };
 
 /// What it lacks, whoever may give it.
 #[derive(Debug, Default)]
-pub(crate) struct Lacks {
+pub(crate) struct Lacks<'a> {
     /// The log from the present round on.
     pub entries: bool,
+    /// Nothing else has worked, so it asks for entries that peers no longer list. They may have
+    /// some left, but a snapshot is mostly less to fetch.
+    pub unlisted: bool,
     /// The most urgent first.
     pub batches: Vec<Digest>,
-    pub piece: Option<PieceName>,
+    /// The download whose next piece it needs.
+    pub piece: Option<&'a Download>,
 }
 
 /// Whether the present round should come from the peers' logs. A round that they have only just
@@ -39,45 +43,47 @@ pub(crate) fn needs_entries(
             || facts.frontier() > facts.round().plus(1))
 }
 
-impl Lacks {
-    /// The one peer to ask for batches and pieces, or `None` to ask all because that has not
-    /// worked. Peers take turns: those that proposed the first batch, if any did.
-    pub fn source(
+impl Lacks<'_> {
+    /// The peers to ask for batches and pieces. Those that proposed the first batch come first.
+    pub fn sources(
         &self,
         facts: Facts,
         window: &Window,
         retry: &Retry,
         timing: Timing,
-    ) -> Option<ReplicaId> {
-        if retry.has_waited(facts.setup.tuning.resend.saturating_mul(2), timing) {
-            return None;
+    ) -> Vec<ReplicaId> {
+        if self.batches.is_empty() && self.piece.is_none() {
+            return Vec::new();
         }
         let wanted = self.batches.first().zip(window.get(facts.round()));
-        let proposes = |peer: &Peer| {
-            wanted.is_some_and(|(digest, votes)| votes.proposes(peer.id, &Value::Batch(*digest)))
+        let proposes = |id: ReplicaId| {
+            wanted.is_some_and(|(digest, votes)| votes.proposes(id, &Value::Batch(*digest)))
         };
-        let any = timing.heard(facts.peers).any(proposes);
-        let candidates = timing
-            .heard(facts.peers)
-            .filter(|peer| !any || proposes(peer));
-        retry.pick(candidates).map(|peer| peer.id)
+        let is_heard = |id: ReplicaId| timing.heard(facts.peers).any(|peer| peer.id == id);
+        let mut sources = Vec::from_iter(facts.peers.iter().map(|peer| peer.id));
+        sources.sort_by_cached_key(|id| (!is_heard(*id), !proposes(*id), retry.rank(*id)));
+        sources.truncate(retry.breadth(self.piece.is_some(), timing));
+        sources
     }
 
     pub fn wants_from(
         &self,
         peer: &Peer,
-        source: Option<ReplicaId>,
+        sources: &[ReplicaId],
         facts: Facts,
         window: &Window,
     ) -> Wants {
         let ahead = peer.header.epoch == facts.epoch() && peer.header.durable > facts.round();
+        let is_listed = peer.header.log_start <= facts.round();
         let mut wants = Wants {
-            entries: (self.entries && ahead).then_some(facts.round()),
-            pin: self.piece.map(|piece| piece.snapshot),
+            entries: (self.entries && ahead && (is_listed || self.unlisted))
+                .then_some(facts.round()),
+            pin: self.piece.map(|download| download.snapshot),
             ..Wants::default()
         };
-        if source.is_none_or(|source| source == peer.id) {
-            (wants.batches, wants.piece) = (self.batches.clone(), self.piece);
+        if sources.contains(&peer.id) {
+            wants.batches = self.batches.clone();
+            wants.piece = self.piece.map(|download| download.wanted_from(peer.id));
         }
         if facts.is_ordering() && wants.batches.len() < MAX_WANTED && !facts.is_far_behind() {
             let mut offered = window.offered_batches(peer, facts.round());

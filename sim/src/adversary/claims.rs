@@ -240,6 +240,7 @@ impl Adversary {
                 piece: Some(PieceName {
                     snapshot: digest,
                     chunk: Some(dice.any() as u32),
+                    offset: 0,
                 }),
                 pin: Some(digest),
                 reports: vec![ReplicaId::new(dice.any() as u8)],

@@ -6,6 +6,7 @@ mod false_snapshots;
 mod healing;
 mod instruments;
 mod machines;
+mod networks;
 mod one_faulty_party;
 mod ordering_hazards;
 mod pace;

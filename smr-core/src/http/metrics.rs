@@ -203,6 +203,16 @@ fn hosts(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
                 .encode_gauge(&(millis as f64 / 1e3))?;
         }
     }
+    let name = "smr_peer_round_trip_seconds";
+    let help = "The time to each peer that is heard, and back.";
+    let mut metric = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    for peer in &status.peers {
+        if let Some(micros) = peer.round_trip_us {
+            metric
+                .encode_family(&[("peer", peer.replica.to_string())])?
+                .encode_gauge(&(micros as f64 / 1e6))?;
+        }
+    }
     let help = "1 for each peer whose key two processes use.";
     let mut metric = out.encode_descriptor("smr_peer_duplicated", help, None, MetricType::Gauge)?;
     for peer in &status.peers {

@@ -39,7 +39,7 @@ pub(crate) fn may_displace(download: &Download, snapshot: Digest, facts: Facts, 
     let pulse = Schedule::of(facts.setup).length(facts.promise());
     download.snapshot != snapshot
         && download.certificate.is_none()
-        && download.moved.is_over(now, pulse / 2)
+        && download.has_stood_for(pulse / 2, now)
 }
 
 impl Recoverer {

@@ -190,6 +190,9 @@ fn a_recovery_ends_at_any_latency() {
         world.network.latency = latency;
         derail(&mut world, &ALL);
         await_recovery(&mut world, latency * 150);
+        let call = world.submit_any(A + 1);
+        let answered = |world: &Stage| world.output(call).is_some();
+        world.demand("a write", latency * 150, answered).unwrap();
         world.network.latency = ms(1);
         keeps_everything(&mut world);
     }
