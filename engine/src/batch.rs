@@ -7,14 +7,18 @@ use smr_mvc::ReplicaId;
 use crate::{
     codec,
     crypto::{Membership, Signer},
-    id::{Digest, Round, Timestamp},
-    request::{Bundle, MAX_BUNDLE_BYTES},
+    id::{Digest, Round, Signature, Timestamp},
+    request::{Bundle, MAX_BUNDLE_BYTES, Packed, Sequence, Session},
+    version::Announcement,
 };
 
 /// The most bytes in an encoded batch: room for the largest bundle.
 pub(crate) const MAX_BATCH_BYTES: usize = MAX_BUNDLE_BYTES + (64 << 10);
 /// The most bundles in a batch. Each costs every replica a signature check.
 pub const MAX_BATCH_BUNDLES: usize = 128;
+
+/// Starts a batch that has an announcement. The first release's start with their lane.
+const ANNOUNCED: u8 = 0xff;
 
 /// What replicas propose for a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -63,6 +67,8 @@ pub struct Nonce(pub u64);
 pub struct Batch {
     /// Its place among the batches of its lane.
     pub label: BatchLabel,
+    /// The owner's build. The first release's batches have none.
+    pub announcement: Option<Announcement>,
     /// The owner's time.
     pub stamp: Timestamp,
     /// Asks for a checkpoint after this round.
@@ -82,17 +88,68 @@ pub struct BatchLabel {
     pub number: u64,
 }
 
+/// A batch and a bundle as the first release encodes them.
+type FirstBatch = (BatchLabel, Timestamp, bool, Option<Nonce>, Vec<FirstBundle>);
+type FirstBundle = (
+    Session,
+    Sequence,
+    Round,
+    Packed,
+    Option<Signature>,
+    Signature,
+);
+
 impl Batch {
     /// The form that is hashed, sent and stored.
     pub fn encode(&self) -> EncodedBatch {
-        let bulk: usize = self
-            .bundles
-            .iter()
-            .map(|bundle| bundle.commands.0.len() + 256)
-            .sum();
+        let bulk: usize = self.bundles.iter().map(Bundle::weight).sum();
         let mut bytes = Vec::with_capacity(bulk + 64);
-        let encoded = codec::encode_into(self, &mut bytes);
+        let encoded = match self.announcement {
+            Some(_) => codec::encode_into(&(ANNOUNCED, self), &mut bytes),
+            None => codec::encode_into(&self.first_form(), &mut bytes),
+        };
         EncodedBatch(encoded.map_or_else(|_| Bytes::new(), |()| bytes.into()))
+    }
+
+    fn first_form(&self) -> FirstBatch {
+        let bundles = self.bundles.iter().cloned();
+        let bundles = bundles.map(|b| {
+            (
+                b.session,
+                b.sequence,
+                b.born,
+                b.commands,
+                b.permit,
+                b.signature,
+            )
+        });
+        (
+            self.label,
+            self.stamp,
+            self.audit,
+            self.nonce,
+            bundles.collect(),
+        )
+    }
+
+    fn from_first_form((label, stamp, audit, nonce, bundles): FirstBatch) -> Batch {
+        let bundle = |(session, sequence, born, commands, permit, signature)| Bundle {
+            session,
+            sequence,
+            born,
+            commands,
+            permit,
+            signature,
+            terms: None,
+        };
+        Batch {
+            label,
+            announcement: None,
+            stamp,
+            audit,
+            nonce,
+            bundles: bundles.into_iter().map(bundle).collect(),
+        }
     }
 
     /// Whether admitted clients signed all of it.
@@ -116,12 +173,23 @@ impl EncodedBatch {
         if self.0.len() > MAX_BATCH_BYTES {
             return None;
         }
-        let batch: Batch = codec::decode(&self.0).ok()?;
+        let batch: Batch = match self.0.split_first()? {
+            (&ANNOUNCED, rest) => codec::decode(rest).ok()?,
+            _ => Batch::from_first_form(codec::decode(&self.0).ok()?),
+        };
         (batch.bundles.len() <= MAX_BATCH_BUNDLES).then_some(batch)
     }
 
-    /// The label alone, which leads the encoding.
+    /// The label and the announcement alone, which lead the encoding.
+    pub fn front(&self) -> Option<(BatchLabel, Option<Announcement>)> {
+        match self.0.split_first()? {
+            (&ANNOUNCED, mut rest) => codec::read(&mut rest).ok(),
+            _ => Some((codec::read(&mut &self.0[..]).ok()?, None)),
+        }
+    }
+
+    /// The label alone.
     pub fn label(&self) -> Option<BatchLabel> {
-        codec::read(&mut &self.0[..]).ok()
+        self.front().map(|(label, _)| label)
     }
 }

@@ -28,6 +28,8 @@ pub(crate) struct Facts<'a> {
     pub awaits_operator: bool,
     /// It has read its disk, and has yet to hear whether that is an old copy.
     pub in_roll_call: bool,
+    /// It applies no further round, as its program or a command is under suspicion.
+    pub held: bool,
 }
 
 impl<'a> Facts<'a> {
@@ -79,9 +81,9 @@ impl<'a> Facts<'a> {
         self.has_lost_votes() && !self.in_roll_call
     }
 
-    /// Whether it leaves the choice between differing states to its operator.
+    /// Whether it leaves the next step to its operator, and so joins no recovery.
     pub fn is_halted(&self) -> bool {
-        self.is_diverged() && self.setup.tuning.on_divergence == OnDivergence::Halt
+        self.held || (self.is_diverged() && self.setup.tuning.on_divergence == OnDivergence::Halt)
     }
 
     /// Whether it takes part in ordering at all.
@@ -94,7 +96,11 @@ impl<'a> Facts<'a> {
     }
 
     pub fn may_answer(&self) -> bool {
-        !self.stopped && self.is_ordering() && !self.is_diverged() && !self.awaits_operator
+        !self.stopped
+            && !self.held
+            && self.is_ordering()
+            && !self.is_diverged()
+            && !self.awaits_operator
     }
 
     /// The peers whose logs are of this replica's epoch.

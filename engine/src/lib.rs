@@ -20,6 +20,7 @@ pub mod lineage;
 mod link;
 mod loss;
 mod machine;
+pub mod meter;
 mod nonces;
 mod order;
 mod pace;
@@ -35,21 +36,24 @@ mod sync;
 #[cfg(test)]
 mod testing;
 mod time;
+pub mod version;
 pub mod wire;
 
 pub use engine::{Done, Engine, Input, Job, Memory, Output};
 pub use execute::{AnyMachine, Application};
-pub use heal::Report;
+pub use heal::{Lookout, Report};
 pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
 pub use loss::{Loss, Order, PendingLoss, Ruling};
-pub use machine::{Context, StateMachine};
+pub use machine::{Context, Previous, StateMachine};
 pub use order::Applied;
 pub use settings::{OnDivergence, OnLoss, Rules, Tuning};
 pub use setup::Setup;
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{
     CheckpointStatus, Counters, Event, Health, Path, PeerState, PeerStatus, SlotResult, Status,
+    StuckCommand,
 };
 pub use store::OpenError;
 pub use time::Now;
+pub use version::Version;
 pub use wire::MAX_FRAME_BYTES;

@@ -1,4 +1,4 @@
-//! What an operator is told of lost history, and the orders that answer it.
+//! What an operator is told of lost history, and an operator's orders.
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
@@ -6,6 +6,7 @@ use smr_mvc::ReplicaId;
 use crate::{
     crypto::{Membership, Signer},
     id::{Digest, Signature, Timestamp},
+    version::Version,
 };
 
 /// A loss that a replica will not take without its operator's word.
@@ -48,6 +49,19 @@ pub enum Ruling {
     Accept,
     /// Takes a [`Loss`] out of the replica's status.
     Acknowledge,
+    /// Has a [`StuckCommand`](crate::StuckCommand) skipped.
+    Skip,
+    /// Asks for the switch to the replica's build, whether or not all others have it.
+    Switch,
+}
+
+impl Version {
+    /// What an operator signs for a switch to this version.
+    #[doc(hidden)]
+    pub fn ticket(self) -> Digest {
+        let parts = [self.app, self.framework].map(u32::to_le_bytes);
+        Digest::of("smr version 1", &[parts.as_flattened()])
+    }
 }
 
 /// An operator's signed word on one ticket.
@@ -55,7 +69,7 @@ pub enum Ruling {
 pub struct Order {
     /// What it decides.
     pub ruling: Ruling,
-    /// The ticket of the loss.
+    /// The ticket of the loss, the command or the version.
     pub ticket: Digest,
     /// By the cluster's authority, or by the key of the replica that gave the ticket.
     pub signature: Signature,
@@ -92,6 +106,8 @@ fn statement(ruling: Ruling, ticket: &Digest, to: ReplicaId, cluster: &Digest) -
     let purpose = match ruling {
         Ruling::Accept => "smr accept loss 1",
         Ruling::Acknowledge => "smr acknowledge loss 1",
+        Ruling::Skip => "smr skip command 1",
+        Ruling::Switch => "smr switch version 1",
     };
     Digest::of(purpose, &[&cluster.0, &[to.get()], &ticket.0])
 }

@@ -1,12 +1,18 @@
 //! The one trait that users implement.
 
-use std::io::{self, Read, Write};
+use std::{
+    any::Any,
+    fmt,
+    io::{self, Read, Write},
+    marker::PhantomData,
+};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     codec,
     id::{Epoch, PublicKey, Slot, Timestamp},
+    meter,
 };
 
 /// A deterministic state that every replica holds a copy of.
@@ -18,6 +24,16 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
     type Command: Serialize + DeserializeOwned + Send + 'static;
     /// What they get back.
     type Output: Serialize + DeserializeOwned + Send + 'static;
+
+    /// Rises by one with each change to the state's fields, to commands or outputs, or to what
+    /// a command does or [charges](Context::charge). A new cluster starts with this version.
+    const VERSION: u32 = 0;
+
+    /// The version before this one, which a running cluster keeps to until all its replicas have
+    /// this build. It can go once the switch is over, and no backup of it is needed any more.
+    fn previous() -> Option<Previous<Self>> {
+        None
+    }
 
     /// Applies one command. The result must depend on the arguments alone. A
     /// panic becomes an error for that client, and keeps what was changed before it.
@@ -48,6 +64,45 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
     }
 }
 
+/// How a state machine `S` follows from the version before it.
+pub struct Previous<S> {
+    /// The part that erases types fills this in, and reads it.
+    link: Box<dyn Any>,
+    same_clients: bool,
+    machine: PhantomData<fn() -> S>,
+}
+
+impl<S> Previous<S> {
+    pub(crate) fn from_link(link: Box<dyn Any>, same_clients: bool) -> Previous<S> {
+        Previous {
+            link,
+            same_clients,
+            machine: PhantomData,
+        }
+    }
+
+    pub(crate) fn into_link(self) -> (Box<dyn Any>, bool) {
+        (self.link, self.same_clients)
+    }
+
+    /// Serves clients of either version on both sides of the switch, though the types of
+    /// commands or outputs differ. The old values must encode alike in the new types, as when
+    /// an enum has gained a last variant. Before the switch, the new variant gets an error.
+    #[must_use]
+    pub fn keeping_clients(self) -> Previous<S> {
+        Previous {
+            same_clients: true,
+            ..self
+        }
+    }
+}
+
+impl<S> fmt::Debug for Previous<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Previous")
+    }
+}
+
 /// What all replicas agree on about a command, besides the command itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,7 +111,8 @@ pub struct Context {
     pub slot: Slot,
     /// The key that signed the command.
     pub client: PublicKey,
-    /// The agreed clock. Liars cannot push it ahead, but it may lag or step back.
+    /// The agreed clock. It is not ahead of every correct replica's, and at most a second
+    /// behind the moment at which the client sent the command. It may step back.
     pub time: Timestamp,
     /// The epoch that decided the slot.
     pub epoch: Epoch,
@@ -71,5 +127,15 @@ impl Context {
             time,
             epoch: Epoch(0),
         }
+    }
+
+    /// Reports, from within `apply`, work that takes about `nanos` nanoseconds. The amount must
+    /// follow from the state and the command, like the result: count steps, and read no clock.
+    ///
+    /// Each replica's clients share 20 ms of work in a round, and further commands wait for the
+    /// next. So a client with costly commands holds up the others for one of them at a time.
+    #[inline]
+    pub fn charge(&self, nanos: u64) {
+        meter::charge(nanos);
     }
 }

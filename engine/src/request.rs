@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     crypto::{Membership, Signer},
-    id::{Digest, Epoch, PublicKey, Round, Signature},
+    id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp},
+    version::Dialect,
 };
 
 /// The most bytes of packed commands in one bundle.
@@ -14,6 +15,8 @@ pub const MAX_BUNDLE_BYTES: usize = 4 << 20;
 pub const MAX_BUNDLE_COMMANDS: usize = 16_384;
 /// The most bytes in one command's output. A bundle also stops once its outputs pass it.
 pub const MAX_OUTPUT_BYTES: usize = 8 << 20;
+/// More than a bundle's encoding adds to its commands.
+pub(crate) const BUNDLE_OVERHEAD: usize = 256;
 
 /// A sequence of bundles, of which one is in flight at a time.
 #[derive(
@@ -69,10 +72,24 @@ pub mod tag {
     pub const TOO_LARGE: u8 = 3;
     /// The command applied, but its output has no canonical encoding; the reason follows as text.
     pub const UNENCODABLE: u8 = 4;
+    /// The command did not apply, as its client has another version. The one in force follows,
+    /// in four bytes.
+    pub const OTHER_VERSION: u8 = 5;
+    /// The command did not apply, by an operator's order.
+    pub const SKIPPED: u8 = 6;
+}
+
+/// When a bundle's commands may apply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Terms {
+    /// When they were sent. They wait while the agreed time is far behind that.
+    pub sent: Timestamp,
+    /// The versions of the state machine that they are written for.
+    pub dialect: Dialect,
 }
 
 /// Commands under one signature, applied in order and at most once.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Bundle {
     /// Whose it is.
     pub session: Session,
@@ -87,21 +104,26 @@ pub struct Bundle {
     pub permit: Option<Signature>,
     /// The client's signature on [`Bundle::digest`].
     pub signature: Signature,
+    /// The first release's bundles have none.
+    pub terms: Option<Terms>,
 }
 
 impl Bundle {
     /// What the client signs.
     pub fn digest(&self, cluster: &Digest) -> Digest {
         let name = name(&self.session, self.sequence);
-        Digest::of(
-            "smr bundle 1",
-            &[
-                &cluster.0,
-                &name,
-                &self.born.0.to_le_bytes(),
-                &self.commands.0,
-            ],
-        )
+        let (born, commands) = (self.born.0.to_le_bytes(), &self.commands.0[..]);
+        let Some(Terms { sent, dialect }) = self.terms else {
+            return Digest::of("smr bundle 1", &[&cluster.0, &name, &born, commands]);
+        };
+        let terms = [sent.0, dialect.oldest.into(), dialect.newest.into()].map(u64::to_le_bytes);
+        let terms = terms.as_flattened();
+        Digest::of("smr bundle 2", &[&cluster.0, &name, &born, terms, commands])
+    }
+
+    /// Its bytes, and more than its encoding adds to them.
+    pub(crate) fn weight(&self) -> usize {
+        self.commands.0.len() + BUNDLE_OVERHEAD
     }
 
     /// Checks the limits, the client's admission and the signature.
@@ -131,6 +153,44 @@ fn name(session: &Session, sequence: Sequence) -> Vec<u8> {
     .concat()
 }
 
+/// Names one command of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct CommandName {
+    pub slot: Slot,
+    pub session: Session,
+    pub sequence: Sequence,
+    /// Its place in its bundle.
+    pub index: u32,
+}
+
+impl CommandName {
+    const INDEX_AT: usize = 28;
+
+    /// A hash of its bundle's name, and its index. It holds in whichever slot the bundle comes.
+    pub fn ticket(&self) -> Digest {
+        let mut ticket = Digest::of("smr command 1", &[&name(&self.session, self.sequence)]);
+        ticket.0[Self::INDEX_AT..].copy_from_slice(&self.index.to_le_bytes());
+        ticket
+    }
+
+    /// The commands of its bundle that have one of `tickets`.
+    pub fn indexes_among(&self, tickets: &[Digest]) -> Vec<u32> {
+        if tickets.is_empty() {
+            return Vec::new();
+        }
+        let own = self.ticket();
+        let index = |ticket: &Digest| {
+            let index = ticket.0.strip_prefix(&own.0[..Self::INDEX_AT])?;
+            Some(u32::from_le_bytes(index.try_into().ok()?))
+        };
+        tickets.iter().filter_map(index).collect()
+    }
+
+    pub fn is_in(&self, bundle: &Bundle) -> bool {
+        (self.session, self.sequence) == (bundle.session, bundle.sequence)
+    }
+}
+
 /// The digest that [`Verdict::Applied`] carries.
 pub fn outputs_digest(session: &Session, sequence: Sequence, outputs: &Packed) -> Digest {
     Digest::of("smr outputs 1", &[&name(session, sequence), &outputs.0])
@@ -157,6 +217,8 @@ pub struct Answer {
     pub epoch: Epoch,
     /// The replica's position.
     pub position: Round,
+    /// Its wall clock.
+    pub clock: Timestamp,
     /// What became of the bundle. It is true once `t + 1` replicas say it in one epoch.
     pub verdict: Verdict,
     /// The outputs: from the lane that carried the bundle, when they are small, and
@@ -188,4 +250,6 @@ pub enum Refusal {
     NotAdmitted,
     /// The signature does not verify.
     BadSignature,
+    /// The agreed time was too far behind the moment at which it was sent. It may come again.
+    Early,
 }

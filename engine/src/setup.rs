@@ -5,10 +5,10 @@ use std::sync::Arc;
 use smr_mvc::{Coin, Quorum, ReplicaId};
 
 use crate::{
-    batch::Batch,
+    batch::{Batch, Nonce},
     crypto::{Membership, Signer},
-    execute::{Application, State},
-    id::{Round, Signature, Slot},
+    execute::{Application, Oversight, Setting, State},
+    id::{Epoch, Round, Signature, Slot},
     settings::{Rules, Tuning},
     status::CheckpointStatus,
     store::{Certificate, Checkpoint, Disk, Store},
@@ -71,6 +71,21 @@ impl Setup {
             self.me,
             &*self.signer,
         )
+    }
+
+    /// Names this process.
+    pub(crate) fn run(&self) -> Nonce {
+        Nonce(self.seed)
+    }
+
+    pub(crate) fn setting<'a>(&'a self, epoch: Epoch, oversight: Oversight<'a>) -> Setting<'a> {
+        Setting {
+            application: &self.app,
+            rules: &self.rules,
+            quorum: self.quorum(),
+            epoch,
+            oversight,
+        }
     }
 
     pub(crate) fn first_state(&self) -> State {

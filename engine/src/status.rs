@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
 use crate::{
-    id::{Digest, Epoch, Slot},
+    id::{Digest, Epoch, PublicKey, Slot},
     loss::{Loss, PendingLoss},
+    version::Version,
 };
 
 /// A replica's view of itself and its peers.
@@ -42,9 +43,56 @@ pub struct Status {
     /// The losses that no operator has acknowledged, oldest first.
     #[serde(default)]
     pub losses: Vec<Loss>,
+    /// The rules in force at its place in the log.
+    #[serde(default)]
+    pub version: Version,
+    /// The newest rules that its build has.
+    #[serde(default)]
+    pub build: Version,
+    /// The command that it dies or hangs at.
+    #[serde(default)]
+    pub stuck: Option<StuckCommand>,
+    /// The tickets of the commands that it has been ordered to skip.
+    #[serde(default)]
+    pub skips: Vec<Digest>,
     /// Totals since it started.
     #[serde(flatten)]
     pub counters: Counters,
+}
+
+/// A command that kills a replica's process, or never returns.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StuckCommand {
+    /// The slot that carries it.
+    pub slot: Slot,
+    /// The key that signed it.
+    pub client: PublicKey,
+    /// Its place among the commands that the client signed together, from 0.
+    pub index: u32,
+    /// The size of its encoding, in bytes.
+    pub size: u64,
+    /// The first 128 of those, with all but printable ASCII escaped.
+    pub start: String,
+    /// What an operator signs to have it skipped.
+    pub ticket: Digest,
+}
+
+/// Leaves the command's bytes out, as they may be a secret.
+impl fmt::Display for StuckCommand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let StuckCommand {
+            slot,
+            client,
+            index,
+            size,
+            ..
+        } = self;
+        write!(
+            f,
+            "command {index} ({size} bytes) of client {client} in slot {slot}"
+        )
+    }
 }
 
 /// Totals since a replica started.
@@ -118,6 +166,9 @@ pub struct PeerStatus {
     /// Whether two processes have lately been using its key, as when a host is cloned.
     #[serde(default)]
     pub duplicated: bool,
+    /// The build that it last announced in the log.
+    #[serde(default)]
+    pub build: Option<Version>,
 }
 
 /// One word for how a peer seems.
@@ -202,6 +253,13 @@ pub enum Event {
     DiskFailed(String),
     /// It stopped until an operator acts.
     Halted(String),
+    /// The cluster switched to newer rules.
+    Upgraded {
+        /// The first slot under them.
+        slot: Slot,
+        /// The rules.
+        version: Version,
+    },
 }
 
 impl fmt::Display for Event {
@@ -226,6 +284,9 @@ impl fmt::Display for Event {
             Event::GaveUp(what) => write!(f, "gave up state: {what}"),
             Event::DiskFailed(why) => write!(f, "not voting until the disk works again: {why}"),
             Event::Halted(why) => write!(f, "halted: {why}"),
+            Event::Upgraded { slot, version } => {
+                write!(f, "{version} is in force from slot {slot}")
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     batch::{Batch, EncodedBatch, Entry, Nonce, Value},
     codec,
     crypto::{Membership, Signer},
-    execute::{AnyMachine, Application, Effects, Execution},
+    execute::{AnyMachine, Application, Effects, Execution, Oversight},
     facts::Facts,
     id::{Digest, Round, Signature, Timestamp},
     keys::Keypair,
@@ -21,6 +21,7 @@ use crate::{
     setup::Setup,
     store::{Certificate, Checkpoint, FIRST_START, Folder, Journal, Store},
     time::Now,
+    version::{Announcement, Stance},
     wire::{Frame, Header},
 };
 
@@ -137,6 +138,7 @@ impl Bench {
             stopped: false,
             awaits_operator: false,
             in_roll_call: false,
+            held: false,
         }
     }
 
@@ -156,10 +158,13 @@ impl Bench {
     /// Applies a round, and queues its entry.
     pub fn apply(&mut self, entry: Entry) -> Effects {
         let batches = self.journal.batches_of(&self.store, &entry).unwrap();
-        let (rules, quorum) = (&self.setup.rules, self.setup.quorum());
+        let setting = self
+            .setup
+            .setting(self.execution.epoch(), Oversight::default());
         let effects = self
             .execution
-            .apply(&mut self.app, rules, quorum, &entry, batches);
+            .apply(&mut self.app, setting, &entry, batches)
+            .unwrap();
         self.journal.append(entry, self.execution.head().chain);
         effects
     }
@@ -186,6 +191,7 @@ impl Bench {
             commands: Packed(commands.into()),
             permit: None,
             signature: Signature::default(),
+            terms: None,
         };
         bundle.signature = client.sign(&bundle.digest(&self.setup.members.cluster));
         bundle
@@ -196,6 +202,10 @@ impl Bench {
         let label = self.execution.head().next_label(id(lane));
         Batch {
             label,
+            announcement: Some(Announcement {
+                build: self.setup.app.build(),
+                stance: Stance::Has,
+            }),
             stamp: self.now.wall,
             audit: false,
             nonce: None,

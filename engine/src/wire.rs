@@ -88,6 +88,8 @@ pub struct Header {
     pub stamp: Stamp,
     /// It has voted from an old copy of its disk, so nobody should take its history.
     pub strayed: bool,
+    /// Stands for results from before its start, which its replay did not give again.
+    pub contradicted: Option<Nonce>,
 }
 
 /// An owner's value for its slot. It is no vote, so it leaves before any sync.

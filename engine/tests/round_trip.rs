@@ -112,13 +112,19 @@ values! {
     }
 }
 
-/// Floats that are equal only if their bits are.
+/// Floats that are equal only if their bits are, or both are NaN.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Bits(f32, f64);
 
 impl PartialEq for Bits {
     fn eq(&self, other: &Bits) -> bool {
-        (self.0.to_bits(), self.1.to_bits()) == (other.0.to_bits(), other.1.to_bits())
+        let bits = |Bits(short, long): &Bits| {
+            (
+                (!short.is_nan()).then(|| short.to_bits()),
+                (!long.is_nan()).then(|| long.to_bits()),
+            )
+        };
+        bits(self) == bits(other)
     }
 }
 
@@ -412,20 +418,52 @@ values! {
     struct Queue(#[serde(serialize_with = "as_map")] Vec<(u16, ())>);
 }
 
-/// A restored state must hash to the digest that it was certified with.
 #[test]
-fn stored_nans_and_maps_keep_their_bytes() {
+fn all_nans_are_stored_alike_and_a_map_from_a_list_keeps_its_order() {
     let mut bytes = Vec::new();
     let state = (f32::from_bits(0xffc0_0001), Queue(vec![(2, ()), (1, ())]));
     codec::write_state(&state, &mut bytes).unwrap();
-    assert_eq!(bytes, [1, 0, 0xc0, 0xff, 2, 1, 2]);
+    assert_eq!(bytes, [0, 0, 0xc0, 0x7f, 2, 2, 1]);
+    assert_eq!(
+        canonical(&-f64::NAN),
+        canonical(&f64::from_bits(0x7ff0_0000_0000_0001))
+    );
     assert_eq!(as_command(&state.1), Ok(state.1));
+}
+
+#[test]
+fn a_map_that_is_collected_through_adapters_is_sorted_only_if_its_source_has_no_order() {
+    struct Adapted<T>(T);
+    impl<T> Serialize for Adapted<T>
+    where
+        for<'a> &'a T: IntoIterator<Item = &'a u8>,
+    {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.collect_map(self.0.into_iter().copied().map(|key| (key, ())))
+        }
+    }
+    let keys = || (1..=40).rev();
+    let (given, sorted) = (Vec::from_iter(keys()), Vec::from_iter(1..=40));
+    assert_eq!(
+        canonical(&Adapted::<Vec<u8>>(keys().collect())).unwrap()[1..],
+        given
+    );
+    let deque = Adapted::<std::collections::VecDeque<u8>>(keys().collect());
+    assert_eq!(canonical(&deque).unwrap()[1..], given);
+    let hashed = Adapted::<std::collections::HashSet<u8>>(keys().collect());
+    assert_eq!(canonical(&hashed).unwrap()[1..], sorted);
 }
 
 #[test]
 fn a_survey_tells_a_map_that_loses_its_order_from_one_that_has_none() {
     fn walked<S: Serializer>(map: &BTreeMap<u16, ()>, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(map.iter())
+    }
+    fn looped<S: Serializer>(entries: &[(u16, ())], serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeMap;
+        let mut map = serializer.serialize_map(Some(entries.len()))?;
+        (entries.iter()).try_for_each(|(key, value)| map.serialize_entry(key, value))?;
+        map.end()
     }
     fn is_reordered<T: Value>(value: T) -> bool {
         let (mut originals, mut copies) = (Survey::default(), Survey::default());
@@ -435,9 +473,11 @@ fn a_survey_tells_a_map_that_loses_its_order_from_one_that_has_none() {
     }
     values! {
         struct Walked(#[serde(serialize_with = "walked")] BTreeMap<u16, ()>);
+        struct Looped(#[serde(serialize_with = "looped")] Vec<(u16, ())>);
     }
     let entries = || (0..40).rev().map(|key| (key * 100, ()));
-    assert!(is_reordered(Queue(entries().collect())));
+    assert!(is_reordered(Looped(entries().collect())));
+    assert!(!is_reordered(Queue(entries().collect())));
     assert!(!is_reordered(Walked(entries().collect())));
     assert!(!is_reordered(entries().collect::<HashMap<_, _>>()));
     assert!(!is_reordered(entries().collect::<Vec<_>>()));

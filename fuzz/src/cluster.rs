@@ -99,6 +99,7 @@ pub fn request(mut bytes: &[u8]) {
 
 pub fn requests() -> Vec<Vec<u8>> {
     let bundle = Bundle {
+        terms: None,
         session: Session::default(),
         sequence: Sequence(1),
         born: Default::default(),

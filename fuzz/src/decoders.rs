@@ -68,7 +68,11 @@ pub fn answer(mut bytes: &[u8]) {
     });
     let mut now = Duration::ZERO;
     for id in four().replicas() {
-        client.receive(now, id, ToClient::Position(now, Default::default()));
+        client.receive(
+            now,
+            id,
+            ToClient::Position(now, Default::default(), Default::default()),
+        );
     }
     client.submit(
         now,

@@ -1,7 +1,7 @@
 //! The record of what clients asked and were told.
 
 use bytes::Bytes;
-use smr_engine::{PublicKey, client::Error};
+use smr_engine::{PublicKey, Timestamp, client::Error};
 
 /// One command, as its client saw it.
 #[derive(Clone, Debug)]
@@ -12,6 +12,8 @@ pub struct CallRecord {
     pub command: Bytes,
     /// Whether it must apply after the command before it.
     pub follows: bool,
+    /// The world's time when it was submitted.
+    pub sent: Timestamp,
     /// Its place among all calls and returns.
     pub started: u64,
     /// The place of its return, and what came of it.

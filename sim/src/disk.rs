@@ -117,6 +117,7 @@ struct State {
     reads: u64,
     failures: u64,
     syncs: u64,
+    written: u64,
 }
 
 impl State {
@@ -181,6 +182,7 @@ impl SimDisk {
             reads: 0,
             failures: 0,
             syncs: 0,
+            written: 0,
         }));
         disk.set_files([(FIRST_START.into(), Vec::new())].into());
         disk
@@ -262,6 +264,11 @@ impl SimDisk {
         self.state().syncs
     }
 
+    /// How many bytes have been written, without the zeros that end a write.
+    pub fn bytes_written(&self) -> u64 {
+        self.state().written
+    }
+
     /// The number of files, and their bytes without the zeros at their ends.
     pub fn usage(&self) -> (usize, usize) {
         let state = self.state();
@@ -341,6 +348,7 @@ impl Disk for SimDisk {
             bytes: without_trailing_zeros(bytes).to_vec(),
             end: offset as usize + bytes.len(),
         };
+        state.written += write.bytes.len() as u64;
         let file = state.file(name)?;
         file.visible.write(write.offset, &write.bytes, write.end);
         file.unsynced.push(write);

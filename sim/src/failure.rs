@@ -22,7 +22,7 @@ pub enum Promise {
     Linearizability,
     /// A correct replica never takes back a vote, even across a crash.
     VotesStand,
-    /// Liars cannot push the agreed clock ahead.
+    /// The agreed clock is not ahead of every correct clock, nor far behind a command's sending.
     AgreedClock,
     /// Once the world is calm, every command and every correct lane is served.
     Progress,
@@ -34,6 +34,8 @@ pub enum Promise {
     NoPanic,
     /// Healing keeps every acknowledged command that files and memories can still rebuild.
     Kept,
+    /// No replica and no client keeps a correct client's commands waiting for many rounds.
+    Fairness,
 }
 
 /// A broken promise, and what led to it.

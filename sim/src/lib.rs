@@ -19,10 +19,12 @@
 //! # Ok::<(), smr_sim::Flaw>(())
 //! ```
 //!
-//! [`check`] and [`linearizable`] are the stable interface. The hidden items script
-//! the engine's insides for this project's own tests, and change with them.
+//! [`check`], [`check_upgrade`] and [`linearizable`] are the stable interface. The hidden items
+//! script the engine's insides for this project's own tests, and change with them.
 
 mod adversary;
+#[doc(hidden)]
+pub mod amplification;
 mod calls;
 mod cells;
 mod checks;
@@ -45,6 +47,7 @@ mod scenario;
 mod sweep;
 mod threats;
 mod trace;
+mod upgrade_check;
 #[doc(hidden)]
 pub mod wide_area;
 mod witness;
@@ -76,4 +79,5 @@ pub use crate::{
     failure::{Failure, Promise},
     linearizable::{Access, Call, linearizable},
     machine_check::{Flaw, check, check_seeds},
+    upgrade_check::check_upgrade,
 };

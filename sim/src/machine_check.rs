@@ -14,6 +14,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use smr_engine::{
     Context, PublicKey, Slot, StateMachine, Timestamp,
     codec::{self, Survey},
+    meter,
 };
 
 use crate::{
@@ -27,9 +28,11 @@ use crate::{
 };
 
 /// Commands in the run on one machine, which names the cause of a difference.
-const STEPS: usize = 300;
+pub(crate) const STEPS: usize = 300;
 /// Commands that a restored state takes next to its original.
 const STEPS_AFTER_RESTORE: usize = 20;
+/// Restored states that go on to the end of the run, as what they lack may matter only late.
+const LONG_RESTORES: usize = 8;
 /// Long enough for a clock that counts seconds to move.
 const CLOCK_TICK: Duration = Duration::from_millis(1100);
 
@@ -57,10 +60,12 @@ pub enum Flaw {
          of the snapshot, as by `#[serde(skip)]`, or comes back changed"
     )]
     LostInSnapshot(String),
-    /// A command, an output or the state does not encode, does not decode to what it was, or
-    /// holds a NaN that differs between processors.
+    /// A command, an output or the state does not encode, or does not decode to what it was.
     #[error("{0}")]
     Encoding(String),
+    /// A running cluster could not go from the old version to the new one.
+    #[error("{0}")]
+    Upgrade(String),
     /// A simulated cluster broke a promise.
     #[error("{0}\nreplay it with `smr_sim::check_seeds({seed}..{next}, ...)`", seed = .0.seed, next = .0.seed.saturating_add(1))]
     Cluster(Failure),
@@ -95,7 +100,8 @@ pub fn check_seeds<S: StateMachine>(
         genesis: Arc::new(genesis),
         command: Arc::new(command),
     };
-    let steps = record(&app, seeds.start)?;
+    let first_seed = seeds.start;
+    let steps = record(&app, first_seed)?;
     let recorded = Instant::now();
     let summary = Sweep::of(seeds).run(|seed| World::new(Scenario::draw(seed), app.clone()).run());
     thread::sleep(CLOCK_TICK.saturating_sub(recorded.elapsed()));
@@ -110,9 +116,14 @@ pub fn check_seeds<S: StateMachine>(
             step.repeat(&mut twin)?.map_err(Flaw::DependsOnInstance)?;
         }
     }
-    for (i, step) in steps.iter().enumerate() {
-        let mut restored = restore(&step.before)?;
-        for step in steps[i..].iter().take(STEPS_AFTER_RESTORE) {
+    let dice = &mut Dice::new(first_seed, "restores");
+    let long = (0..LONG_RESTORES).map(|_| (dice.index(STEPS), STEPS));
+    for (start, length) in (0..STEPS)
+        .map(|start| (start, STEPS_AFTER_RESTORE))
+        .chain(long)
+    {
+        let mut restored = restore(&steps[start].before)?;
+        for step in steps[start..].iter().take(length) {
             step.repeat(&mut restored)?.map_err(Flaw::LostInSnapshot)?;
         }
     }
@@ -131,14 +142,20 @@ struct Step<S> {
     after: blake3::Hash,
 }
 
+/// The contexts of a run's commands, from the first on.
+pub(crate) fn contexts(mut dice: Dice) -> impl Iterator<Item = Context> {
+    (1..).scan(START.0, move |time, slot| {
+        *time += dice.pick([0, 1, 1000, 3_600_000]);
+        let client = PublicKey([dice.pick([1, 2, 3]); 32]);
+        Some(Context::new(Slot(slot), client, Timestamp(*time)))
+    })
+}
+
 fn record<S: StateMachine>(app: &App<S>, seed: u64) -> Result<Vec<Step<S>>, Flaw> {
     let dice = &mut Dice::new(seed, "machine check");
-    let (mut state, mut time) = ((app.genesis)(), START.0);
-    let mut surveys = Surveys::default();
-    let step = |number: usize| {
-        time += dice.pick([0, 1, 1000, 3_600_000]);
-        let client = PublicKey([dice.pick([1, 2, 3]); 32]);
-        let context = Context::new(Slot(number as u64), client, Timestamp(time));
+    let (mut state, mut surveys) = ((app.genesis)(), Surveys::default());
+    let contexts = contexts(dice.fork());
+    let step = |(number, context): (usize, Context)| {
         let command = (app.command)(dice);
         codec::check(&command).map_err(cannot("encode a command"))?;
         let command = Bytes::from(codec::encode(&command).map_err(cannot("encode a command"))?);
@@ -156,7 +173,10 @@ fn record<S: StateMachine>(app: &App<S>, seed: u64) -> Result<Vec<Step<S>>, Flaw
             after,
         })
     };
-    let steps = (1..=STEPS).map(step).collect::<Result<_, _>>()?;
+    let steps = (1..=STEPS)
+        .zip(contexts)
+        .map(step)
+        .collect::<Result<_, _>>()?;
     surveys.verdict().map(|()| steps)
 }
 
@@ -183,22 +203,14 @@ impl Surveys {
         Ok(())
     }
 
-    /// Neither of these need change a result on one machine, or with the commands drawn.
+    /// This need not change a result with the commands drawn.
     fn verdict(&self) -> Result<(), Flaw> {
-        if self.originals.has_odd_nan() {
-            return Err(Flaw::Encoding(
-                "the state or an output holds a NaN whose sign or payload can differ between \
-                 processors, so replicas would disagree; refuse the command, or replace the NaN \
-                 with the constant `f64::NAN` or `f32::NAN`"
-                    .into(),
-            ));
-        }
         match self.originals.reordered_in(&self.copies) {
             None => Ok(()),
             Some(map) => Err(Flaw::Encoding(format!(
                 "a map in the state or an output keeps its entries in the order that it gets \
-                 them, and comes back sorted; write it as a sequence of pairs, with `collect_seq` \
-                 in place of `collect_map`. It is written from `{map}`"
+                 them, and comes back sorted; write it as a sequence of pairs, or give \
+                 `collect_map` an iterator over a `Vec`. It is written from `{map}`"
             ))),
         }
     }
@@ -211,7 +223,10 @@ impl<S: StateMachine> Step<S> {
         Ok(if output != self.output {
             Err(format!("another output for command {}", self.number))
         } else if after != self.after {
-            Err(format!("another snapshot after command {}", self.number))
+            Err(format!(
+                "another snapshot, size or charge after command {}",
+                self.number
+            ))
         } else {
             Ok(())
         })
@@ -225,13 +240,16 @@ fn apply<S: StateMachine>(
     inspect: impl FnOnce(&S::Output) -> Result<(), Flaw>,
 ) -> Result<(Option<Bytes>, blake3::Hash), Flaw> {
     let command = codec::decode(command).map_err(cannot("decode a command"))?;
+    meter::take();
     let output = catch_unwind(AssertUnwindSafe(|| state.apply(command, context))).ok();
+    let charged = meter::take();
     state.end_round(context);
     output.as_ref().map_or(Ok(()), inspect)?;
     let output = output.as_ref().map(canonical).transpose();
     let output = output.map_err(cannot("encode an output"))?;
     let mut hasher = blake3::Hasher::new();
     hasher.update(&state.size_hint().to_le_bytes());
+    hasher.update(&charged.to_le_bytes());
     (state.snapshot(&mut hasher)).map_err(cannot("write a snapshot"))?;
     Ok((output, hasher.finalize()))
 }
@@ -242,6 +260,6 @@ fn restore<S: StateMachine>(state: &S) -> Result<S, Flaw> {
     S::restore(&mut &bytes[..]).map_err(cannot("restore a snapshot"))
 }
 
-fn cannot<E: fmt::Display>(what: &'static str) -> impl Fn(E) -> Flaw {
+pub(crate) fn cannot<E: fmt::Display>(what: &'static str) -> impl Fn(E) -> Flaw {
     move |cause| Flaw::Encoding(format!("cannot {what}: {cause}"))
 }

@@ -61,6 +61,8 @@ pub struct Scenario {
     pub byzantine: Vec<usize>,
     /// What it does with them.
     pub attacks: Vec<Attack>,
+    /// How many needless batches it makes. Each may cost the run a round.
+    pub stamina: u64,
     /// The kinds of trouble while the run is hostile.
     pub faults: Vec<Fault>,
     /// How long that lasts.
@@ -92,6 +94,7 @@ impl Scenario {
             padding: 0,
             byzantine: Vec::new(),
             attacks: Vec::new(),
+            stamina: 24,
             faults: Vec::new(),
             hostile: Duration::ZERO,
             strikes: 0,

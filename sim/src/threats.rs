@@ -35,11 +35,17 @@ pub enum Attack {
     Garble,
     /// Schedules the network, and votes, against each coin as soon as it can know it.
     SteerCoin,
+    /// Opens one empty round after another.
+    Churn,
+    /// Fills its batches with commands that have applied, and asks for checkpoints.
+    Pad,
+    /// Tells peers and clients a time that is an hour behind.
+    LateClock,
 }
 
 impl Attack {
     /// Every attack.
-    pub const ALL: [Attack; 16] = [
+    pub const ALL: [Attack; 19] = [
         Attack::Silent,
         Attack::Equivocate,
         Attack::Flatter,
@@ -56,6 +62,9 @@ impl Attack {
         Attack::Flood,
         Attack::Garble,
         Attack::SteerCoin,
+        Attack::Churn,
+        Attack::Pad,
+        Attack::LateClock,
     ];
 }
 

@@ -51,7 +51,8 @@ pub struct Witness<S> {
 }
 
 impl<S> Witness<S> {
-    pub(crate) fn new(app: S) -> Witness<S> {
+    /// Before the first command.
+    pub fn new(app: S) -> Witness<S> {
         Witness {
             app,
             count: 0,

@@ -6,6 +6,7 @@
 //! | Try it in one process | [`LocalCluster`] |
 //! | Deploy it | [`App`] for a whole program, or [`Replica`] inside your own |
 //! | Send it commands | [`Client`] |
+//! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
 //!
@@ -57,8 +58,8 @@ pub use serve::{App, command};
 #[doc(inline)]
 pub use smr_engine::{
     CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, Loss, OnDivergence, OnLoss,
-    Path, PeerState, PeerStatus, PendingLoss, PublicKey, Round, Rules, Signature, Slot, SlotResult,
-    StateMachine, Status, Timestamp, Tuning,
+    Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Round, Rules, Signature, Slot,
+    SlotResult, StateMachine, Status, StuckCommand, Timestamp, Tuning, Version,
     client::{Error, Outcome},
     codec,
 };

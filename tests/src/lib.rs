@@ -6,6 +6,8 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+#[cfg(feature = "under-test")]
+pub mod bank;
 mod cluster;
 mod http;
 #[cfg(doctest)]

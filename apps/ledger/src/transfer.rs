@@ -58,6 +58,11 @@ fn split(transaction: &[u8]) -> Result<(Transfer, &[u8], Signature), String> {
 pub struct Signed;
 
 impl Validator for Signed {
+    /// That of checking one signature.
+    fn cost(_: &[u8]) -> u64 {
+        50_000
+    }
+
     fn check(transaction: &[u8]) -> Result<(), String> {
         let (transfer, signed, signature) = split(transaction)?;
         if transfer.amount == 0 {

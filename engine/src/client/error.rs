@@ -41,6 +41,20 @@ pub enum Error {
     /// The command applied, but its output is too large, or does not encode or decode.
     #[error("the command applied, but {0}")]
     BadOutput(String),
+    /// The client's commands are not those of the state machine's version in force.
+    #[error(
+        "not applied: this client is built for version {client} of the state machine, and the \
+         cluster runs version {cluster}"
+    )]
+    OtherVersion {
+        /// The client's.
+        client: u32,
+        /// The one in force.
+        cluster: u32,
+    },
+    /// The command killed or hung replicas, and an operator ordered it skipped.
+    #[error("not applied: the command killed or hung replicas, and an operator ordered it skipped")]
+    SkippedByOrder,
 }
 
 /// Whether a command that gave an [`Error`] took effect.
@@ -64,6 +78,8 @@ impl Error {
             | Error::CommandTooLarge { .. }
             | Error::BadCommand(_)
             | Error::Refused(_)
+            | Error::OtherVersion { .. }
+            | Error::SkippedByOrder
             | Error::Unreachable(_) => Outcome::NotApplied,
         }
     }

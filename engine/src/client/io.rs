@@ -8,7 +8,7 @@ use smr_mvc::ReplicaId;
 use super::error::Error;
 use crate::{
     crypto::{Membership, Signer},
-    id::{Epoch, Round, Signature},
+    id::{Epoch, Round, Signature, Timestamp},
     request::{Answer, Packed, Request},
 };
 
@@ -42,8 +42,8 @@ pub enum ToReplica {
 pub enum ToClient {
     /// From the engine.
     Answer(Answer),
-    /// The probe's stamp, and the engine's position when the probe came.
-    Position(Duration, (Epoch, Round)),
+    /// The probe's stamp, and the engine's position and the wall clock when the probe came.
+    Position(Duration, (Epoch, Round), Timestamp),
 }
 
 /// One thing for the client's driver to do.

@@ -4,6 +4,7 @@
 //! It guarantees that each command applies at most once, that the commands of one
 //! submission apply in order, and that a correct replica vouches for every output.
 
+mod clocks;
 mod distance;
 mod error;
 mod flight;
@@ -21,16 +22,18 @@ use std::{collections::VecDeque, mem, time::Duration};
 use smr_mvc::ReplicaId;
 
 use self::{
+    clocks::Clocks,
     flight::{Ask, Flight},
     linger::Linger,
     positions::{PROBE_GAP, Positions},
     route::Route,
-    submission::Submission,
+    submission::{BundleSize, Submission},
     tally::{Finding, Tally},
 };
 use crate::{
     id::{Round, Signature},
-    request::{Answer, Bundle, Packed, Refusal, Sequence, Session, Verdict},
+    request::{Answer, Bundle, Packed, Refusal, Sequence, Session, Terms, Verdict},
+    version::Dialect,
 };
 
 pub use self::{
@@ -55,6 +58,8 @@ pub struct ClientCore<T> {
     last_channel: u32,
     sequence: Sequence,
     positions: Positions,
+    clocks: Clocks,
+    size: BundleSize,
     route: Route,
     linger: Linger,
     /// No submission times out before this.
@@ -77,6 +82,8 @@ impl<T> ClientCore<T> {
             last_channel: CHANNELS - 1,
             sequence: Sequence(0),
             positions: Positions::new(quorum),
+            clocks: Clocks::new(quorum),
+            size: BundleSize::default(),
             route: Route::new(quorum.replicas().collect(), setup.home, setup.instance),
             linger: Linger::default(),
             expiry: Duration::MAX,
@@ -87,7 +94,13 @@ impl<T> ClientCore<T> {
     }
 
     /// Queues commands that are to apply in order. Each must fit a bundle.
-    pub fn submit(&mut self, now: Duration, token: T, commands: Packed, timeout: Duration) {
+    pub fn submit(
+        &mut self,
+        now: Duration,
+        token: T,
+        commands: (Dialect, Packed),
+        timeout: Duration,
+    ) {
         let submission = Submission::new(now, token, commands, timeout);
         if submission.left == 0 {
             submission.advance(now, 0, &mut Default::default(), &mut self.out);
@@ -122,8 +135,9 @@ impl<T> ClientCore<T> {
     /// Takes a message from an authenticated replica.
     pub fn receive(&mut self, now: Duration, from: ReplicaId, message: ToClient) {
         match message {
-            ToClient::Position(asked, at) => {
+            ToClient::Position(asked, at, clock) => {
                 self.positions.record(from, asked.min(now), at);
+                self.clocks.record(from, clock, asked.min(now), now);
                 let round_trip = self.positions.note_echo(from, now.saturating_sub(asked));
                 self.route.set_round_trip(round_trip);
             }
@@ -166,7 +180,11 @@ impl<T> ClientCore<T> {
         };
         let flight = &mut self.flights[index];
         (self.positions).record(from, flight.sent, (answer.epoch, answer.position));
-        let served = matches!(answer.verdict, Verdict::Applied(_));
+        self.clocks.record(from, answer.clock, flight.sent, now);
+        let served = matches!(
+            answer.verdict,
+            Verdict::Applied(_) | Verdict::Refused(Refusal::Early)
+        );
         if answer.verdict != Verdict::Refused(Refusal::Busy) {
             flight.tally.record(from, answer);
         }
@@ -184,8 +202,26 @@ impl<T> ClientCore<T> {
             },
             Finding::Applied(outputs) => self.succeed(now, index, outputs),
             Finding::TooOld => self.fail(index, Error::TooOld),
+            Finding::Refused(Refusal::Early) => self.send_again(now, index),
             Finding::Refused(why) => self.fail(index, refusal(why)),
         }
+    }
+
+    /// The agreed time was behind. It has moved since, and the answers have shown the clocks anew.
+    fn send_again(&mut self, now: Duration, index: usize) {
+        let flight = &mut self.flights[index];
+        let sent = self.clocks.at(flight.sent);
+        if let Some(terms) = flight
+            .bundle
+            .terms
+            .as_mut()
+            .filter(|terms| sent < terms.sent)
+        {
+            terms.sent = sent;
+            sign(&self.setup, &mut flight.bundle);
+        }
+        flight.tally.forget_refusals();
+        flight.submit(now, &self.route, &mut self.out);
     }
 
     fn succeed(&mut self, now: Duration, index: usize, Packed(mut outputs): Packed) {
@@ -210,11 +246,13 @@ impl<T> ClientCore<T> {
             let latency = now.saturating_sub(flight.sent);
             self.route.observe(flight.target, latency);
         }
-        let mut unfinished = Vec::new();
+        self.size.answered(&flight.bundle.commands.0, &outputs);
+        let (mut unfinished, mut has_had_turn) = (Vec::new(), Vec::new());
         for (part, sent) in flight.parts {
             match part {
+                Some(part) if outputs.is_empty() => unfinished.push(part),
                 Some(part) => {
-                    unfinished.extend(part.advance(now, sent, &mut outputs, &mut self.out))
+                    has_had_turn.extend(part.advance(now, sent, &mut outputs, &mut self.out));
                 }
                 None => {
                     let (bytes, _) = submission::prefix(&outputs, |_, count| count <= sent);
@@ -222,9 +260,13 @@ impl<T> ClientCore<T> {
                 }
             }
         }
-        for submission in unfinished.into_iter().rev() {
+        for submission in unfinished.iter().chain(&has_had_turn) {
             self.linger.stop_waiting();
             self.queued += submission.left;
+        }
+        // One that has used up a round's budget goes last, so that it holds up no other caller.
+        self.queue.extend(has_had_turn);
+        for submission in unfinished.into_iter().rev() {
             self.queue.push_front(submission);
         }
     }
@@ -297,8 +339,13 @@ impl<T> ClientCore<T> {
 
     fn pack(&mut self, now: Duration, channel: u32, born: Round) -> Flight<T> {
         let (mut bytes, mut parts, mut commands) = (Vec::new(), Vec::new(), 0);
-        while let Some(submission) = self.queue.front() {
-            let taken = submission.pack(&mut bytes, commands);
+        let dialect = self
+            .queue
+            .front()
+            .map(|first| first.dialect)
+            .unwrap_or_default();
+        while let Some(submission) = self.queue.front().filter(|next| next.dialect == dialect) {
+            let taken = submission.pack(&mut bytes, commands, self.size);
             if taken == 0 {
                 break;
             }
@@ -320,8 +367,12 @@ impl<T> ClientCore<T> {
             commands: Packed(bytes.into()),
             permit: self.setup.permit,
             signature: Signature::default(),
+            terms: Some(Terms {
+                sent: self.clocks.at(now),
+                dialect,
+            }),
         };
-        bundle.signature = (self.setup.signer).sign(&bundle.digest(&self.setup.members.cluster));
+        sign(&self.setup, &mut bundle);
         Flight {
             bundle,
             parts,
@@ -337,9 +388,13 @@ impl<T> ClientCore<T> {
     }
 }
 
+fn sign(setup: &ClientSetup, bundle: &mut Bundle) {
+    bundle.signature = setup.signer.sign(&bundle.digest(&setup.members.cluster));
+}
+
 fn refusal(why: Refusal) -> Error {
     let reason = match why {
-        Refusal::Busy => "the replicas are busy",
+        Refusal::Busy | Refusal::Early => "the replicas are busy",
         Refusal::TooLarge => "the request is over the replicas' size limit",
         Refusal::NotAdmitted => "this key is not listed in cluster.toml, and has no valid permit",
         Refusal::BadSignature => "the replicas could not verify this client's signature",

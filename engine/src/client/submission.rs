@@ -8,14 +8,43 @@ use super::{
     error::Error,
     io::{ClientOutput, Completion},
 };
-use crate::request::{MAX_BUNDLE_COMMANDS, Packed};
+use crate::{
+    request::{MAX_BUNDLE_COMMANDS, Packed},
+    version::Dialect,
+};
 
 /// A bundle takes no further command past this size, so that large ones overlap.
 const BUNDLE_TARGET: usize = 1 << 20;
+const LEAST_TARGET: usize = 16 << 10;
+
+/// How large a bundle should be. Commands that a round has no budget for are logged all the same,
+/// so while bundles are cut short, they hold little more than what applies.
+#[derive(Clone, Copy)]
+pub(super) struct BundleSize(usize);
+
+impl Default for BundleSize {
+    fn default() -> BundleSize {
+        BundleSize(BUNDLE_TARGET)
+    }
+}
+
+impl BundleSize {
+    pub fn answered(&mut self, commands: &[u8], outputs: &[u8]) {
+        let (_, answered) = prefix(outputs, |_, _| true);
+        let (applied, _) = prefix(commands, |_, count| count <= answered);
+        let served = if applied < commands.len() {
+            applied
+        } else {
+            self.0
+        };
+        self.0 = (2 * served).clamp(LEAST_TARGET, BUNDLE_TARGET);
+    }
+}
 
 /// It is either queued or in one bundle, never in two: that keeps its order.
 pub(super) struct Submission<T> {
     token: T,
+    pub dialect: Dialect,
     /// The commands that have no output yet, and their number.
     commands: Bytes,
     pub left: usize,
@@ -38,9 +67,15 @@ pub(super) fn prefix(packed: &[u8], fits: impl Fn(usize, usize) -> bool) -> (usi
 }
 
 impl<T> Submission<T> {
-    pub fn new(now: Duration, token: T, commands: Packed, timeout: Duration) -> Submission<T> {
+    pub fn new(
+        now: Duration,
+        token: T,
+        (dialect, commands): (Dialect, Packed),
+        timeout: Duration,
+    ) -> Submission<T> {
         Submission {
             token,
+            dialect,
             left: commands.items().count(),
             commands: commands.0,
             outputs: Vec::new(),
@@ -50,10 +85,10 @@ impl<T> Submission<T> {
     }
 
     /// Copies what fits into a bundle that holds `held` commands, and returns how many.
-    pub fn pack(&self, bundle: &mut Vec<u8>, held: usize) -> usize {
+    pub fn pack(&self, bundle: &mut Vec<u8>, held: usize, size: BundleSize) -> usize {
         let (bytes, count) = prefix(&self.commands, |bytes, count| {
             held + count == 1
-                || (held + count <= MAX_BUNDLE_COMMANDS && bundle.len() + bytes <= BUNDLE_TARGET)
+                || (held + count <= MAX_BUNDLE_COMMANDS && bundle.len() + bytes <= size.0)
         });
         bundle.extend_from_slice(&self.commands[..bytes]);
         count

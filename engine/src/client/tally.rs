@@ -57,6 +57,13 @@ impl Tally {
         *held = Some(vote);
     }
 
+    /// For a bundle that is sent anew.
+    pub fn forget_refusals(&mut self) {
+        for vote in &mut self.0 {
+            vote.take_if(|vote| matches!(vote.verdict, Verdict::Refused(_)));
+        }
+    }
+
     pub fn has_voted(&self, replica: ReplicaId) -> bool {
         matches!(self.0.get(replica.index()), Some(Some(_)))
     }

@@ -7,7 +7,7 @@ use smr_mvc::{Quorum, ReplicaId};
 use super::*;
 use crate::{
     crypto::{Membership, Signer},
-    id::{Digest, Epoch},
+    id::{Digest, Epoch, Timestamp},
     keys::Keypair,
     request::{Request, outputs_digest},
 };
@@ -49,7 +49,7 @@ impl Script {
         });
         let now = Duration::ZERO;
         for (from, round) in (0..).zip(positions) {
-            let position = ToClient::Position(now, (Epoch(0), Round(*round)));
+            let position = ToClient::Position(now, (Epoch(0), Round(*round)), Timestamp(0));
             core.receive(now, ReplicaId::new(from), position);
         }
         let (sent, done) = (Vec::new(), Vec::new());
@@ -74,7 +74,12 @@ impl Script {
     }
 
     fn submit(&mut self, token: u32, commands: &[&str]) {
-        self.core.submit(self.now, token, packed(commands), TIMEOUT);
+        self.core.submit(
+            self.now,
+            token,
+            (Dialect::default(), packed(commands)),
+            TIMEOUT,
+        );
         self.poll();
     }
 
@@ -105,6 +110,7 @@ impl Script {
             sequence,
             epoch: Epoch(0),
             position: Round(7),
+            clock: Timestamp(0),
             verdict: Verdict::Applied(outputs_digest(&session, sequence, &packed(outputs))),
             outputs: Some(packed(outputs)),
         };
@@ -209,16 +215,19 @@ fn silence_sends_the_same_bundle_everywhere_and_then_times_out() {
 }
 
 #[test]
-fn what_a_bundle_left_unapplied_goes_in_the_next_in_order() {
+fn what_a_bundle_left_unapplied_goes_in_the_next_and_who_had_a_turn_goes_last() {
     let mut script = Script::new(&[5; 4]);
-    script
-        .core
-        .submit(script.now, 1, packed(&["a", "b"]), TIMEOUT);
+    script.core.submit(
+        script.now,
+        1,
+        (Dialect::default(), packed(&["a", "b"])),
+        TIMEOUT,
+    );
     script.submit(2, &["c"]);
     (0..2).for_each(|from| script.says(from, &["A"]));
-    assert_eq!(script.bundles()[1].1.commands, packed(&["b", "c"]));
-    (0..2).for_each(|from| script.says(from, &["B", "C"]));
-    assert_eq!(script.done, [success(1, &["A", "B"]), success(2, &["C"])]);
+    assert_eq!(script.bundles()[1].1.commands, packed(&["c", "b"]));
+    (0..2).for_each(|from| script.says(from, &["C", "B"]));
+    assert_eq!(script.done, [success(2, &["C"]), success(1, &["A", "B"])]);
 }
 
 #[test]

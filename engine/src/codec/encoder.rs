@@ -16,6 +16,8 @@ use serde::{
 use super::{
     error::{Error, error, too_deep},
     order,
+    place::{Kind, Place, Step},
+    scope::{self, Canon},
     sink::{Shape, Sink},
     varint,
 };
@@ -29,6 +31,9 @@ pub(super) struct Encoder<O> {
     max_depth: usize,
     /// The type of the value being written.
     current: &'static str,
+    /// Its place, and how many of its fields are written, for a sink that asks.
+    place: Place,
+    fields: u32,
 }
 
 #[inline]
@@ -44,6 +49,8 @@ pub(super) fn write<T: Serialize + ?Sized, O: Sink>(
         depth: 0,
         max_depth,
         current: "",
+        place: Place::default(),
+        fields: 0,
     };
     encoder.value(value)?;
     encoder.sink.finish()
@@ -59,6 +66,41 @@ impl<O: Sink> Encoder<O> {
         let written = value.serialize(&mut *self);
         self.depth -= 1;
         written
+    }
+
+    #[inline]
+    fn value_at<T: Serialize + ?Sized>(&mut self, place: Place, value: &T) -> Result<(), Error> {
+        if !O::PLACED {
+            return self.value(value);
+        }
+        let outer = (self.place, self.fields);
+        (self.place, self.fields) = (place, 0);
+        let written = self.value(value);
+        (self.place, self.fields) = outer;
+        written
+    }
+
+    /// Writes the next field of a struct or a tuple.
+    #[inline]
+    fn field<T: Serialize + ?Sized>(
+        &mut self,
+        name: Option<&'static str>,
+        value: &T,
+    ) -> Result<(), Error> {
+        let place = match name {
+            Some(name) => Place::named(name, self.fields),
+            None => self.place.down(Step::Member(self.fields)),
+        };
+        if O::PLACED {
+            self.fields = self.fields.saturating_add(1);
+        }
+        self.value_at(place, value)
+    }
+
+    #[inline]
+    fn kind(&mut self, kind: Kind) -> &mut Self {
+        self.sink.kind(self.place, kind);
+        self
     }
 
     #[inline]
@@ -89,15 +131,18 @@ impl<O: Sink> Encoder<O> {
         fields: usize,
     ) -> Result<(), Error> {
         self.shape(name, Some((index, variant)), fields);
+        if O::PLACED {
+            self.kind(Kind::Variant).place = Place::named(variant, index);
+            self.kind(Kind::Variant);
+        }
         self.unsigned(index.into())
     }
 
+    /// The sign and the payload of a NaN differ between processors that ran the same code.
     #[inline]
-    fn float(&mut self, bytes: &[u8], odd_nan: bool) -> Result<(), Error> {
-        if odd_nan {
-            self.sink.odd_nan();
-        }
-        self.put(bytes)
+    fn float(&mut self, bytes: &[u8], is_nan: bool, one_nan: &[u8]) -> Result<(), Error> {
+        let replaced = O::CANONICAL && is_nan && scope::canon() == Canon::Second;
+        self.put(if replaced { one_nan } else { bytes })
     }
 
     #[inline]
@@ -150,9 +195,10 @@ impl<O: Sink> Encoder<O> {
 
 /// Methods that write one value.
 macro_rules! leaves {
-    ($this:ident, $value:ident; $($method:ident($kind:ty) => $write:expr,)*) => {$(
+    ($this:ident, $value:ident; $($method:ident($type:ty, $kind:ident) => $write:expr,)*) => {$(
         #[inline]
-        fn $method($this, $value: $kind) -> Result<(), Error> {
+        fn $method($this, $value: $type) -> Result<(), Error> {
+            $this.kind(Kind::$kind);
             $write
         }
     )*};
@@ -170,38 +216,40 @@ impl<'c, O: Sink> Serializer for &'c mut Encoder<O> {
     type SerializeStructVariant = Self;
 
     leaves! { self, value;
-        serialize_bool(bool) => self.put(&[value.into()]),
-        serialize_u8(u8) => self.put(&[value]),
-        serialize_u16(u16) => self.unsigned(value.into()),
-        serialize_u32(u32) => self.unsigned(value.into()),
-        serialize_u64(u64) => self.unsigned(value.into()),
-        serialize_u128(u128) => self.unsigned(value),
-        serialize_i8(i8) => self.put(&value.to_le_bytes()),
-        serialize_i16(i16) => self.unsigned(varint::zigzag(value.into())),
-        serialize_i32(i32) => self.unsigned(varint::zigzag(value.into())),
-        serialize_i64(i64) => self.unsigned(varint::zigzag(value.into())),
-        serialize_i128(i128) => self.unsigned(varint::zigzag(value)),
-        serialize_f32(f32) => self.float(
+        serialize_bool(bool, Bool) => self.put(&[value.into()]),
+        serialize_u8(u8, U8) => self.put(&[value]),
+        serialize_u16(u16, U16) => self.unsigned(value.into()),
+        serialize_u32(u32, U32) => self.unsigned(value.into()),
+        serialize_u64(u64, U64) => self.unsigned(value.into()),
+        serialize_u128(u128, U128) => self.unsigned(value),
+        serialize_i8(i8, I8) => self.put(&value.to_le_bytes()),
+        serialize_i16(i16, I16) => self.unsigned(varint::zigzag(value.into())),
+        serialize_i32(i32, I32) => self.unsigned(varint::zigzag(value.into())),
+        serialize_i64(i64, I64) => self.unsigned(varint::zigzag(value.into())),
+        serialize_i128(i128, I128) => self.unsigned(varint::zigzag(value)),
+        serialize_f32(f32, F32) => self.float(
             &value.to_le_bytes(),
-            value.is_nan() && value.to_bits() != f32::NAN.to_bits(),
+            value.is_nan(),
+            &0x7fc0_0000_u32.to_le_bytes(),
         ),
-        serialize_f64(f64) => self.float(
+        serialize_f64(f64, F64) => self.float(
             &value.to_le_bytes(),
-            value.is_nan() && value.to_bits() != f64::NAN.to_bits(),
+            value.is_nan(),
+            &0x7ff8_0000_0000_0000_u64.to_le_bytes(),
         ),
-        serialize_char(char) => self.put(value.encode_utf8(&mut [0; 4]).as_bytes()),
-        serialize_str(&str) => self.bytes(value.as_bytes()),
-        serialize_bytes(&[u8]) => self.bytes(value),
+        serialize_char(char, Char) => self.put(value.encode_utf8(&mut [0; 4]).as_bytes()),
+        serialize_str(&str, String) => self.bytes(value.as_bytes()),
+        serialize_bytes(&[u8], Bytes) => self.bytes(value),
     }
 
     #[inline]
     fn serialize_none(self) -> Result<(), Error> {
-        self.put(&[0])
+        self.kind(Kind::Option).put(&[0])
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
-        self.put(&[1])?;
-        self.value(value)
+        self.kind(Kind::Option).put(&[1])?;
+        self.value_at(self.place.down(Step::Some), value)
     }
 
     #[inline]
@@ -244,11 +292,13 @@ impl<'c, O: Sink> Serializer for &'c mut Encoder<O> {
     }
 
     fn serialize_seq(self, len: Option<usize>) -> Result<Collection<'c, O>, Error> {
-        self.collection(len, order::is_hash_set)
+        self.kind(Kind::Sequence)
+            .collection(len, order::is_hash_set)
     }
 
     fn serialize_map(self, len: Option<usize>) -> Result<Collection<'c, O>, Error> {
-        self.collection(len, |name| !order::is_ordered_map(name))
+        self.kind(Kind::Map)
+            .collection(len, |name| !order::is_ordered_map(name))
     }
 
     /// Sees the collection's own type, where `current` names a wrapper of the user's.
@@ -266,7 +316,13 @@ impl<'c, O: Sink> Serializer for &'c mut Encoder<O> {
     ) -> Result<(), Error> {
         self.current = type_name::<I>();
         let mut entries = entries.into_iter();
-        let mut collection = self.serialize_map(exact_len(&entries))?;
+        let is_unordered = |name: &str| {
+            let has_order = || order::is_ordered_iterator(type_name::<I::IntoIter>());
+            !order::is_ordered_map(name) && (scope::canon() == Canon::First || !has_order())
+        };
+        let mut collection = self
+            .kind(Kind::Map)
+            .collection(exact_len(&entries), is_unordered)?;
         entries.try_for_each(|(key, value)| collection.serialize_entry(&key, &value))?;
         collection.close()
     }
@@ -336,7 +392,7 @@ macro_rules! fields {
                 value: &T,
             ) -> Result<(), Error> {
                 $(self.sink.field($name);)?
-                self.value(value)
+                self.field(None$(.or(Some($name)))?, value)
             }
 
             $(fn skip_field(&mut self, $name: &'static str) -> Result<(), Error> {
@@ -375,6 +431,11 @@ pub(super) struct Collection<'c, O> {
 }
 
 impl<O: Sink> Collection<'_, O> {
+    #[inline]
+    fn part<T: Serialize + ?Sized>(&mut self, step: Step, value: &T) -> Result<(), Error> {
+        self.encoder.value_at(self.encoder.place.down(step), value)
+    }
+
     #[inline]
     fn end_entry(&mut self) {
         if !O::CANONICAL {
@@ -415,7 +476,7 @@ impl<O: Sink> SerializeSeq for Collection<'_, O> {
 
     #[inline]
     fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        self.encoder.value(value)?;
+        self.part(Step::Element, value)?;
         self.end_entry();
         Ok(())
     }
@@ -430,11 +491,13 @@ impl<O: Sink> SerializeMap for Collection<'_, O> {
     type Error = Error;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Error> {
-        self.encoder.value(key)
+        self.part(Step::Key, key)
     }
 
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        self.serialize_element(value)
+        self.part(Step::Value, value)?;
+        self.end_entry();
+        Ok(())
     }
 
     fn end(self) -> Result<(), Error> {

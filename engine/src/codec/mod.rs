@@ -22,9 +22,12 @@
 mod decoder;
 mod encoder;
 mod error;
+mod layout;
 mod order;
+mod place;
 mod proven;
 mod round_trip;
+mod scope;
 mod sink;
 mod source;
 mod survey;
@@ -37,6 +40,9 @@ use serde::{Serialize, de::DeserializeOwned};
 use decoder::Decoder;
 use error::error;
 pub use error::{Error, MAX_DEPTH, MAX_STATE_DEPTH};
+pub(crate) use layout::Layout;
+use layout::{Laying, Nowhere};
+pub(crate) use scope::{Canon, with_canon, with_layout};
 use sink::Canonical;
 use source::{Slice, Stream};
 #[doc(hidden)]
@@ -67,9 +73,9 @@ pub fn encode_checked<T: Serialize + DeserializeOwned>(
 /// Encodes `value` so that equal values give equal bytes.
 ///
 /// Maps and hash sets are sorted by their encoded keys, which takes memory for
-/// their encoding. Maps that have an order (`BTreeMap`, `OrdMap`, `IndexMap`) keep it.
-/// Every other map is sorted, so write one whose order matters as a sequence of pairs.
-/// Floats keep their bits, and so NaNs their sign and payload.
+/// their encoding. Maps that have an order keep it: `BTreeMap`, `OrdMap`, `IndexMap`, and
+/// whatever `collect_map` takes from those or from a list. Every other map is sorted. Every NaN
+/// is written alike, as its sign and payload differ between processors.
 ///
 /// Serde shows a set as a plain sequence, so hash sets are known by their type's
 /// name: those of `std`, `hashbrown`, `ahash` and `imbl`. A `Serialize` of your own
@@ -123,7 +129,7 @@ pub fn read<T: DeserializeOwned>(input: &mut dyn Read) -> Result<T, Error> {
 
 /// As [`write_canonical`], up to [`MAX_STATE_DEPTH`] deep.
 pub fn write_state<T: Serialize + ?Sized>(state: &T, out: &mut dyn Write) -> Result<(), Error> {
-    encoder::write(state, Canonical::new(out), MAX_STATE_DEPTH)
+    encoder::write(state, Laying::new(Canonical::new(out)), MAX_STATE_DEPTH).map(scope::add_layout)
 }
 
 /// As [`read`], up to [`MAX_STATE_DEPTH`] deep, and with the check of [`decode_checked`].
@@ -131,6 +137,9 @@ pub fn read_state<T: Serialize + DeserializeOwned>(input: &mut dyn Read) -> Resu
     let mut decoder = Decoder::new(Stream::new(input), usize::MAX, MAX_STATE_DEPTH);
     let state = T::deserialize(&mut decoder)?;
     round_trip::check_variants(&state, decoder.variant_sum, MAX_STATE_DEPTH)?;
+    if scope::wants_layout() {
+        encoder::write(&state, Laying::new(Nowhere), MAX_STATE_DEPTH).map(scope::add_layout)?;
+    }
     Ok(state)
 }
 

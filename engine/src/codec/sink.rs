@@ -2,7 +2,10 @@
 
 use std::io::Write;
 
-use super::error::{Error, error};
+use super::{
+    error::{Error, error},
+    place::{Kind, Place},
+};
 
 /// A struct, or one variant of an enum, as it is written.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,6 +21,8 @@ pub(super) struct Shape {
 pub(super) trait Sink {
     /// Whether unordered collections are sorted.
     const CANONICAL: bool;
+    /// Whether it is told the place of each value.
+    const PLACED: bool = false;
     /// What it has learned by the value's end.
     type Summary;
 
@@ -31,9 +36,8 @@ pub(super) trait Sink {
     #[inline]
     fn field(&mut self, _name: &'static str) {}
 
-    /// The value holds a NaN other than Rust's constant.
     #[inline]
-    fn odd_nan(&mut self) {}
+    fn kind(&mut self, _place: Place, _kind: Kind) {}
 
     /// A collection of that type and length is about to be sorted.
     #[inline]

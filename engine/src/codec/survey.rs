@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::{
     encoder,
     error::{Error, MAX_STATE_DEPTH},
+    layout::{Laying, Nowhere},
     order,
     sink::Sink,
 };
@@ -17,7 +18,6 @@ const CONVINCING: usize = 32;
 /// What some values hold. It serves the simulator's check of a state machine.
 #[derive(Debug, Default)]
 pub struct Survey {
-    odd_nan: bool,
     /// For each type of map that is sorted on a guess: how many entries followed another, or
     /// `None` once some were out of order.
     in_order: BTreeMap<&'static str, Option<usize>>,
@@ -29,9 +29,10 @@ impl Survey {
         encoder::write(value, self, MAX_STATE_DEPTH).ok();
     }
 
-    /// Whether a value held a NaN other than Rust's constant.
-    pub fn has_odd_nan(&self) -> bool {
-        self.odd_nan
+    /// How the fields and variants of a value that was `read` differ from those `written`.
+    pub fn layout_difference(written: &impl Serialize, read: &impl Serialize) -> Option<String> {
+        let written = encoder::write(written, Laying::new(Nowhere), MAX_STATE_DEPTH).ok()?;
+        written.difference(&encoder::write(read, Laying::new(Nowhere), MAX_STATE_DEPTH).ok()?)
     }
 
     /// The type of a map that was out of order here, and always in order in the decoded
@@ -53,10 +54,6 @@ impl Sink for &mut Survey {
 
     fn finish(&mut self) -> Result<(), Error> {
         Ok(())
-    }
-
-    fn odd_nan(&mut self) {
-        self.odd_nan = true;
     }
 
     fn sorting(&mut self, name: &'static str, len: usize, in_order: impl FnOnce() -> bool) {

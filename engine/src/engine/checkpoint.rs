@@ -59,6 +59,7 @@ impl Engine {
             journal.compact(&self.store, base.round, keep_from)?;
         }
         sync.checkpoints.request_prune();
+        self.record_results();
         self.report(Event::Certified(self.setup.describe(&base)));
         Ok(())
     }
@@ -119,6 +120,9 @@ impl Engine {
 
     fn next_task(&mut self) -> Result<Option<Task>, Fault> {
         let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
+        if heal.recheck.claim().is_some() {
+            return Ok(None);
+        }
         if !facts.is_ordering() {
             let rebuild = heal
                 .recoverer

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     batch::Entry,
     execute::Execution,
-    heal::{Consent, Recollection},
+    heal::{Care, Consent, Poison, Recheck, Recollection},
     id::Digest,
     status::Event,
     store::{Certificate, Contents, Fault, Stamp},
@@ -83,11 +83,17 @@ impl Engine {
             self.memory.sync.checkpoints = Checkpointer::resume(certificates, &base);
             self.app = state.app;
         }
+        let Memory { sync, heal, .. } = &mut self.memory;
+        heal.recheck = Recheck::resume(&self.store, self.setup.run(), sync.checkpoints.base());
+        heal.poison = Poison::resume(&self.store)?;
         let base = self.position();
         self.memory.journal.begin_load(contents.index.clone(), base);
         while let Some(entry) = self.next_stored_entry()? {
             let batches = self.memory.journal.batches_of(&self.store, &entry)?;
-            self.execute(&entry, batches);
+            self.execute(&entry, batches, Care::Usual)?;
+            if let Some(why) = self.undeclared_change() {
+                return Err(Fault::Unfit(format!("{why}; no file was changed")));
+            }
         }
         let newest = self.frozen.values().next_back();
         newest.map_or(Ok(()), |state| check_readable(&self.setup, state))
@@ -129,7 +135,15 @@ impl Engine {
                 .window
                 .get(present)
                 .and_then(|votes| votes.owners_proposal(self.setup.me));
-            let Memory { journal, order, .. } = &mut self.memory;
+            let Memory {
+                journal,
+                order,
+                heal,
+                ..
+            } = &mut self.memory;
+            if own.is_some() {
+                heal.recheck.note_stored_votes(present);
+            }
             return order.lane.restore(own, journal, &self.store);
         }
         let slot = self.setup.first_slot(present);

@@ -12,10 +12,13 @@ use crate::{
     batch::Nonce,
     execute::{Execution, Head},
     facts::Facts,
-    heal::{AuditTimer, Census, Consent, Divergence, Recoverer, RollCall, StallWatch, Stop},
+    heal::{
+        AuditTimer, Census, Consent, Divergence, Poison, Recheck, Recoverer, RollCall, StallWatch,
+        Stop,
+    },
     nonces::Nonces,
     order::{Answers, OwnLane, Window},
-    pace::{EarlyPasses, Resend, Retry, RoundTimers, Trail},
+    pace::{EarlyPasses, Resend, Retry, RoundTimers, Summons, Trail},
     peers::Peers,
     seal::fingerprint,
     setup::Setup,
@@ -48,6 +51,7 @@ pub(super) struct PaceMemory {
     pub trail: Trail,
     /// Among a quorum, as of the last tick.
     pub round_trip: Duration,
+    pub summons: Summons,
 }
 
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
@@ -75,6 +79,8 @@ pub(super) struct HealMemory {
     pub stall: StallWatch,
     pub recoverer: Recoverer,
     pub consent: Consent,
+    pub recheck: Recheck,
+    pub poison: Poison,
 }
 
 /// What can be changed while [`Facts`] are read.
@@ -102,6 +108,7 @@ fn facts<'a>(
         stopped: heal.stop.is_some(),
         awaits_operator: heal.consent.pending().is_some(),
         in_roll_call: heal.roll_call.is_open(),
+        held: heal.recheck.claim().is_some() || heal.poison.stuck().is_some(),
     }
 }
 
@@ -122,6 +129,7 @@ impl Memory {
                 retry: Retry::new(now),
                 trail: Trail::default(),
                 round_trip: Duration::ZERO,
+                summons: Summons::default(),
             },
             order: OrderMemory {
                 lane: OwnLane::new(rejoin),
@@ -137,6 +145,8 @@ impl Memory {
                 stall: StallWatch::new(now),
                 recoverer: Recoverer::default(),
                 consent: Consent::default(),
+                recheck: Recheck::default(),
+                poison: Poison::default(),
             },
         }
     }

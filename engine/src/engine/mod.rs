@@ -14,10 +14,12 @@
 //! | `give_up`, `repair` | Give up history; reload or stop |
 //! | `load` | Build memory from the disk |
 //! | `order`, `commit` | Offer, vote, apply and answer; sync |
+//! | `execute` | Apply one round |
 //! | `state`, `memory`, `io`, `job` | The types |
 
 mod checkpoint;
 mod commit;
+mod execute;
 mod give_up;
 mod install;
 mod io;

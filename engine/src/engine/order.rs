@@ -6,10 +6,9 @@ use super::{
     state::Engine,
 };
 use crate::{
-    batch::{Batch, Entry},
+    batch::Entry,
     execute::{Effects, Reply},
-    heal::AuditTimer,
-    id::{Digest, Round},
+    id::Round,
     order::{Applied, Decided, OfferInputs, Offered, Offers, Proposal, refuse},
     request::Request,
     status::Event,
@@ -41,7 +40,10 @@ impl Engine {
             self.propose();
             let Some(decided) = self.vote() else { break };
             let journal = &self.memory.journal;
-            if !journal.has_batches(&decided.entry) || journal.unsaved().len() >= MAX_ENTRIES {
+            let is_ready = journal.has_batches(&decided.entry)
+                && journal.unsaved().len() < MAX_ENTRIES
+                && !self.facts().held;
+            if !is_ready {
                 break;
             }
             self.finish_round(decided)?;
@@ -50,24 +52,23 @@ impl Engine {
     }
 
     fn offer(&mut self) {
-        let stamp = self.now.wall;
-        let (
-            facts,
-            timing,
-            Parts {
-                pace, order, heal, ..
-            },
-        ) = self.split();
+        let (stamp, notices) = (self.now.wall, self.notices());
+        let (facts, timing, Parts { pace, order, .. }) = self.split();
         order.window.recycle(facts);
         let inputs = OfferInputs {
             facts,
             window: &order.window,
             retry: &pace.retry,
+            summons: &pace.summons,
             timing,
             stamp,
-            audit: heal.audit.wants_checkpoint(),
+            notices,
         };
+        let had_offered = order.lane.offer().is_some();
         let Offered { batch, replies } = order.lane.make_offer(&mut pace.early, inputs);
+        if !had_offered && order.lane.offer().is_some() {
+            pace.summons.join(order.window.callers(facts));
+        }
         self.answer(replies);
         if let Some((digest, batch)) = batch {
             self.memory.journal.hold(digest, batch);
@@ -79,13 +80,8 @@ impl Engine {
         let Some(own) = self.memory.order.lane.offer().filter(|_| self.may_vote()) else {
             return;
         };
-        let (
-            facts,
-            timing,
-            Parts {
-                pace, order, heal, ..
-            },
-        ) = self.split();
+        let notices = self.notices();
+        let (facts, timing, Parts { pace, order, .. }) = self.split();
         let offers = Offers {
             facts,
             window: &order.window,
@@ -95,8 +91,7 @@ impl Engine {
         else {
             return;
         };
-        let busy =
-            own.batch().is_some() || order.lane.has_work(facts, heal.audit.wants_checkpoint());
+        let busy = own.batch().is_some() || order.lane.has_work(facts, notices);
         pace.early.pass_if_idle(facts.round(), busy, timing);
         order.window.propose(facts, values);
         for peer in skipped {
@@ -126,18 +121,30 @@ impl Engine {
             .memory
             .journal
             .batches_of(&self.store, &decided.entry)?;
-        let (facts, _, Parts { pace, order, .. }) = self.split();
+        let lane = &self.memory.order.lane;
         let rejoined = batches
             .iter()
-            .any(|(_, batch)| order.lane.is_rejoined_by(batch, me));
-        if !decided.serves(me) && !facts.is_banned(me) {
+            .any(|(_, batch)| lane.is_rejoined_by(batch, me));
+        let missed = !decided.serves(me) && !self.facts().is_banned(me);
+        let Some(effects) = self.execute_anew(&decided.entry, batches)? else {
+            return Ok(());
+        };
+        let Effects {
+            replies,
+            left,
+            commands,
+            fruitful,
+            ..
+        } = effects;
+
+        let (facts, timing, Parts { pace, order, .. }) = self.split();
+        if missed {
             order.lane.check_head(facts);
             pace.early.start_over();
         }
-
-        let Effects {
-            replies, commands, ..
-        } = self.execute(&decided.entry, batches);
+        pace.summons.close_round(fruitful, facts.quorum(), timing);
+        let own = left.into_iter().filter(|(lane, _)| *lane == me);
+        order.lane.put_back(own.map(|(_, bundle)| bundle));
         self.close_round(round, &decided.entry);
         if rejoined {
             self.rejoin(round.plus(1));
@@ -158,28 +165,6 @@ impl Engine {
         }));
         self.memory.journal.append(decided.entry, chain);
         Ok(())
-    }
-
-    /// Applies the next round, live or in a replay, and keeps the state if a checkpoint falls after it.
-    pub(super) fn execute(&mut self, entry: &Entry, batches: Vec<(Digest, Batch)>) -> Effects {
-        let Memory {
-            execution,
-            sync,
-            heal,
-            ..
-        } = &mut self.memory;
-        let (rules, quorum) = (&self.setup.rules, self.setup.quorum());
-        let effects = execution.apply(&mut self.app, rules, quorum, entry, batches);
-        if effects.checkpoint {
-            self.frozen
-                .insert(execution.round(), execution.capture(&self.app));
-            sync.checkpoints.begin(execution.round());
-            self.frozen
-                .retain(|round, _| sync.checkpoints.is_pending(*round));
-            heal.audit = AuditTimer::new(self.now);
-            self.off_path_due = true;
-        }
-        effects
     }
 
     fn answer(&mut self, replies: Vec<Reply>) {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     batch::EncodedBatch,
     id::Digest,
-    loss::Order,
+    loss::{Order, Ruling},
     order::{Offers, check_offered},
     peers::{Offence, Receiver, Update},
     store::Fault,
@@ -45,6 +45,13 @@ impl Engine {
         }
         self.off_path_due = true;
         let heal = &mut self.memory.heal;
+        match order.ruling {
+            Ruling::Skip => return Ok(heal.poison.skip(order.ticket, &self.store)?),
+            Ruling::Switch if order.ticket == self.setup.app.build().ticket() => {
+                self.memory.order.lane.insist();
+            }
+            Ruling::Switch | Ruling::Accept | Ruling::Acknowledge => {}
+        }
         let was_waiting = heal.consent.pending().is_some();
         heal.consent.obey(order, &self.store)?;
         // A disk may have come back since the question was put.
@@ -174,8 +181,13 @@ impl Engine {
             early: &self.memory.pace.early,
         };
         if offers.lacks(from, &digest) && self.memory.peers.spend_check(from, self.setup.width()) {
-            match check_offered(&self.setup, from, &batch) {
-                Ok(()) => self.hold(digest, batch),
+            match check_offered(self.facts(), from, &batch) {
+                Ok(padded) => {
+                    self.hold(digest, batch);
+                    if padded {
+                        self.memory.journal.mark_padded(&digest);
+                    }
+                }
                 Err(offence) => self.blame([offence]),
             }
         }

@@ -25,10 +25,13 @@ impl Engine {
         self.reload(fault.to_string(), None);
     }
 
-    /// Takes out of memory what a reload would drop. A state that peers dispute is not worth it.
+    /// Takes out of memory what a reload would drop. A state that peers dispute is not worth it,
+    /// nor is one that the program failed at.
     fn set_memory_by(&mut self) -> Recollection {
         let epoch = self.memory.execution.epoch();
-        if !self.memory.heal.divergence.is_in_doubt() {
+        let heal = &self.memory.heal;
+        let is_unfit = heal.stop.as_ref().is_some_and(|stop| !stop.is_for_disk());
+        if !heal.divergence.is_in_doubt() && heal.recheck.claim().is_none() && !is_unfit {
             self.spare
                 .set_by(&self.setup, &mut self.memory.execution, &mut self.app);
         }

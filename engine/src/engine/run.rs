@@ -8,7 +8,7 @@ use super::{
     state::Engine,
 };
 use crate::{
-    heal::{Census, Spare},
+    heal::{Census, Lookout, Spare},
     nonces::Nonces,
     setup::Setup,
     status::Counters,
@@ -31,6 +31,7 @@ impl Engine {
             frozen: BTreeMap::new(),
             spare: Spare::default(),
             job_token: Arc::new(()),
+            lookout: Lookout::new(store.clone()),
             counters: Counters::default(),
             peer_faults: vec![0; setup.quorum().n()],
             now,
@@ -97,6 +98,11 @@ impl Engine {
 
     fn leave(&mut self) -> Vec<Output> {
         self.reseal();
+        for output in &mut self.out {
+            if let Output::Answer(answer) = output {
+                answer.clock = self.now.wall;
+            }
+        }
         mem::take(&mut self.out)
     }
 
@@ -170,6 +176,7 @@ impl Engine {
         self.check_invariants()?;
         self.take_census()?;
         self.watch_for_stall();
+        self.review_holds();
         Ok(())
     }
 }

@@ -139,6 +139,7 @@ impl Engine {
             prompt: pace.early.is_prompt(),
             stamp: journal.stamps().own(),
             strayed: journal.past().strayed.is_some(),
+            contradicted: heal.recheck.claim(),
         }
     }
 

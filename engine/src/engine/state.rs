@@ -9,14 +9,16 @@ use super::{
 use crate::{
     execute::{AnyMachine, State},
     facts::Facts,
-    heal::Spare,
+    heal::{Lookout, Spare},
     id::{Epoch, Round},
+    order::Notices,
     pace::Timing,
     peers::{Offence, Peer},
     setup::Setup,
     status::{Counters, Event},
     store::Store,
     time::Now,
+    version::Version,
 };
 
 /// One replica. Feed it with `step`, send what that returns, then `commit` for as
@@ -33,6 +35,8 @@ pub struct Engine {
     pub(super) spare: Spare,
     /// A job holds a clone, so whether one runs is a fact and not a variable.
     pub(super) job_token: Arc<()>,
+    /// Holds something only while a round is being applied.
+    pub(super) lookout: Lookout,
     pub(super) counters: Counters,
     /// By replica. Like `counters`, only ever reported.
     pub(super) peer_faults: Vec<u64>,
@@ -86,6 +90,7 @@ impl Engine {
             job_token: _,
             // Only reported, or gone by the end of a call.
             counters: _,
+            lookout: _,
             peer_faults: _,
             now: _,
             out: _,
@@ -131,7 +136,9 @@ impl Engine {
 
     pub(super) fn may_vote(&self) -> bool {
         let uncertified = self.memory.sync.checkpoints.pending().len();
-        self.memory.order.window.may_vote(self.facts(), uncertified)
+        // With its votes, peers that have no record of their own would go on with a changed program.
+        self.memory.heal.recheck.claim().is_none()
+            && self.memory.order.window.may_vote(self.facts(), uncertified)
     }
 
     /// Whether it has promised an epoch that it knows no way into.
@@ -150,16 +157,33 @@ impl Engine {
         let (
             facts,
             Memory {
-                order, sync, heal, ..
+                pace, order, sync, ..
             },
         ) = (self.facts(), &self.memory);
         let elsewhere = |peer: &&Peer| (peer.header.epoch, peer.header.applied) != self.position();
         order.lane.offer().is_some()
-            || order.lane.has_work(facts, heal.audit.wants_checkpoint())
-            || order.window.is_wanted(facts)
+            || order.lane.has_work(facts, self.notices())
+            || order.window.is_wanted(facts, &pace.summons, self.timing())
             || !facts.is_voting()
             || sync.downloader.current().is_some()
             || self.heard_peers().filter(elsewhere).count() >= facts.quorum().weak()
+    }
+
+    /// The rules in force.
+    pub fn version(&self) -> Version {
+        self.memory.head().version(&self.app)
+    }
+
+    /// What this replica's next batch has to say, besides commands.
+    pub(super) fn notices(&self) -> Notices {
+        Notices {
+            audit: self.memory.heal.audit.wants_checkpoint(),
+            announcement: self
+                .memory
+                .order
+                .lane
+                .announcement(self.facts(), self.version()),
+        }
     }
 
     pub(super) fn heard_peers(&self) -> impl Iterator<Item = &Peer> + Clone {

@@ -39,6 +39,11 @@ impl Engine {
                 .map(|time| time.as_micros() as u64),
             // Only the links can tell, so their driver fills it in.
             duplicated: false,
+            build: execution
+                .head()
+                .regime
+                .announced(peer.id)
+                .map(|announced| announced.build),
         };
         let (lanes, most_rounds) = (
             setup.quorum().n() as u64,
@@ -58,6 +63,10 @@ impl Engine {
             peers: peers.iter().map(peer).collect(),
             pending_loss: heal.consent.pending().cloned(),
             losses: heal.consent.losses().to_vec(),
+            version: self.version(),
+            build: setup.app.build(),
+            stuck: heal.poison.stuck().cloned(),
+            skips: heal.poison.skips().to_vec(),
             counters: self.counters,
         }
     }
@@ -103,8 +112,29 @@ impl Engine {
     /// The gravest thing that is wrong.
     fn trouble(&self) -> Option<(Health, String)> {
         let stop = self.memory.heal.stop.as_ref().map(Stop::health);
-        stop.or_else(|| self.cluster_trouble())
+        stop.or_else(|| self.suspicion())
+            .or_else(|| self.cluster_trouble())
             .or_else(|| self.own_trouble())
+    }
+
+    /// Why it applies no further round.
+    fn suspicion(&self) -> Option<(Health, String)> {
+        let heal = &self.memory.heal;
+        if let Some(why) = self.undeclared_change() {
+            Some((Health::Halted, why))
+        } else if let Some(command) = heal.poison.stuck() {
+            let why = format!(
+                "{command} has killed or hung this replica; `smr skip` shows it, and can order it \
+                 skipped; a restart tries it again"
+            );
+            Some((Health::Halted, why))
+        } else {
+            let why = "its log no longer gives the results of its last moments; it asks its \
+                       peers whether the program has changed";
+            heal.recheck
+                .claim()
+                .map(|_| (Health::Repairing, why.into()))
+        }
     }
 
     /// What this replica cannot end by catching up.

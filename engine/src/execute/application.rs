@@ -1,31 +1,110 @@
-//! The user's state machine with its type erased, so that the engine compiles once.
-//!
-//! One dynamic call serves a whole bundle: decoding, [`StateMachine::prepare`], applying and
-//! encoding are compiled together for each state machine. A panic in any of them stops here.
+//! The versions of the user's state machine that a build has, and the ways from one to the next.
 
 use std::{
-    any::Any,
-    io::{self, Read, Write},
+    io::{self, Read},
     sync::Arc,
 };
 
-use serde::de::DeserializeOwned;
-
+use super::erased::{AnyMachine, contain};
 use crate::{
-    codec,
-    machine::{Context, StateMachine},
-    request::{MAX_OUTPUT_BYTES, Packed, tag},
+    machine::{Previous, StateMachine},
+    version::{Dialect, Version},
 };
 
-/// The most that is decoded ahead, for [`StateMachine::prepare`].
-const PREPARED_COMMANDS: usize = 32;
-const PREPARED_BYTES: usize = 64 << 10;
+type Conversion = Arc<dyn Fn(AnyMachine) -> Option<AnyMachine> + Send + Sync>;
 
-/// The two ways to get a state: from nothing, and from a snapshot.
+/// One version of the state machine.
+#[derive(Clone)]
+struct Stage {
+    version: u32,
+    restore: fn(&mut dyn Read) -> io::Result<AnyMachine>,
+    /// To the one before, if the build has that.
+    link: Option<Link>,
+}
+
+#[derive(Clone)]
+struct Link {
+    first_state: Conversion,
+    upgrade: Conversion,
+    same_clients: bool,
+    before: Box<Stage>,
+}
+
+impl<S: StateMachine> Previous<S> {
+    /// Names `Old` as the version before `S`.
+    ///
+    /// `first_state` gives the state that `Old` started from, given the one that `S` starts
+    /// from: a young cluster replays its log from there. `upgrade` is called once, at the switch,
+    /// and must be as deterministic as `apply`.
+    ///
+    /// If both have the same types for commands and outputs, clients of either version are
+    /// served on both sides of the switch.
+    pub fn new<Old: StateMachine>(
+        first_state: impl Fn(S) -> Old + Send + Sync + 'static,
+        upgrade: impl Fn(Old) -> S + Send + Sync + 'static,
+    ) -> Previous<S> {
+        const {
+            assert!(
+                Old::VERSION + 1 == S::VERSION,
+                "a state machine's VERSION must be one more than that of its previous one"
+            );
+        }
+        use std::any::TypeId;
+        let same_clients =
+            TypeId::of::<(Old::Command, Old::Output)>() == TypeId::of::<(S::Command, S::Output)>();
+        let link = Link {
+            first_state: Arc::new(move |new| Some(AnyMachine::new(first_state(new.downcast()?)))),
+            upgrade: Arc::new(move |old| Some(AnyMachine::new(upgrade(old.downcast()?)))),
+            same_clients,
+            before: Box::new(Stage::of::<Old>()),
+        };
+        Previous::from_link(Box::new(link), same_clients)
+    }
+}
+
+impl Stage {
+    fn of<S: StateMachine>() -> Stage {
+        let link = S::previous().and_then(|previous| {
+            let (link, same_clients) = previous.into_link();
+            let link: Box<Link> = link.downcast().ok()?;
+            Some(Link {
+                same_clients,
+                ..*link
+            })
+        });
+        Stage {
+            version: S::VERSION,
+            restore: |input| S::restore(input).map(AnyMachine::new),
+            link,
+        }
+    }
+
+    /// This one and those before it, newest first.
+    fn chain(&self) -> impl Iterator<Item = &Stage> {
+        std::iter::successors(Some(self), |stage| Some(&*stage.link.as_ref()?.before))
+    }
+
+    fn dialect(&self) -> Dialect {
+        let differs = |stage: &&Stage| stage.link.as_ref().is_none_or(|link| !link.same_clients);
+        Dialect {
+            oldest: self.chain().find(differs).unwrap_or(self).version,
+            newest: self.version,
+        }
+    }
+}
+
+impl Dialect {
+    /// That of a client of `S`.
+    pub fn of<S: StateMachine>() -> Dialect {
+        Stage::of::<S>().dialect()
+    }
+}
+
+/// The ways to get a state: from nothing, from a snapshot, and from the version before.
 #[derive(Clone)]
 pub struct Application {
     genesis: Arc<dyn Fn() -> AnyMachine + Send + Sync>,
-    restore: fn(&mut dyn Read) -> io::Result<AnyMachine>,
+    newest: Arc<Stage>,
 }
 
 impl Application {
@@ -33,17 +112,69 @@ impl Application {
     pub fn new<S: StateMachine>(genesis: impl Fn() -> S + Send + Sync + 'static) -> Application {
         Application {
             genesis: Arc::new(move || AnyMachine::new(genesis())),
-            restore: |input| S::restore(input).map(AnyMachine::new),
+            newest: Arc::new(Stage::of::<S>()),
         }
     }
 
-    /// The state before the first command.
+    /// The state before the first command, in the newest version.
     pub fn genesis(&self) -> AnyMachine {
         (self.genesis)()
     }
 
-    pub(crate) fn restore(&self, input: &mut dyn Read) -> io::Result<AnyMachine> {
-        let restored = contain(|| (self.restore)(input));
+    /// The newest rules that it has.
+    pub fn build(&self) -> Version {
+        Version {
+            app: self.newest.version,
+            framework: Version::FRAMEWORK,
+        }
+    }
+
+    /// The oldest version of the state machine that it has.
+    pub fn oldest(&self) -> u32 {
+        self.newest.chain().last().map_or(0, |stage| stage.version)
+    }
+
+    fn stage(&self, version: u32) -> Result<&Stage, String> {
+        let found = self.newest.chain().find(|stage| stage.version == version);
+        let (oldest, newest) = (self.oldest(), self.newest.version);
+        found.ok_or_else(|| match version > newest {
+            true => format!(
+                "it takes version {version} of the state machine, and this build has version \
+                 {newest}"
+            ),
+            false => format!(
+                "it takes version {version} of the state machine, and this build goes back to \
+                 version {oldest} only; `StateMachine::previous` names the version before"
+            ),
+        })
+    }
+
+    /// The state before the first command, in `version`.
+    pub fn genesis_of(&self, version: u32) -> Result<AnyMachine, String> {
+        self.stage(version)?;
+        let newer = self.newest.chain().filter(|stage| stage.version > version);
+        let mut links = newer.filter_map(|stage| stage.link.as_ref());
+        let first = links.try_fold(self.genesis(), |state, link| {
+            contain(|| (link.first_state)(state))?
+        });
+        first.ok_or_else(|| format!("making the first state of version {version} panicked"))
+    }
+
+    /// Takes `state` to the next version. Also says whether older clients are still served.
+    pub fn upgrade(&self, state: AnyMachine) -> Result<(AnyMachine, bool), String> {
+        let (from, to) = (state.version(), state.version().saturating_add(1));
+        let link = self.stage(to)?.link.as_ref();
+        let upgraded = link.and_then(|link| {
+            let next = contain(|| (link.upgrade)(state))??;
+            Some((next, link.same_clients))
+        });
+        upgraded.ok_or_else(|| format!("the upgrade from version {from} to {to} panicked"))
+    }
+
+    /// Reads what a state of `version` wrote.
+    pub fn restore(&self, version: u32, input: &mut dyn Read) -> io::Result<AnyMachine> {
+        let stage = self.stage(version).map_err(io::Error::other)?;
+        let restored = contain(|| (stage.restore)(input));
         let state = restored.ok_or_else(|| io::Error::other("`restore` panicked"))??;
         check_unread(&state, input)?;
         Ok(state)
@@ -68,182 +199,4 @@ fn check_unread(state: &AnyMachine, rest: &mut dyn Read) -> io::Result<()> {
         "`restore` left {unread} of the snapshot's bytes unread, as when a field was removed or \
          has serde's `skip_deserializing`"
     )))
-}
-
-/// The state of some [`StateMachine`].
-pub struct AnyMachine(Box<dyn Erased>);
-
-impl AnyMachine {
-    /// Forgets the type of `state`.
-    pub fn new<S: StateMachine>(state: S) -> AnyMachine {
-        AnyMachine(Box::new(state))
-    }
-
-    /// The state, if it is an `S`.
-    pub fn downcast_ref<S: StateMachine>(&self) -> Option<&S> {
-        (&*self.0 as &dyn Any).downcast_ref()
-    }
-
-    /// The state, if it is an `S`.
-    pub fn downcast_mut<S: StateMachine>(&mut self) -> Option<&mut S> {
-        (&mut *self.0 as &mut dyn Any).downcast_mut()
-    }
-
-    /// The state, if it is an `S`.
-    pub fn downcast<S: StateMachine>(self) -> Option<S> {
-        (self.0 as Box<dyn Any>).downcast().ok().map(|state| *state)
-    }
-
-    /// Applies `commands` until their outputs fill `room` bytes. Returns the packed outputs,
-    /// and how many commands applied.
-    pub(crate) fn apply(
-        &mut self,
-        commands: &Packed,
-        context: &Context,
-        room: usize,
-    ) -> (Vec<u8>, u64) {
-        self.0.apply_all(commands, context, room)
-    }
-
-    pub(crate) fn end_round(&mut self, context: &Context) {
-        contain(|| self.0.finish_round(context));
-    }
-
-    /// The application's estimate of its own size.
-    pub(crate) fn size_hint(&self) -> u64 {
-        contain(|| self.0.size()).unwrap_or(0)
-    }
-
-    pub(crate) fn snapshot(&self, out: &mut dyn Write) -> io::Result<()> {
-        contain(|| self.0.write(out)).ok_or_else(|| io::Error::other("`snapshot` panicked"))?
-    }
-}
-
-impl Clone for AnyMachine {
-    fn clone(&self) -> AnyMachine {
-        self.0.duplicate()
-    }
-}
-
-/// [`StateMachine`] in an object-safe form.
-trait Erased: Any + Send {
-    fn apply_all(&mut self, commands: &Packed, context: &Context, room: usize) -> (Vec<u8>, u64);
-    fn finish_round(&mut self, context: &Context);
-    fn size(&self) -> u64;
-    fn write(&self, out: &mut dyn Write) -> io::Result<()>;
-    fn duplicate(&self) -> AnyMachine;
-}
-
-impl<S: StateMachine> Erased for S {
-    fn apply_all(&mut self, packed: &Packed, context: &Context, room: usize) -> (Vec<u8>, u64) {
-        let (mut outputs, mut count) = (Vec::new(), 0);
-        let (mut items, mut commands) = (packed.items().peekable(), Vec::new());
-        while outputs.len() < room && items.peek().is_some() {
-            let failed = decode_some(&mut items, &mut commands);
-            contain(|| self.prepare(&commands));
-            for command in commands.drain(..).map(Ok).chain(failed.map(Err)) {
-                if outputs.len() < room {
-                    apply_one(self, command, context, &mut outputs);
-                    count += 1;
-                }
-            }
-        }
-        (outputs, count)
-    }
-
-    fn finish_round(&mut self, context: &Context) {
-        self.end_round(context);
-    }
-
-    fn size(&self) -> u64 {
-        self.size_hint()
-    }
-
-    fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        self.snapshot(out)
-    }
-
-    fn duplicate(&self) -> AnyMachine {
-        AnyMachine::new(self.clone())
-    }
-}
-
-/// Runs the application's code, and gives `None` if it panics.
-fn contain<T>(call: impl FnOnce() -> T) -> Option<T> {
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)).ok()
-}
-
-/// Applies one command, and packs its tagged output.
-fn apply_one<S: StateMachine>(
-    app: &mut S,
-    command: Result<S::Command, u8>,
-    context: &Context,
-    outputs: &mut Vec<u8>,
-) {
-    let start = outputs.len();
-    outputs.extend_from_slice(&[0, 0, 0, 0, tag::OK]);
-    let mut out = Limited {
-        bytes: outputs,
-        room: MAX_OUTPUT_BYTES,
-        overflowed: false,
-    };
-    let result = contain(|| {
-        let command = command.map_err(|tag| (tag, String::new()))?;
-        let output = app.apply(command, context);
-        codec::write_canonical(&output, &mut out).map_err(|error| match out.overflowed {
-            true => (tag::TOO_LARGE, String::new()),
-            false => (tag::UNENCODABLE, error.to_string()),
-        })
-    });
-    if let Err((tag, reason)) = result.unwrap_or(Err((tag::PANICKED, String::new()))) {
-        outputs.truncate(start + 4);
-        outputs.push(tag);
-        outputs.extend_from_slice(reason.as_bytes());
-    }
-    let len = (outputs.len() - start - 4) as u32;
-    outputs[start..start + 4].copy_from_slice(&len.to_le_bytes());
-}
-
-/// Decodes the next few commands. If one of them fails, it is the last, and this is its tag.
-fn decode_some<'a, C: DeserializeOwned>(
-    items: &mut impl Iterator<Item = &'a [u8]>,
-    commands: &mut Vec<C>,
-) -> Option<u8> {
-    let mut bytes = 0;
-    for item in items.take(PREPARED_COMMANDS) {
-        match contain(|| codec::decode(item)) {
-            Some(Ok(command)) => commands.push(command),
-            Some(Err(_)) => return Some(tag::UNDECODABLE),
-            None => return Some(tag::PANICKED),
-        }
-        bytes += item.len();
-        if bytes >= PREPARED_BYTES {
-            break;
-        }
-    }
-    None
-}
-
-/// Appends up to `room` bytes.
-struct Limited<'a> {
-    bytes: &'a mut Vec<u8>,
-    room: usize,
-    overflowed: bool,
-}
-
-impl Write for Limited<'_> {
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let Some(room) = self.room.checked_sub(bytes.len()) else {
-            self.overflowed = true;
-            return Err(io::ErrorKind::StorageFull.into());
-        };
-        self.room = room;
-        self.bytes.extend_from_slice(bytes);
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

@@ -1,38 +1,65 @@
-//! Applies one decided round. It is total: any entry and any batch have a result.
+//! Applies one decided round. Any entry and any batch have a result, if the build has their rules.
+
+use std::time::Duration;
 
 use smr_mvc::{Quorum, ReplicaId};
 
 use super::{
-    application::AnyMachine,
+    application::Application,
+    budget::Budget,
     clients::{ClientTable, Outputs, Past},
+    erased::{AnyMachine, Ran},
     head::Head,
+    oversight::Oversight,
+    regime::{Regime, Ruleset},
 };
 use crate::{
     batch::{Batch, Entry, Value},
     codec,
-    id::{Digest, Epoch},
+    id::{Digest, Epoch, Timestamp},
     machine::Context,
-    request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, outputs_digest},
+    request::{
+        Bundle, CommandName, Packed, Refusal, Sequence, Session, Verdict, outputs_digest, tag,
+    },
     settings::Rules,
+    store::Fault,
+    version::Version,
 };
 
-/// The replicated state, wherever its parts are kept, and the rules that it follows.
-pub(crate) struct Applier<'a> {
-    pub head: &'a mut Head,
-    pub clients: &'a mut ClientTable,
-    pub app: &'a mut AnyMachine,
+/// How far the agreed time of a command may be behind the moment at which its client sent it.
+pub const MAX_TIME_LAG: Duration = Duration::from_secs(1);
+
+/// What a round goes by, besides the state and its entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Setting<'a> {
+    pub application: &'a Application,
     pub rules: &'a Rules,
     pub quorum: Quorum,
     pub epoch: Epoch,
+    pub oversight: Oversight<'a>,
+}
+
+/// The replicated state, wherever its parts are kept.
+pub(super) struct Applier<'a> {
+    pub head: &'a mut Head,
+    pub clients: &'a mut ClientTable,
+    pub app: &'a mut AnyMachine,
+    pub setting: Setting<'a>,
 }
 
 /// What a round did.
 #[derive(Default)]
 pub(crate) struct Effects {
     pub replies: Vec<Reply>,
+    /// The bundles that their lanes had no budget left for.
+    pub left: Vec<(ReplicaId, Bundle)>,
     pub commands: u64,
+    /// It carried a bundle that had yet to apply.
+    pub fruitful: bool,
     /// A checkpoint falls after it.
     pub checkpoint: bool,
+    /// These rules are in force from the next round on.
+    pub switched: Option<Version>,
 }
 
 /// What became of one bundle.
@@ -62,11 +89,41 @@ impl Past {
 }
 
 impl Applier<'_> {
-    /// `named` holds the batches that the entry names, less any that do not decode.
-    pub fn round(&mut self, entry: &Entry, mut named: Vec<(Digest, Batch)>) -> Effects {
-        let round = self.head.round;
+    /// `named` holds the batches that the entry names, less any that do not decode. After an
+    /// error, the round counts as applied, and the state is good for nothing.
+    pub fn round(&mut self, entry: &Entry, named: Vec<(Digest, Batch)>) -> Result<Effects, Fault> {
+        let (round, quorum) = (self.head.round, self.setting.quorum);
+        let batches = self.take_lanes(entry, named);
+        let applied = self.apply_batches(&batches);
+        self.head.chain = entry.chain(round, &self.head.chain);
+        self.head.round = round.plus(1);
+        let mut effects = applied.map_err(|why| {
+            let slot = round.slot(ReplicaId::new(0), quorum);
+            Fault::Unfit(format!(
+                "this build cannot go on with the log at slot {slot}: {why}; run a build that can"
+            ))
+        })?;
+
+        self.head.slots = self.head.slots.saturating_add(quorum.n() as u64);
+        let time = self.head.time(quorum);
+        let audit = batches.iter().any(|batch| batch.audit).then_some(time);
+        let size = self.app.size_hint();
+        effects.checkpoint = self.head.regime.take_checkpoint()
+            || self.head.is_checkpoint(self.setting.rules, size, audit);
+        if effects.checkpoint {
+            (self.head.slots, self.head.bytes, self.head.checkpointed) = (0, 0, time);
+            self.clients.refresh(self.head.round);
+        }
+        let verdicts: Vec<Verdict> = effects.replies.iter().map(|reply| reply.verdict).collect();
+        self.head
+            .extend_trace(&codec::encode(&verdicts).unwrap_or_default());
+        Ok(effects)
+    }
+
+    /// Notes what each lane's slot says of the lane, and gives the batches that apply.
+    fn take_lanes(&mut self, entry: &Entry, mut named: Vec<(Digest, Batch)>) -> Vec<Batch> {
         let (mut served, mut batches) = (Vec::new(), Vec::new());
-        for (id, value) in self.quorum.replicas().zip(&entry.0) {
+        for (id, value) in self.setting.quorum.replicas().zip(&entry.0) {
             let label = self.head.next_label(id);
             let Some(lane) = self.head.lanes.get_mut(id.index()) else {
                 break;
@@ -86,79 +143,162 @@ impl Applier<'_> {
                 batches.push(next);
             }
         }
-        self.head.score(&served, self.quorum);
+        self.head.score(&served, self.setting.quorum);
+        batches
+    }
 
-        let time = self.head.time(self.quorum);
-        let (mut effects, mut last) = (Effects::default(), None);
-        for batch in &batches {
-            // Bounds what one slot can make a replica hold. Commands past it do not apply.
-            let mut room = MAX_OUTPUT_BYTES;
-            for bundle in &batch.bundles {
-                let context = Context {
-                    slot: round.slot(batch.label.lane, self.quorum),
-                    client: bundle.session.client,
-                    time,
-                    epoch: self.epoch,
-                };
-                let before = effects.commands;
-                let past = self.bundle(bundle, &context, &mut room, &mut effects.commands);
-                last = (effects.commands > before).then_some(context).or(last);
-                (effects.replies).push(past.into_reply(
-                    bundle.session,
-                    bundle.sequence,
-                    batch.label.lane,
-                ));
+    fn apply_batches(&mut self, batches: &[Batch]) -> Result<Effects, String> {
+        let mut effects = Effects::default();
+        let Some(first) = batches.first() else {
+            return Ok(effects);
+        };
+        if !self.head.regime.founded {
+            self.found(first)?;
+        }
+        let time = self.head.time(self.setting.quorum);
+        codec::with_canon(self.head.regime.rules.canon(), || {
+            let contexts = batches
+                .iter()
+                .filter_map(|batch| self.batch(batch, time, &mut effects));
+            if let Some(last) = contexts.fold(None, |_, context| Some(context)) {
+                self.app.end_round(&last);
+            }
+        });
+        effects.switched = self.hear_announcements(batches)?;
+        Ok(effects)
+    }
+
+    /// Starts the log under the rules of its `first` batch. Until then, a correct replica
+    /// proposes only batches of its own build, so a liar cannot choose them.
+    fn found(&mut self, first: &Batch) -> Result<(), String> {
+        let build = first.announcement.map(|announcement| announcement.build);
+        self.head.regime = match build {
+            Some(build) => Regime::founded_by(build, self.setting.quorum)?,
+            None => Regime::unannounced(),
+        };
+        let version = build.unwrap_or_default().app;
+        if self.app.version() != version {
+            *self.app = self.setting.application.genesis_of(version)?;
+        }
+        Ok(())
+    }
+
+    /// Switches to newer rules, if the batches complete the word for that.
+    fn hear_announcements(&mut self, batches: &[Batch]) -> Result<Option<Version>, String> {
+        let (quorum, application) = (self.setting.quorum, self.setting.application);
+        let in_force = self.head.version(self.app);
+        let regime = &mut self.head.regime;
+        for batch in batches {
+            if let Some(announcement) = batch.announcement {
+                regime.announce(batch.label.lane, announcement, quorum);
             }
         }
-        if let Some(context) = last {
-            self.app.end_round(&context);
+        let Some(next) = regime.switch_due(in_force, quorum) else {
+            return Ok(None);
+        };
+        let switches = |why| format!("the cluster switches to {next} there, and {why}");
+        regime.rules = Ruleset::of(next.framework).map_err(switches)?;
+        while self.app.version() < next.app {
+            let old = std::mem::replace(self.app, application.genesis());
+            let upgraded = codec::with_canon(regime.rules.canon(), || application.upgrade(old));
+            let (new, same_clients) = upgraded.map_err(switches)?;
+            if !same_clients {
+                regime.oldest_client = new.version();
+            }
+            *self.app = new;
         }
-
-        self.head.chain = entry.chain(round, &self.head.chain);
-        self.head.round = round.plus(1);
-        self.head.slots = self.head.slots.saturating_add(self.quorum.n() as u64);
-        let audit = batches.iter().any(|batch| batch.audit).then_some(time);
-        effects.checkpoint = self
-            .head
-            .is_checkpoint(self.rules, self.app.size_hint(), audit);
-        if effects.checkpoint {
-            (self.head.slots, self.head.bytes, self.head.checkpointed) = (0, 0, time);
-            self.clients.refresh(self.head.round);
-        }
-        let verdicts: Vec<Verdict> = effects.replies.iter().map(|reply| reply.verdict).collect();
-        self.head
-            .extend_trace(&codec::encode(&verdicts).unwrap_or_default());
-        effects
+        regime.withdraw_stances();
+        regime.leave_behind();
+        Ok(Some(next))
     }
 
-    fn bundle(
-        &mut self,
-        bundle: &Bundle,
-        context: &Context,
-        room: &mut usize,
-        count: &mut u64,
-    ) -> Past {
-        // A bundle weighs on the log whether or not it applies.
-        let weight = bundle.commands.0.len() as u64 + 256;
-        self.head.bytes = self.head.bytes.saturating_add(weight);
-        if let Some(past) = self.clients.past(bundle) {
-            return past;
+    /// Gives the context of its last command, if one applied.
+    fn batch(&mut self, batch: &Batch, time: Timestamp, effects: &mut Effects) -> Option<Context> {
+        let (lane, fair) = (batch.label.lane, self.head.regime.rules == Ruleset::Fair);
+        let (mut budget, mut last) = (Budget::LANE, None);
+        for (place, bundle) in (1..).zip(&batch.bundles) {
+            // A bundle weighs on the log whether or not it applies.
+            self.head.bytes = self.head.bytes.saturating_add(bundle.weight() as u64);
+            let reply = |past: Past| past.into_reply(bundle.session, bundle.sequence, lane);
+            let past = self.clients.past(bundle);
+            effects.fruitful |= past.is_none();
+            let unborn = (bundle.born > self.head.round).then_some(Past::TooOld);
+            if let Some(past) = past.or(unborn) {
+                effects.replies.push(reply(past));
+                continue;
+            }
+            if fair && is_early(bundle, time) {
+                effects.replies.push(Reply {
+                    verdict: Verdict::Refused(Refusal::Early),
+                    ..reply(Past::TooOld)
+                });
+                continue;
+            }
+            let allowance = match fair {
+                true => budget.share(batch.bundles.len() - place),
+                false => Some(budget.outputs_only()),
+            };
+            let Some(allowance) = allowance else {
+                effects.left.push((lane, bundle.clone()));
+                continue;
+            };
+            let context = Context {
+                slot: self.head.round.slot(lane, self.setting.quorum),
+                client: bundle.session.client,
+                time,
+                epoch: self.setting.epoch,
+            };
+            let ran = self.run(bundle, &context, allowance);
+            budget = budget.minus(ran.spent);
+            effects.commands += ran.commands;
+            last = (ran.commands > 0).then_some(context).or(last);
+            effects.replies.push(reply(self.record(bundle, ran)));
         }
-        if bundle.born > self.head.round {
-            return Past::TooOld;
+        last
+    }
+
+    fn run(&mut self, bundle: &Bundle, context: &Context, allowance: Budget) -> Ran {
+        let (client, version) = (bundle.terms.unwrap_or_default().dialect, self.app.version());
+        if !self.head.regime.serves(client, version) {
+            return refuse_version(&bundle.commands, version);
         }
-        let (outputs, applied) = self.app.apply(&bundle.commands, context, *room);
-        *count += applied;
-        *room = room.saturating_sub(outputs.len());
-        let packed = Packed(outputs.into());
+        let first = CommandName {
+            slot: context.slot,
+            session: bundle.session,
+            sequence: bundle.sequence,
+            index: 0,
+        };
+        let watch = self.setting.oversight.watch(first, bundle);
+        if watch.has_skips() {
+            self.head.regime.leave_behind();
+        }
+        self.app.apply(&bundle.commands, context, allowance, &watch)
+    }
+
+    fn record(&mut self, bundle: &Bundle, ran: Ran) -> Past {
+        let packed = Packed(ran.outputs.into());
         let digest = outputs_digest(&bundle.session, bundle.sequence, &packed);
         let outputs = Outputs { packed, digest };
-        (self.clients).record(
-            bundle,
-            self.head.round,
-            outputs.clone(),
-            self.rules.sessions,
-        );
+        let limits = (self.setting.rules.sessions, self.head.regime.rules);
+        self.clients
+            .record(bundle, self.head.round, outputs.clone(), limits);
         Past::Applied(outputs)
     }
+}
+
+/// Whether the agreed `time` has yet to come near the moment at which the bundle was sent.
+fn is_early(bundle: &Bundle, time: Timestamp) -> bool {
+    let sent = bundle.terms.unwrap_or_default().sent;
+    sent > time && sent.distance(time) > MAX_TIME_LAG
+}
+
+/// The refusal is the commands' output, so that the bundle cannot apply after a later switch.
+fn refuse_version(commands: &Packed, in_force: u32) -> Ran {
+    let output = [&[tag::OTHER_VERSION][..], &in_force.to_le_bytes()].concat();
+    let mut ran = Ran::default();
+    for _ in commands.items() {
+        Packed::push(&mut ran.outputs, &output);
+    }
+    ran.spent = Budget::of_command(0, ran.outputs.len(), 0);
+    ran
 }

@@ -3,12 +3,12 @@
 use std::mem;
 
 use serde::{Deserialize, Serialize};
-use smr_mvc::{Quorum, ReplicaId};
+use smr_mvc::ReplicaId;
 
 use super::{
-    application::AnyMachine,
-    apply::{Applier, Effects, Reply},
+    apply::{Applier, Effects, Reply, Setting},
     clients::ClientTable,
+    erased::AnyMachine,
     head::{Head, Trace},
     state::State,
 };
@@ -17,7 +17,7 @@ use crate::{
     id::{Digest, Epoch, Round},
     request::Request,
     seal::Bulk,
-    settings::Rules,
+    store::Fault,
 };
 
 /// How many earlier traces are kept, to compare with those of peers that trail a little.
@@ -75,11 +75,10 @@ impl Execution {
     pub fn apply(
         &mut self,
         app: &mut AnyMachine,
-        rules: &Rules,
-        quorum: Quorum,
+        setting: Setting,
         entry: &Entry,
         batches: Vec<(Digest, Batch)>,
-    ) -> Effects {
+    ) -> Result<Effects, Fault> {
         self.traces.push(self.head.trace);
         self.traces
             .drain(..self.traces.len().saturating_sub(TRACES));
@@ -87,9 +86,7 @@ impl Execution {
             head: &mut self.head,
             clients: &mut self.clients,
             app,
-            rules,
-            quorum,
-            epoch: self.epoch,
+            setting,
         };
         applier.round(entry, batches)
     }

@@ -5,11 +5,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
+use super::{erased::AnyMachine, regime::Regime};
 use crate::{
     batch::BatchLabel,
     codec,
     id::{Digest, Round, Timestamp},
     settings::Rules,
+    version::Version,
 };
 
 /// What one miss adds to a lane's score. One success takes 1 off.
@@ -42,7 +44,12 @@ pub struct Head {
     pub bytes: u64,
     /// The agreed time of the last checkpoint.
     pub checkpointed: Timestamp,
+    /// The rules in force, and the replicas' builds.
+    pub regime: Regime,
 }
+
+/// A head as the first release encodes it.
+type FirstHead<Lanes> = (Round, Digest, Trace, Lanes, u64, u64, Timestamp);
 
 /// What the log says about one replica's lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -71,6 +78,41 @@ impl Head {
             slots: 0,
             bytes: 0,
             checkpointed: Timestamp(0),
+            regime: Regime::unfounded(),
+        }
+    }
+
+    pub(super) fn first_form(&self) -> FirstHead<&[Lane]> {
+        (
+            self.round,
+            self.chain,
+            self.trace,
+            &self.lanes,
+            self.slots,
+            self.bytes,
+            self.checkpointed,
+        )
+    }
+
+    pub(super) fn from_first_form(head: FirstHead<Vec<Lane>>) -> Head {
+        let (round, chain, trace, lanes, slots, bytes, checkpointed) = head;
+        Head {
+            round,
+            chain,
+            trace,
+            lanes,
+            slots,
+            bytes,
+            checkpointed,
+            regime: Regime::unannounced(),
+        }
+    }
+
+    /// The rules in force, if `app` is the state that goes with it.
+    pub(crate) fn version(&self, app: &AnyMachine) -> Version {
+        Version {
+            app: app.version(),
+            framework: self.regime.rules.version(),
         }
     }
 
@@ -136,7 +178,11 @@ impl Head {
 
     /// Takes the head itself, and a round's `results`, into the trace.
     pub(super) fn extend_trace(&mut self, results: &[u8]) {
-        let head = codec::encode(self).unwrap_or_default();
+        let head = match self.regime.is_unannounced() || !self.regime.founded {
+            true => codec::encode(&self.first_form()),
+            false => codec::encode(self),
+        };
+        let head = head.unwrap_or_default();
         self.trace = Trace(Digest::of("smr trace 1", &[&head, results]).short());
     }
 
@@ -150,5 +196,7 @@ impl Head {
             (lane.score, lane.ban) = (0, 0);
         }
         (self.slots, self.bytes) = (0, 0);
+        self.regime.builds.truncate(lanes);
+        self.regime.withdraw_stances();
     }
 }

@@ -5,22 +5,32 @@
 
 mod application;
 mod apply;
+mod budget;
 mod clients;
+mod erased;
 mod execution;
+mod framing;
 mod head;
+mod oversight;
+mod regime;
 mod snapshot;
 mod state;
 #[cfg(test)]
 mod tests;
 
 pub use self::{
-    application::{AnyMachine, Application},
+    application::Application,
+    apply::MAX_TIME_LAG,
     clients::ClientTable,
+    erased::AnyMachine,
     head::{Head, Lane, Trace},
+    regime::{Regime, Ruleset},
     state::State,
 };
 pub(crate) use self::{
-    apply::{Applier, Effects, Reply},
+    apply::{Effects, Reply, Setting},
     execution::Execution,
     head::MISS,
+    oversight::{Cursor, Oversight},
+    state::Front,
 };

@@ -2,9 +2,11 @@
 
 use std::io;
 
-use super::{application::Application, head::Head, state::State};
+use super::{
+    application::Application,
+    state::{Front, State},
+};
 use crate::{
-    codec,
     id::Digest,
     store::{Checkpoint, Fault, SnapshotWriter, Store, snapshot_name},
 };
@@ -38,7 +40,11 @@ impl Store {
         lanes: usize,
     ) -> Result<Result<State, String>, Fault> {
         let read = self.read_snapshot(&checkpoint.digest, |input| {
-            let (head, clients): (Head, _) = codec::read(input).map_err(io::Error::other)?;
+            let front = match Front::read(input)? {
+                Ok(front) => front,
+                Err(newer) => return Ok(Err(io::Error::other(newer))),
+            };
+            let head = &front.head;
             if (head.round, head.chain, head.lanes.len())
                 != (checkpoint.round, checkpoint.chain, lanes)
             {
@@ -46,7 +52,7 @@ impl Store {
                     "it is not the state that its certificate names",
                 ));
             }
-            Ok(app.restore(input).map(|app| State { head, clients, app }))
+            Ok(front.read_rest(app, input))
         })?;
         match read {
             Ok(Err(why)) if self.is_whole(&checkpoint.digest)? => Err(Fault::Unfit(format!(

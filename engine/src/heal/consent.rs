@@ -134,6 +134,7 @@ impl Consent {
                 store.remove_loss(&order.ticket)?;
                 self.losses.retain(|loss| loss.ticket != order.ticket);
             }
+            Ruling::Skip | Ruling::Switch => {}
         }
         Ok(())
     }

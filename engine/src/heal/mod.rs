@@ -10,12 +10,17 @@
 //!
 //! The last three can cost history. `stake` weighs that, `consent` says whether it may go,
 //! and one function, `Engine::give_up`, lets it go.
+//!
+//! Two things look like corruption, and are left to the operator: a program that has changed
+//! (`recheck`), and a command that kills the process (`poison`).
 
 mod audit;
 mod census;
 mod consent;
 mod divergence;
+mod poison;
 mod position;
+mod recheck;
 mod recovery;
 mod rescue;
 mod roll_call;
@@ -26,13 +31,14 @@ mod succession;
 #[cfg(test)]
 mod tests;
 
-pub use self::recovery::Report;
 pub(crate) use self::{
     audit::{Audit, AuditTimer, audit_certificates},
     census::Census,
     consent::{Consent, Stake},
     divergence::{Comparison, Divergence, HALTED, dissent_of},
+    poison::{Care, Poison},
     position::check_position,
+    recheck::{Recheck, undeclared_change},
     recovery::{Attempt, Rebuild, Recoverer, Recovery, Work, agreed_offset, may_displace},
     rescue::{Recollection, Spare},
     roll_call::RollCall,
@@ -40,3 +46,4 @@ pub(crate) use self::{
     stop::Stop,
     succession::{Succession, standing_after},
 };
+pub use self::{poison::Lookout, recovery::Report};

@@ -6,6 +6,7 @@ use super::window::Saved;
 use crate::{
     execute::Reply,
     facts::Facts,
+    id::Timestamp,
     request::{Answer, Refusal, Sequence, Session, Verdict},
     seal::Bulk,
 };
@@ -77,6 +78,8 @@ fn phrase(facts: Facts, reply: Reply) -> Answer {
         sequence: reply.sequence,
         epoch: facts.epoch(),
         position: facts.round(),
+        // This part reads no clock. The engine sets it as the answer leaves.
+        clock: Timestamp(0),
         verdict: reply.verdict,
         outputs: reply
             .outputs

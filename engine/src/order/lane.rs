@@ -1,31 +1,31 @@
 //! This replica's own lane: takes clients' bundles, and offers them as batches.
 
-use std::{collections::VecDeque, mem};
+use std::mem;
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
-use super::{offers::Offers, window::Window};
+use super::{
+    offers::{Offers, is_padded, may_follow},
+    queue::Queue,
+    window::Window,
+};
 use crate::{
     batch::{Batch, EncodedBatch, MAX_BATCH_BUNDLES, MAX_BATCH_BYTES, Nonce, Value},
     execute::Reply,
     facts::Facts,
     id::{Digest, Timestamp},
-    pace::{EarlyPasses, Retry, Timing},
-    request::{Bundle, Refusal},
+    pace::{EarlyPasses, Retry, Summons, Timing},
+    request::{BUNDLE_OVERHEAD, Bundle, Refusal},
     seal::Bulk,
     store::{Fault, Journal, Store},
+    version::{Announcement, Stance, Version},
     wire::{Frame, Offer},
 };
 
-const MAX_QUEUED_BUNDLES: usize = 4 * MAX_BATCH_BUNDLES;
-const MAX_QUEUED_BYTES: usize = 2 * MAX_BATCH_BYTES;
-/// More than a bundle's encoding adds to its commands.
-const BUNDLE_OVERHEAD: usize = 256;
-
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
 pub(crate) struct OwnLane {
-    queue: Bulk<VecDeque<Bundle>>,
+    queue: Bulk<Queue>,
     /// The batch that it offers in every round until it applies.
     head: Option<Digest>,
     /// What it has offered in the present round.
@@ -35,6 +35,16 @@ pub(crate) struct OwnLane {
     /// Peers have yet to get the offer, and the head's bytes.
     offer_unsent: bool,
     head_unsent: bool,
+    /// Its operator wants the switch to its build, whether or not all have it.
+    insists: bool,
+}
+
+/// What a batch says besides commands.
+#[derive(Clone, Copy)]
+pub(crate) struct Notices {
+    /// Asks for a checkpoint.
+    pub audit: bool,
+    pub announcement: Announcement,
 }
 
 /// What the lane goes by when it makes an offer.
@@ -43,11 +53,11 @@ pub(crate) struct OfferInputs<'a> {
     pub facts: Facts<'a>,
     pub window: &'a Window,
     pub retry: &'a Retry,
+    pub summons: &'a Summons,
     pub timing: Timing<'a>,
     /// The time to put in a batch or a pass.
     pub stamp: Timestamp,
-    /// The next batch should ask for a checkpoint.
-    pub audit: bool,
+    pub notices: Notices,
 }
 
 /// What an offer leaves for the engine to do.
@@ -59,13 +69,11 @@ pub(crate) struct Offered {
     pub replies: Vec<Reply>,
 }
 
-fn weight(bundle: &Bundle) -> usize {
-    bundle.commands.0.len() + BUNDLE_OVERHEAD
-}
-
 /// Whether it needs a batch decided, even an empty one.
-fn needs_batch(facts: Facts, audit: bool) -> bool {
-    audit || facts.is_rejoining()
+fn needs_batch(facts: Facts, notices: Notices) -> bool {
+    let regime = &facts.head().regime;
+    let is_news = regime.founded && regime.announced(facts.setup.me) != Some(notices.announcement);
+    notices.audit || is_news || regime.checkpoints_due > 0 || facts.is_rejoining()
 }
 
 impl OwnLane {
@@ -94,27 +102,42 @@ impl OwnLane {
     }
 
     /// Whether this replica needs a round for something of its own.
-    pub fn has_work(&self, facts: Facts, audit: bool) -> bool {
-        self.head.is_some() || !self.queue.is_empty() || needs_batch(facts, audit)
+    pub fn has_work(&self, facts: Facts, notices: Notices) -> bool {
+        self.head.is_some() || !self.queue.is_empty() || needs_batch(facts, notices)
+    }
+
+    /// What it should now say of its build, with those rules `in_force`.
+    pub fn announcement(&self, facts: Facts, in_force: Version) -> Announcement {
+        let (build, regime) = (facts.setup.app.build(), &facts.head().regime);
+        let stance = match build.exceeds(in_force) {
+            true if self.insists => Stance::Insists,
+            true if regime.awaits_confirmation(in_force, facts.quorum()) => Stance::Confirms,
+            _ => Stance::Has,
+        };
+        Announcement { build, stance }
+    }
+
+    pub fn insist(&mut self) {
+        self.insists = true;
     }
 
     pub fn enqueue(&mut self, facts: Facts, bundle: Bundle) -> Result<(), Refusal> {
-        let name = |bundle: &Bundle| (bundle.session, bundle.sequence);
-        if self
-            .queue
-            .iter()
-            .any(|queued| name(queued) == name(&bundle))
-        {
+        if self.queue.contains(&bundle) {
             return Ok(());
         }
-        let full = self.queue.len() >= MAX_QUEUED_BUNDLES
-            || self.queue.iter().map(weight).sum::<usize>() >= MAX_QUEUED_BYTES;
-        if full || !facts.may_answer() || facts.is_far_behind() || facts.is_banned(facts.setup.me) {
+        let is_served =
+            facts.may_answer() && !facts.is_far_behind() && !facts.is_banned(facts.setup.me);
+        if !is_served || !self.queue.has_room_for(&bundle.session.client) {
             return Err(Refusal::Busy);
         }
         bundle.check(&facts.setup.members, &*facts.setup.signer)?;
-        self.queue.push_back(bundle);
+        self.queue.push(bundle);
         Ok(())
+    }
+
+    /// Gives the first turns of the next round to bundles that this one had no budget left for.
+    pub fn put_back(&mut self, bundles: impl DoubleEndedIterator<Item = Bundle>) {
+        self.queue.put_back(bundles);
     }
 
     /// Offers the lane's head in the present round, or passes if others have work.
@@ -146,7 +169,8 @@ impl OwnLane {
         // A round that peers have on disk is quicker to learn from their logs. But all but one
         // of them may be liars who never give it, and then this replica's votes are needed.
         let needed = || !facts.is_behind() || retry.has_waited(facts.setup.tuning.resend, timing);
-        let pass = || (window.is_wanted(facts) && needed()).then_some(Value::Pass(inputs.stamp));
+        let wanted = || window.is_wanted(facts, inputs.summons, timing);
+        let pass = || (wanted() && needed()).then_some(Value::Pass(inputs.stamp));
         self.offer = self.head.map(Value::Batch).or_else(pass);
         self.offer_unsent |= self.offer.is_some();
         offered
@@ -160,7 +184,13 @@ impl OwnLane {
             timing,
             ..
         } = inputs;
-        if let Some(pass) = early.value_of(early.own(), facts.round()) {
+        let is_needed = || {
+            self.has_work(facts, inputs.notices) || window.is_wanted(facts, inputs.summons, timing)
+        };
+        if let Some(pass) = early
+            .value_of(early.own(), facts.round())
+            .filter(|_| is_needed())
+        {
             self.offer = Some(pass);
             // A liar may have opened the round for some only, and the rest would be skipped.
             let offers = Offers {
@@ -169,7 +199,7 @@ impl OwnLane {
                 early,
             };
             self.offer_unsent |= offers.awaits_one(timing);
-        } else if self.has_work(facts, inputs.audit)
+        } else if self.has_work(facts, inputs.notices)
             && let Some(pass) = early.binding(facts.round(), timing)
         {
             (self.offer, self.offer_unsent) = (Some(pass), true);
@@ -183,35 +213,37 @@ impl OwnLane {
         OfferInputs {
             facts,
             stamp,
-            audit,
+            notices,
             ..
         }: OfferInputs,
     ) -> Offered {
         let (me, mut offered) = (facts.setup.me, Offered::default());
         let (mut bundles, mut room) = (Vec::new(), MAX_BATCH_BYTES - BUNDLE_OVERHEAD);
+        self.queue.take_turns();
         while bundles.len() < MAX_BATCH_BUNDLES
             && let Some(bundle) = self
                 .queue
-                .pop_front_if(|next| bundles.is_empty() || weight(next) <= room)
+                .pop_if(|next| bundles.is_empty() || next.weight() <= room)
         {
             if let Some(past) = facts.execution.clients().past(&bundle) {
                 offered
                     .replies
                     .push(past.into_reply(bundle.session, bundle.sequence, me));
             } else {
-                room = room.saturating_sub(weight(&bundle));
+                room = room.saturating_sub(bundle.weight());
                 bundles.push(bundle);
             }
         }
-        if !bundles.is_empty() || needs_batch(facts, audit) {
+        if !bundles.is_empty() || needs_batch(facts, notices) {
             let (label, nonce) = (
                 facts.head().next_label(me),
                 facts.is_rejoining().then_some(self.rejoin),
             );
             let batch = Batch {
                 label,
+                announcement: Some(notices.announcement),
                 stamp,
-                audit,
+                audit: notices.audit,
                 nonce,
                 bundles,
             }
@@ -246,8 +278,10 @@ impl OwnLane {
                 .held()
                 .get(digest)
                 .filter(|held| held.batch.digest() == *digest);
-            held.and_then(|held| held.batch.decode())
-                .is_some_and(|batch| facts.setup.admits(&batch))
+            let welcome = held.filter(|held| may_follow(facts, held.build));
+            welcome
+                .and_then(|held| held.batch.decode())
+                .is_some_and(|batch| !is_padded(facts, &batch) && facts.setup.admits(&batch))
         };
         self.head.take_if(|head| !is_sound(head));
     }

@@ -7,6 +7,7 @@ mod answers;
 mod decision;
 mod lane;
 mod offers;
+mod queue;
 #[cfg(test)]
 mod tests;
 mod votes;
@@ -16,7 +17,7 @@ pub use self::decision::Applied;
 pub(crate) use self::{
     answers::{Answers, refuse},
     decision::Decided,
-    lane::{OfferInputs, Offered, OwnLane},
+    lane::{Notices, OfferInputs, Offered, OwnLane},
     offers::{Offers, Proposal, check_offered},
     votes::RoundVotes,
     window::{Saved, Window},

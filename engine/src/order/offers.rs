@@ -1,17 +1,22 @@
 //! What the lanes' owners offer in the present round, and so what to propose.
 
+use std::collections::BTreeSet;
+
 use smr_mvc::ReplicaId;
 
 use super::window::Window;
 use crate::{
-    batch::{EncodedBatch, Value},
+    batch::{Batch, EncodedBatch, Value},
     facts::Facts,
     id::Digest,
     pace::{EarlyPasses, Missing, RoundTimers, Timing},
     peers::{Offence, Peer},
-    setup::Setup,
+    version::Version,
     wire::Offer,
 };
+
+/// As much as a round's votes take on disk.
+const HARMLESS_BYTES: usize = 512;
 
 /// A proposal for every lane of the present round.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,10 +54,12 @@ impl Offers<'_> {
         let Some(digest) = value.batch() else {
             return Some(value);
         };
-        let is_next =
-            self.facts.journal.held().get(&digest)?.label == Some(head.next_label(peer.id));
+        let held = self.facts.journal.held().get(&digest)?;
+        let is_welcome = !held.padded
+            && held.label == Some(head.next_label(peer.id))
+            && may_follow(self.facts, held.build);
         let is_final = owners.is_some() || offer.is_some_and(|offer| offer.round == present);
-        if is_next {
+        if is_welcome {
             Some(value)
         } else {
             is_final.then_some(Value::Skip)
@@ -112,14 +119,35 @@ impl Offers<'_> {
     }
 }
 
-/// A batch may be proposed only if it is well-formed, its sender's own, and signed by its clients.
+/// Whether a batch of that `build` may enter the log. The first batch sets the rules.
+pub(super) fn may_follow(facts: Facts, build: Option<Version>) -> bool {
+    build.is_some_and(|build| facts.head().regime.founded || build == facts.setup.app.build())
+}
+
+/// Whether most of the batch has already applied. Every replica would write it to disk for nothing.
+pub(super) fn is_padded(facts: Facts, batch: &Batch) -> bool {
+    let (mut seen, mut stale, mut fresh) = (BTreeSet::new(), 0, 0);
+    for bundle in &batch.bundles {
+        let is_first = seen.insert((bundle.session, bundle.sequence));
+        match is_first && facts.execution.clients().past(bundle).is_none() {
+            true => fresh += bundle.weight(),
+            false => stale += bundle.weight(),
+        }
+    }
+    stale > fresh + HARMLESS_BYTES
+}
+
+/// A batch may be proposed only if it is well-formed, its sender's own, and signed by its
+/// clients. Says whether it is padded, which a correct owner's may be if it is late.
 pub(crate) fn check_offered(
-    setup: &Setup,
+    facts: Facts,
     from: ReplicaId,
     encoded: &EncodedBatch,
-) -> Result<(), Offence> {
+) -> Result<bool, Offence> {
     match encoded.decode() {
-        Some(batch) if batch.label.lane == from && setup.admits(&batch) => Ok(()),
+        Some(batch) if batch.label.lane == from && facts.setup.admits(&batch) => {
+            Ok(is_padded(facts, &batch))
+        }
         _ => Err(Offence {
             peer: from,
             what: "a batch that is malformed, or that its clients did not sign",

@@ -3,14 +3,14 @@ use smr_mvc::Row;
 use super::{
     answers::Answers,
     decision::Decided,
-    lane::{OfferInputs, Offered, OwnLane},
+    lane::{Notices, OfferInputs, Offered, OwnLane},
     offers::{Offers, Proposal, check_offered},
     window::{Saved, Window},
 };
 use crate::{
     batch::Value,
     id::{Round, Timestamp},
-    pace::{EarlyPasses, Retry, RoundTimers, Timing},
+    pace::{EarlyPasses, Retry, RoundTimers, Summons, Timing},
     request::{Bundle, Refusal},
     status::{Path, SlotResult},
     testing::{Bench, frame_at, id, passes},
@@ -30,7 +30,11 @@ fn offer(bench: &Bench, lane: &mut OwnLane) -> Offered {
         retry: &Retry::new(bench.now),
         timing: timing(bench),
         stamp: bench.now.wall,
-        audit: false,
+        summons: &Summons::default(),
+        notices: Notices {
+            audit: false,
+            announcement: lane.announcement(bench.facts(), bench.setup.app.build()),
+        },
     };
     lane.make_offer(&mut EarlyPasses::default(), inputs)
 }
@@ -127,6 +131,23 @@ fn the_lane_refuses_a_forged_bundle_and_answers_one_that_applied_elsewhere() {
 }
 
 #[test]
+fn no_batch_of_another_build_starts_the_log_and_none_of_the_first_release_enters_it() {
+    for app in [None, Some(1)] {
+        let mut bench = Bench::new();
+        let mut batch = bench.batch(1, Vec::new()).decode().unwrap();
+        batch.announcement = batch.announcement.zip(app).map(|(mut announcement, app)| {
+            announcement.build.app = app;
+            announcement
+        });
+        let batch = batch.encode();
+        hear_offer(&mut bench, 1, Value::Batch(batch.digest()));
+        hear_offer(&mut bench, 2, PASS);
+        bench.journal.hold(batch.digest(), batch);
+        assert_eq!(proposal(&bench).unwrap().values[1], Some(Value::Skip));
+    }
+}
+
+#[test]
 fn a_peers_batch_is_proposed_only_once_it_is_held() {
     let mut bench = Bench::new();
     let batch = bench.batch(1, vec![bench.bundle(1)]);
@@ -135,8 +156,8 @@ fn a_peers_batch_is_proposed_only_once_it_is_held() {
     hear_offer(&mut bench, 2, PASS);
     assert_eq!(proposal(&bench), None);
 
-    assert!(check_offered(&bench.setup, id(2), &batch).is_err());
-    check_offered(&bench.setup, id(1), &batch).unwrap();
+    assert!(check_offered(bench.facts(), id(2), &batch).is_err());
+    check_offered(bench.facts(), id(1), &batch).unwrap();
     bench.journal.hold(batch.digest(), batch);
     let values = [PASS, value, PASS, Value::Skip].map(Some).into();
     assert_eq!(

@@ -14,7 +14,7 @@ use crate::{
     batch::{Entry, Value},
     facts::Facts,
     id::{Digest, Epoch, Round},
-    pace::{Missing, RoundTimers, Timing},
+    pace::{Caller, Missing, RoundTimers, Summons, Timing},
     peers::{Offence, Peer, nth_highest},
     setup::Setup,
     store::{Contents, Fault, Receipt, Record, Store, Votes},
@@ -67,14 +67,28 @@ impl Window {
             && uncertified < MAX_PENDING
     }
 
-    /// Whether any peer wants the present round to be decided.
-    pub fn is_wanted(&self, facts: Facts) -> bool {
-        let wants = |peer: &Peer| {
-            peer.offer.is_some_and(|offer| offer.round == facts.round()) || peer.probe.is_some()
-        };
-        let is_open =
-            |votes: &RoundVotes| facts.quorum().replicas().any(|id| votes.has_proposed(id));
-        facts.peers.iter().any(wants) || self.get(facts.round()).is_some_and(is_open)
+    /// The peers that want the present round to be decided.
+    pub fn callers<'a>(&'a self, facts: Facts<'a>) -> impl Iterator<Item = Caller> + 'a {
+        let votes = self.get(facts.round());
+        facts.peers.iter().filter_map(move |peer| {
+            let offer = peer.offer.filter(|offer| offer.round == facts.round());
+            let own = votes.and_then(|votes| votes.owners_proposal(peer.id));
+            let calls = offer.is_some()
+                || peer.probe.is_some()
+                || votes.is_some_and(|votes| votes.has_proposed(peer.id));
+            let value = own.or(offer.map(|offer| offer.value));
+            calls.then_some(Caller {
+                peer: peer.id,
+                has_batch: value.is_some_and(|value| value.batch().is_some()),
+            })
+        })
+    }
+
+    /// Whether to take part in the present round, with nothing of its own to put in it.
+    pub fn is_wanted(&self, facts: Facts, summons: &Summons, timing: Timing) -> bool {
+        let has_proposed = |votes: &RoundVotes| votes.has_proposed(facts.setup.me);
+        self.get(facts.round()).is_some_and(has_proposed)
+            || summons.heeds(self.callers(facts), facts.quorum(), timing)
     }
 
     /// The batches that `peer` offers for the `present` round or a later one.

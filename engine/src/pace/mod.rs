@@ -7,6 +7,7 @@ mod early;
 mod resend;
 mod retry;
 mod round;
+mod summons;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -17,6 +18,7 @@ pub(crate) use self::{
     resend::Resend,
     retry::Retry,
     round::{Missing, RoundTimers},
+    summons::{Caller, Summons},
     timing::Timing,
     trail::Trail,
 };

@@ -19,9 +19,8 @@ use self::{
     view::View,
 };
 use crate::{
-    codec,
     crypto::{Membership, Signer},
-    execute::{Application, Applier, Head, State},
+    execute::{Application, Front, Oversight, Setting, State},
     id::Digest,
     loss::Loss,
     settings::Rules,
@@ -216,14 +215,17 @@ impl Salvager {
         };
         let mut starts = Vec::new();
         for digest in store.snapshots()? {
-            let read = |input: &mut dyn io::Read| codec::read(input).map_err(io::Error::other);
-            starts.extend(store.read_snapshot(&digest, read)?.map(|head: Head| Start {
-                snapshot: Some((holder, digest)),
-                round: head.round,
-                chain: head.chain,
-                certified: certified(digest),
-                own,
-            }));
+            starts.extend(
+                store
+                    .read_snapshot(&digest, Front::read_head)?
+                    .map(|head| Start {
+                        snapshot: Some((holder, digest)),
+                        round: head.round,
+                        chain: head.chain,
+                        certified: certified(digest),
+                        own,
+                    }),
+            );
         }
         Ok(starts)
     }
@@ -242,17 +244,22 @@ impl Salvager {
                 })?
             }
         };
+        let folder = Store::new(
+            self.disk.clone(),
+            self.members.cluster,
+            self.me,
+            &*self.signer,
+        );
+        let skips = folder.skips()?;
+        let setting = Setting {
+            application: &self.app,
+            rules: &self.rules,
+            quorum,
+            epoch: course.reach.epoch,
+            oversight: Oversight::skipping(&skips),
+        };
         for entry in &course.entries {
-            let State { head, clients, app } = &mut state;
-            Applier {
-                head,
-                clients,
-                app,
-                rules: &self.rules,
-                quorum,
-                epoch: course.reach.epoch,
-            }
-            .round(entry, history.batches(entry)?);
+            state.apply(setting, entry, history.batches(entry)?)?;
         }
         let reach = course.reach;
         Ok(Salvaged { reach, state })

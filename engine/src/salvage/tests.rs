@@ -44,6 +44,7 @@ fn history(first: u64, rounds: u64) -> Vec<[Record; 3]> {
         let (round, mut commands) = (Round(number), Vec::new());
         Packed::push(&mut commands, &codec::encode(&(first + number)).unwrap());
         let bundle = Bundle {
+            terms: None,
             session: Session::default(),
             sequence: Sequence(number + 1),
             born: round,
@@ -53,6 +54,7 @@ fn history(first: u64, rounds: u64) -> Vec<[Record; 3]> {
         };
         let lane = ReplicaId::new(0);
         let batch = Batch {
+            announcement: None,
             label: BatchLabel { lane, number },
             stamp: Timestamp(1),
             audit: false,

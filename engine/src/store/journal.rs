@@ -22,6 +22,7 @@ use crate::{
     id::{Digest, Epoch, Round, Timestamp},
     lineage::Lineage,
     seal::Bulk,
+    version::Version,
 };
 
 /// One round's votes of this replica, by lane.
@@ -31,6 +32,9 @@ pub(crate) type Votes = (Round, Vec<Row<Value>>);
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Held {
     pub label: Option<BatchLabel>,
+    pub build: Option<Version>,
+    /// Most of it had already applied when it was offered.
+    pub padded: bool,
     pub batch: Bulk<EncodedBatch>,
 }
 
@@ -227,14 +231,21 @@ impl Journal {
     }
 
     pub fn hold(&mut self, digest: Digest, batch: EncodedBatch) {
-        let label = batch.label();
-        self.held.insert(
-            digest,
-            Held {
-                label,
-                batch: Bulk(batch),
-            },
-        );
+        let (label, announcement) = batch.front().unzip();
+        let build = announcement.flatten().map(|announced| announced.build);
+        let held = Held {
+            label,
+            build,
+            padded: false,
+            batch: Bulk(batch),
+        };
+        self.held.insert(digest, held);
+    }
+
+    pub fn mark_padded(&mut self, digest: &Digest) {
+        if let Some(held) = self.held.get_mut(digest) {
+            held.padded = true;
+        }
     }
 
     pub fn held(&self) -> &BTreeMap<Digest, Held> {

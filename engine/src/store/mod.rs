@@ -17,9 +17,11 @@ mod log;
 mod losses;
 mod names;
 mod past;
+mod progress;
 mod record;
 mod replacement;
 mod scan;
+mod skips;
 mod snapshot;
 mod stamps;
 #[cfg(test)]
@@ -28,6 +30,7 @@ mod tests;
 pub(crate) use self::{
     journal::{Journal, Votes},
     names::{is_in_use, segment_number},
+    progress::{Mark, Outcome, Results, Stage},
     replacement::Replacement,
 };
 pub use certificate::{Certificate, Checkpoint};

@@ -8,6 +8,10 @@ pub(super) const LOSSES: &str = "losses";
 pub(super) const STAMPS: &str = "stamps";
 /// A replacement of the history that is under way.
 pub(super) const GIVING_UP: &str = "giving-up";
+/// What the last rounds gave, and which is being applied.
+pub(super) const PROGRESS: &str = "progress";
+/// The commands that an operator has ordered skipped.
+pub(super) const SKIPS: &str = "skips";
 
 pub(super) fn segment_name(number: u64) -> String {
     format!("log-{number:016x}")

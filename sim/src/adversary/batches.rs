@@ -6,6 +6,7 @@ use smr_engine::{
     batch::{Batch, EncodedBatch, Value},
     codec,
     request::{Bundle, Packed, Sequence, Session},
+    version::Stance,
     wire::Frame,
 };
 
@@ -88,6 +89,13 @@ impl Adversary {
             5 => batch.label.number = batch.label.number.wrapping_add(dice.pick([1, u64::MAX])),
             6 => batch.label.lane = smr_engine::ReplicaId::new(dice.index(self.n + 1) as u8),
             7 => batch.stamp = Timestamp(u64::MAX),
+            8 => bundle.terms.get_or_insert_default().sent = Timestamp(0),
+            9 => {
+                let announcement = batch.announcement.get_or_insert_default();
+                announcement.stance = dice.pick([Stance::Confirms, Stance::Insists]);
+                announcement.build.app = dice.pick([0, 1, u32::MAX]);
+                announcement.build.framework = dice.pick([0, 2]);
+            }
             _ => {}
         }
     }
@@ -108,6 +116,7 @@ impl Adversary {
             commands: Packed::default(),
             permit: Some(keys.permit(&signer.public())),
             signature: Signature::default(),
+            terms: None,
         };
         bundle.signature = signer.sign(&bundle.digest(&keys.members.cluster));
         bundle

@@ -8,6 +8,7 @@ use smr_engine::{
     codec,
     request::{Packed, Refusal, Verdict, outputs_digest, tag},
     store::{Certificate, Checkpoint},
+    version::Announcement,
     wire::{Entries, Frame, Header, Offer, PieceName, Progress, SignedReport, Wants},
 };
 use smr_mvc::{Decision, Row};
@@ -215,6 +216,7 @@ impl Adversary {
                 lane: ReplicaId::new(self.liars[0] as u8),
                 number: dice.between(0, 8),
             },
+            announcement: Some(Announcement::default()),
             stamp: smr_engine::Timestamp(dice.any()),
             audit: true,
             nonce: Some(Nonce(dice.any())),
@@ -260,8 +262,13 @@ impl Adversary {
         );
         let dice = &mut self.dice;
         match &mut message {
-            ToClient::Position(_, (_, round)) if status => round.0 = off(round.0, dice),
-            ToClient::Answer(answer) if status => answer.position.0 = off(answer.position.0, dice),
+            ToClient::Position(_, (_, round), clock) if status => {
+                (round.0, clock.0) = (off(round.0, dice), off(clock.0, dice));
+            }
+            ToClient::Answer(answer) if status => {
+                answer.position.0 = off(answer.position.0, dice);
+                answer.clock.0 = off(answer.clock.0, dice);
+            }
             _ => {}
         }
         if let (ToClient::Answer(answer), true) = (&mut message, outputs) {
@@ -272,7 +279,7 @@ impl Adversary {
             let packed = Packed(packed.into());
             let applied =
                 Verdict::Applied(outputs_digest(&answer.session, answer.sequence, &packed));
-            let refused = Verdict::Refused(Refusal::NotAdmitted);
+            let refused = Verdict::Refused(dice.pick([Refusal::NotAdmitted, Refusal::Early]));
             answer.verdict =
                 dice.pick([applied, applied, answer.verdict, Verdict::TooOld, refused]);
             answer.outputs = Some(packed);

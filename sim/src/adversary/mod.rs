@@ -8,6 +8,7 @@ mod batches;
 mod claims;
 mod coin;
 mod rows;
+mod summons;
 mod traffic;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -46,6 +47,9 @@ pub(crate) struct Adversary {
     bundles: Vec<Bundle>,
     /// What stands in for a batch, in each camp.
     forgeries: BTreeMap<(Digest, u64), EncodedBatch>,
+    /// The batches that stand in for a liar's offer, by round and lane, and the most it makes.
+    needless: BTreeMap<(Round, usize), EncodedBatch>,
+    stamina: u64,
     /// The coins that it knows, by round, lane and round of binary consensus.
     coins: BTreeMap<(Round, usize, usize), bool>,
     client: Option<(Arc<dyn Signer>, Sequence)>,
@@ -66,6 +70,8 @@ impl Adversary {
             frames: Vec::new(),
             bundles: Vec::new(),
             forgeries: BTreeMap::new(),
+            needless: BTreeMap::new(),
+            stamina: scenario.stamina,
             coins: BTreeMap::new(),
             client: None,
             dice,

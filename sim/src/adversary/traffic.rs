@@ -26,6 +26,7 @@ impl Adversary {
             return vec![envelope];
         };
         self.headers.insert(from, frame.header);
+        self.forge_needless(&mut frame, &nodes[from]);
         self.forge_offer(&mut frame, me, to, keys);
         self.forge_rows(&mut frame, me, to);
         self.forge_claims(&mut frame, me, keys);

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use smr_engine::{
     Digest, StateMachine, Timestamp,
     client::{Error, Outcome},
+    execute::MAX_TIME_LAG,
 };
 
 use crate::{
@@ -26,6 +27,8 @@ pub struct History {
     states: BTreeMap<u64, Digest>,
     /// No correct replica's wall clock has been further.
     pub(super) latest_clock: Timestamp,
+    /// Nor has any honest replica's been further behind the world's, in milliseconds.
+    pub(super) slowest_clock: i64,
 }
 
 impl History {
@@ -102,6 +105,14 @@ impl History {
             "command {id} applies at {}, ahead of every correct clock",
             seen.context.time
         );
+        // Clocks are read in whole milliseconds, at the client and at the replicas.
+        let sent = call.sent.0.saturating_add_signed(self.slowest_clock);
+        let lag = sent.saturating_sub(seen.context.time.0);
+        require!(
+            u128::from(lag) <= MAX_TIME_LAG.as_millis() + 2,
+            AgreedClock,
+            "command {id} applies {lag} ms behind the moment at which it was sent"
+        );
         self.places.insert(seen.id, self.applied.len());
         self.applied.push(seen);
         Ok(())
@@ -121,7 +132,7 @@ impl History {
             }
             Ending::Failed(error) if error.outcome() == Outcome::NotApplied => {
                 require!(
-                    place.is_none() && *error == Error::Skipped,
+                    place.is_none() && matches!(error, Error::Skipped | Error::OtherVersion { .. }),
                     Answers,
                     "the client of the valid command {id} is told: {error}"
                 );

@@ -1,5 +1,6 @@
 //! The checkers. They watch the correct replicas from outside, and trust nothing that those say.
 
+mod fairness;
 mod history;
 mod votes;
 
@@ -14,7 +15,7 @@ use smr_engine::{
     wire::{MAX_ENTRIES, MAX_GENERATIONS, MAX_PENDING},
 };
 
-use self::votes::Votes;
+use self::{fairness::Fairness, votes::Votes};
 use crate::{
     calls::{CallRecord, Ending},
     failure::{Checked, require},
@@ -32,6 +33,7 @@ pub struct Checks {
     pub history: History,
     /// Each round, as the first correct replica applied it.
     pub log: BTreeMap<(Epoch, Round), Applied>,
+    pub(crate) fairness: Fairness,
     votes: Votes,
     answers: BTreeMap<(Session, Sequence, Epoch), Digest>,
     checkpoints: BTreeMap<Slot, Digest>,
@@ -45,6 +47,10 @@ impl Checks {
 
     pub(crate) fn saw_clock(&mut self, wall: Timestamp) {
         self.history.latest_clock = self.history.latest_clock.max(wall);
+    }
+
+    pub(crate) fn saw_skew(&mut self, skew: i64) {
+        self.history.slowest_clock = self.history.slowest_clock.min(skew);
     }
 
     pub(crate) fn applied(&mut self, node: usize, seen: Sighting, calls: &[CallRecord]) -> Checked {
@@ -117,10 +123,16 @@ impl Checks {
             OneLog,
             "node {node} applies {applied:?}, after {first:?}"
         );
+        match applied.slots.get(node) {
+            Some((SlotResult::Batch, _)) => self.fairness.batch_applied(node)?,
+            Some((SlotResult::Pass, _)) => {}
+            _ => self.fairness.excuse(node),
+        }
         Ok(())
     }
 
     pub(crate) fn answered(&mut self, node: usize, answer: &Answer) -> Checked {
+        self.fairness.answered(node, answer)?;
         let Verdict::Applied(digest) = answer.verdict else {
             return Ok(());
         };
@@ -144,6 +156,9 @@ impl Checks {
         disk_failed: bool,
         marks: &mut Marks,
     ) -> Checked {
+        if !matches!(event, Event::Certified(_)) {
+            self.fairness.excuse(node);
+        }
         let (founded, mark) = match event {
             Event::Certified(at) => {
                 require!(
@@ -154,6 +169,7 @@ impl Checks {
                 );
                 (true, "checkpoint certified")
             }
+            Event::Upgraded { .. } => (true, "a switch of versions"),
             Event::Fetched { .. } => (true, "snapshot transferred"),
             Event::PeerFault { peer, .. } => (!innocent(*peer), "a liar was named"),
             Event::DiskFailed(_) => (disk_failed, "a write or sync failed"),

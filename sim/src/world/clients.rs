@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 use smr_engine::{
-    Input, ReplicaId, Round, StateMachine,
+    Input, ReplicaId, Round, StateMachine, Timestamp,
     client::{ClientCore, ClientOutput, ClientSetup, Completion, Error, ToClient, ToReplica},
     codec,
     request::{Answer, Packed, Request, tag},
@@ -13,6 +13,7 @@ use smr_engine::{
 use super::{Action, Client, World};
 use crate::{
     calls::{CallRecord, Ending},
+    clock::START,
     failure::Promise,
     node::Role,
     witness::{CallId, canonical},
@@ -33,6 +34,7 @@ impl<S: StateMachine> World<S> {
             instance,
             home: through.map(|node| self.nodes[node].id()),
         });
+        self.checks.fairness.add_client(key);
         self.clients.push(Client {
             core,
             key,
@@ -86,6 +88,7 @@ impl<S: StateMachine> World<S> {
                 client: self.clients[client].key,
                 command,
                 follows: self.calls.len() > first,
+                sent: Timestamp(START.0 + self.now.as_millis() as u64),
                 started: self.ticks,
                 ended: None,
             });
@@ -93,7 +96,12 @@ impl<S: StateMachine> World<S> {
         let calls = first..self.calls.len();
         self.note(format!("client {client} submits {}", named(&calls)));
         let core = &mut self.clients[client].core;
-        core.submit(self.now, calls, Packed(packed.into()), timeout);
+        core.submit(
+            self.now,
+            calls,
+            (self.dialect, Packed(packed.into())),
+            timeout,
+        );
         self.poll_client(client);
         CallId(self.calls.len().saturating_sub(1) as u64)
     }
@@ -147,12 +155,16 @@ impl<S: StateMachine> World<S> {
     }
 
     fn complete(&mut self, client: usize, calls: Range<usize>, completion: Completion) {
-        let Completion { outputs, failure } = completion;
+        let (Completion { outputs, failure }, dialect) = (completion, self.dialect);
         self.note(match &failure {
             None => format!("client {client} has the answer to {}", named(&calls)),
             Some((error, _)) => format!("client {client}, {}: {error}", named(&calls)),
         });
         let applied = outputs.items().map(|item| match item.split_first() {
+            Some((&tag::OTHER_VERSION, &[a, b, c, d])) => Ending::Failed(Error::OtherVersion {
+                client: dialect.newest,
+                cluster: u32::from_le_bytes([a, b, c, d]),
+            }),
             Some((&tag::OK, output)) => Ending::Applied(codec::decode(output).unwrap_or(None)),
             _ => Ending::Applied(None),
         });
@@ -196,7 +208,12 @@ impl<S: StateMachine> World<S> {
                 self.feed(node, Input::Request(request));
             }
             Ok(ToReplica::Probe(stamp)) => {
-                self.reply(node, client, ToClient::Position(stamp, engine.position()));
+                let (clock, position) = (self.nodes[node].clock, engine.position());
+                if self.nodes[node].role != Role::Byzantine {
+                    self.checks.saw_skew(clock.skew);
+                }
+                let wall = clock.read(self.now).wall;
+                self.reply(node, client, ToClient::Position(stamp, position, wall));
             }
             Err(error) => self.judge(Err((Promise::Answers, format!("a request: {error}")))),
         }

@@ -5,7 +5,10 @@ use std::{
     time::Duration,
 };
 
-use smr_engine::{Applied, Engine, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine};
+use smr_engine::{
+    Applied, Engine, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine,
+    request::Request,
+};
 
 use super::{World, queue::Task};
 use crate::{
@@ -32,6 +35,7 @@ impl<S: StateMachine> World<S> {
         host.inbox.clear();
         host.jobs.clear();
         host.disk.reattach();
+        self.checks.fairness.excuse(node);
         if how == Crash::Power && host.disk.lose_power() {
             self.marks.hit("unsynced writes lost or torn");
         }
@@ -98,6 +102,11 @@ impl<S: StateMachine> World<S> {
     pub fn wake(&mut self, node: usize) {
         if self.nodes[node].committing {
             return;
+        }
+        for input in &self.nodes[node].inbox {
+            if let Input::Request(Request::Submit(bundle)) = input {
+                self.checks.fairness.submitted(node, bundle);
+            }
         }
         let outputs = self.guard(node, |host, now| {
             Some(
@@ -200,6 +209,7 @@ impl<S: StateMachine> World<S> {
             return None;
         }
         if self.nodes[node].role != Role::Byzantine {
+            self.checks.saw_skew(self.nodes[node].clock.skew);
             let places = sightings.iter();
             (self.applied).extend(places.map(|seen| (seen.id, seen.index, seen.context.slot)));
         }
@@ -256,6 +266,9 @@ impl<S: StateMachine> World<S> {
 
     fn carry_out(&mut self, node: usize, outputs: Option<Vec<Output>>) {
         let Some(outputs) = outputs else { return };
+        let has_applied = outputs
+            .iter()
+            .any(|output| matches!(output, Output::Applied(_)));
         for output in outputs {
             match output {
                 Output::Frame(to, bytes) => self.on_frame(node, to, bytes),
@@ -269,6 +282,11 @@ impl<S: StateMachine> World<S> {
                         .span(Duration::ZERO, self.nodes[node].job_time / 2);
                     self.schedule_for(node, delay, Task::RunJobs);
                 }
+            }
+        }
+        if has_applied && self.nodes[node].role == Role::Byzantine {
+            for summons in self.adversary.summon(node, &self.nodes) {
+                self.send(summons);
             }
         }
         let host = &mut self.nodes[node];

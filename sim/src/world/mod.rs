@@ -10,6 +10,7 @@ use std::{collections::BTreeSet, fmt::Write, ops::Range, sync::Arc, time::Durati
 
 use smr_engine::{
     Application, PublicKey, Quorum, ReplicaId, Setup, StateMachine, client::ClientCore,
+    version::Dialect,
 };
 
 pub use self::phases::Report;
@@ -27,6 +28,7 @@ use crate::{
     network::Network,
     node::{Node, Role},
     scenario::{App, Scenario},
+    threats::Attack,
     trace::Trace,
     witness::{self, Witness},
 };
@@ -54,6 +56,8 @@ pub struct World<S: StateMachine> {
     pub calls: Vec<CallRecord>,
     /// Every event that a node reported, and when.
     pub events: Vec<(Duration, usize, smr_engine::Event)>,
+    /// The versions of the state machine that clients write their commands for.
+    pub dialect: Dialect,
     /// What the checkers remember.
     pub checks: Checks,
     /// Each command that an honest replica applied, with its place in the history and its slot.
@@ -106,6 +110,7 @@ impl<S: StateMachine> World<S> {
             trace: Trace::default(),
             calls: Vec::new(),
             events: Vec::new(),
+            dialect: Dialect::default(),
             checks: Checks::default(),
             applied: BTreeSet::new(),
             accepted: 0,
@@ -158,6 +163,9 @@ impl<S: StateMachine> World<S> {
             false => Role::Correct,
         };
         let mut node = Node::new(setup, disk, role);
+        if role == Role::Byzantine && self.scenario.attacks.contains(&Attack::LateClock) {
+            node.clock.skew = -3_600_000;
+        }
         (node.sync_time, node.job_time) = (self.scenario.sync_time, self.scenario.job_time);
         self.nodes.push(node);
     }

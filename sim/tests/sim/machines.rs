@@ -5,7 +5,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use smr_engine::{Context, StateMachine};
 use smr_sim::{Flaw, check_seeds};
 
@@ -26,11 +26,19 @@ enum Machine {
         last: Option<u64>,
     },
     Queues(#[serde(serialize_with = "as_map")] Vec<(u64, ())>),
+    Collects(#[serde(serialize_with = "collected")] Vec<(u64, ())>),
+    ForgetsLate(u64, #[serde(skip)] u64),
     Divides(f64),
     Shifts(Phase),
 }
 
 fn as_map<S: Serializer>(entries: &[(u64, ())], serializer: S) -> Result<S::Ok, S::Error> {
+    let mut map = serializer.serialize_map(Some(entries.len()))?;
+    (entries.iter()).try_for_each(|(key, value)| map.serialize_entry(key, value))?;
+    map.end()
+}
+
+fn collected<S: Serializer>(entries: &[(u64, ())], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_map(entries.iter().copied())
 }
 
@@ -76,7 +84,12 @@ impl StateMachine for Machine {
                 key
             }
             Machine::Omits { last } => last.replace(key).unwrap_or(0),
-            Machine::Queues(queue) => {
+            // What it leaves out shows only thirty commands after a restore.
+            Machine::ForgetsLate(count, run) => {
+                (*count, *run) = (*count + 1, *run + 1);
+                u64::from(*count == 299 && (30..299).contains(run))
+            }
+            Machine::Queues(queue) | Machine::Collects(queue) => {
                 if !queue.contains(&(key, ())) {
                     queue.push((key, ()));
                 }
@@ -140,10 +153,19 @@ fn a_map_that_loses_its_order_is_named_though_no_output_shows_it() {
 }
 
 #[test]
-fn a_nan_is_named_unless_it_is_the_constant() {
-    let flaw = check(|| Machine::Divides(-f64::NAN)).unwrap_err();
-    assert!(flaw.to_string().contains("between processors"), "{flaw}");
-    check(|| Machine::Divides(f64::NAN)).unwrap();
+fn a_map_that_is_collected_from_a_list_keeps_its_order() {
+    check(|| Machine::Collects(Vec::new())).unwrap();
+}
+
+#[test]
+fn a_loss_that_shows_long_after_the_restore_is_named() {
+    let flaw = check(|| Machine::ForgetsLate(0, 0)).unwrap_err();
+    assert!(matches!(flaw, Flaw::LostInSnapshot(_)), "{flaw}");
+}
+
+#[test]
+fn any_nan_is_fine() {
+    check(|| Machine::Divides(-f64::NAN)).unwrap();
 }
 
 #[test]

@@ -13,3 +13,4 @@ mod pace;
 mod stage;
 mod sweeps;
 mod transcripts;
+mod upgrades;

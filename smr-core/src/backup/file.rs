@@ -9,7 +9,8 @@
 //! | | The header: the text of `cluster.toml`, who vouches for it, and the manifest |
 //! | | The snapshot's chunks |
 //!
-//! In format 1 a certificate vouches for it, and in format 2 one replica does.
+//! In formats 1 and 3 a certificate vouches for it, and in format 2 one replica does. Format 1 is
+//! the first release's, which cannot read a state that names its version.
 
 use std::{
     fmt::Display,
@@ -27,8 +28,9 @@ use super::voucher::Voucher;
 use crate::{ClusterConfig, Digest, Failure, ReplicaId, Slot, codec};
 
 const MAGIC: &[u8; 8] = b"smr-back";
-const CERTIFIED_FORMAT: u32 = 1;
+const FIRST_FORMAT: u32 = 1;
 const SALVAGED_FORMAT: u32 = 2;
+const CERTIFIED_FORMAT: u32 = 3;
 const PREAMBLE: u64 = 48;
 const MAX_HEADER_BYTES: u32 = 32 << 20;
 
@@ -209,9 +211,9 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         ));
     }
     let format = u32::from_le_bytes(field(&mut file)?);
-    if ![CERTIFIED_FORMAT, SALVAGED_FORMAT].contains(&format) {
+    if !(FIRST_FORMAT..=CERTIFIED_FORMAT).contains(&format) {
         return Err(io::Error::other(format!(
-            "it has format {format}, and this release reads up to {SALVAGED_FORMAT}; it is damaged, or needs a later smr"
+            "it has format {format}, and this release reads up to {CERTIFIED_FORMAT}; it is damaged, or needs a later smr"
         )));
     }
     let (len, expected) = (
@@ -225,7 +227,7 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         return Err(damaged("its header does not match its hash"));
     }
     let parts = match format {
-        CERTIFIED_FORMAT => {
+        FIRST_FORMAT | CERTIFIED_FORMAT => {
             codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Certificate(b), c))
         }
         _ => codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Replica(b), c)),

@@ -33,6 +33,12 @@ pub trait Validator: 'static {
     /// Says why `transaction` is invalid, if it is. It runs at the client that submits,
     /// and again at every replica, so its result must depend on the bytes alone.
     fn check(transaction: &[u8]) -> Result<(), String>;
+
+    /// About how many nanoseconds [`check`](Self::check) takes. It counts against the
+    /// [budget of a round](Context::charge), and must never change in a running cluster.
+    fn cost(_transaction: &[u8]) -> u64 {
+        0
+    }
 }
 
 impl Validator for () {
@@ -290,10 +296,13 @@ impl<V: Validator> StateMachine for Chain<V> {
 
     fn apply(&mut self, command: Command, context: &Context) -> Output {
         match command {
-            Command::Submit(transaction) => match admit::<V>(&transaction) {
-                Ok(()) => Output::Placed(self.place(&transaction, context)),
-                Err(why) => Output::Rejected(why),
-            },
+            Command::Submit(transaction) => {
+                context.charge(V::cost(&transaction));
+                match admit::<V>(&transaction) {
+                    Ok(()) => Output::Placed(self.place(&transaction, context)),
+                    Err(why) => Output::Rejected(why),
+                }
+            }
             Command::Keep(from) => self.hold(context.client, from),
             Command::Extent => Output::Extent(self.extent()),
         }

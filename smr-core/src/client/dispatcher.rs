@@ -13,6 +13,7 @@ use bytes::Bytes;
 use smr_engine::{
     client::{ClientCore, ClientOutput, ClientSetup, Completion},
     request::Packed,
+    version::Dialect,
 };
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::LinkError;
@@ -34,7 +35,7 @@ pub(super) struct Ticket<T> {
 }
 
 pub(super) enum Call {
-    Submit(Packed, Duration, Ticket<Completion>),
+    Submit((Dialect, Packed), Duration, Ticket<Completion>),
     Query(Query),
 }
 

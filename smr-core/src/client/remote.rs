@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use smr_engine::{client::Completion, request::Packed};
+use smr_engine::{client::Completion, request::Packed, version::Dialect};
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::{LinkError, Tls, Transport};
 use tokio::{
@@ -180,7 +180,12 @@ impl Remote {
     }
 
     /// Hands `count` commands to the dispatcher, and waits for the end of them.
-    pub(super) async fn submit(&self, commands: Packed, count: usize) -> Completion {
+    pub(super) async fn submit(
+        &self,
+        dialect: Dialect,
+        commands: Packed,
+        count: usize,
+    ) -> Completion {
         let failed = |error, count| Completion {
             outputs: Packed::default(),
             failure: Some((error, count)),
@@ -198,7 +203,7 @@ impl Remote {
             },
         };
         let (reply, result) = oneshot::channel();
-        let call = Call::Submit(commands, self.timeout, Ticket { reply, _permit });
+        let call = Call::Submit((dialect, commands), self.timeout, Ticket { reply, _permit });
         // If the dispatcher is gone, so is the ticket, and `result` says so.
         self.shared.calls.send(call).ok();
         result

@@ -6,6 +6,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use smr_engine::{
     client::Completion,
     request::{MAX_BUNDLE_BYTES, MAX_OUTPUT_BYTES, Packed, tag},
+    version::Dialect,
 };
 
 use super::Remote;
@@ -22,6 +23,7 @@ const MAX_COMMAND_BYTES: usize = MAX_BUNDLE_BYTES - size_of::<u32>();
 /// signature. So clone one client for many tasks, rather than connect many.
 pub struct Client<S> {
     remote: Remote,
+    dialect: Dialect,
     machine: PhantomData<fn() -> S>,
 }
 
@@ -46,6 +48,7 @@ impl<S: StateMachine> Client<S> {
     pub(crate) fn on(remote: Remote) -> Client<S> {
         Client {
             remote,
+            dialect: Dialect::of::<S>(),
             machine: PhantomData,
         }
     }
@@ -73,8 +76,13 @@ impl<S: StateMachine> Client<S> {
         let mut packed = Vec::new();
         pack(&mut packed, &command)?;
         drop(command);
-        let completion = self.remote.submit(Packed(packed.into()), 1).await;
-        unpack(&completion).next().unwrap_or(Err(Error::Skipped))
+        let completion = self
+            .remote
+            .submit(self.dialect, Packed(packed.into()), 1)
+            .await;
+        unpack(&completion, self.dialect)
+            .next()
+            .unwrap_or(Err(Error::Skipped))
     }
 
     /// Has the cluster apply `commands` in order, and returns one result for each.
@@ -95,9 +103,12 @@ impl<S: StateMachine> Client<S> {
                 count += 1;
             }
         }
-        let completion = self.remote.submit(Packed(packed.into()), count).await;
+        let completion = self
+            .remote
+            .submit(self.dialect, Packed(packed.into()), count)
+            .await;
         let mut results = Vec::with_capacity(count + unsent.len());
-        results.extend(unpack(&completion).take(count));
+        results.extend(unpack(&completion, self.dialect).take(count));
         results.extend(unsent.into_iter().map(Err));
         results
     }
@@ -126,14 +137,19 @@ fn pack<C: Serialize + DeserializeOwned>(packed: &mut Vec<u8>, command: &C) -> R
 /// Each command's result, and `Skipped` ever after.
 fn unpack<O: Serialize + DeserializeOwned>(
     completion: &Completion,
+    dialect: Dialect,
 ) -> impl Iterator<Item = Result<O, Error>> {
     let failed =
         (completion.failure.iter()).flat_map(|(error, count)| iter::repeat_n(error, *count));
     let failed = failed.chain(iter::repeat(&Error::Skipped));
-    (completion.outputs.items().map(output)).chain(failed.map(|error| Err(error.clone())))
+    (completion
+        .outputs
+        .items()
+        .map(move |tagged| output(tagged, dialect)))
+    .chain(failed.map(|error| Err(error.clone())))
 }
 
-fn output<O: Serialize + DeserializeOwned>(tagged: &[u8]) -> Result<O, Error> {
+fn output<O: Serialize + DeserializeOwned>(tagged: &[u8], dialect: Dialect) -> Result<O, Error> {
     let bad = |why: String| Err(Error::BadOutput(why));
     match tagged {
         [tag::OK, output @ ..] => codec::decode_checked(output)
@@ -141,6 +157,11 @@ fn output<O: Serialize + DeserializeOwned>(tagged: &[u8]) -> Result<O, Error> {
         [tag::UNDECODABLE, ..] => Err(Error::BadCommand(
             "the replicas cannot decode the command; is the client built for this app?".into(),
         )),
+        &[tag::OTHER_VERSION, a, b, c, d] => Err(Error::OtherVersion {
+            client: dialect.newest,
+            cluster: u32::from_le_bytes([a, b, c, d]),
+        }),
+        [tag::SKIPPED, ..] => Err(Error::SkippedByOrder),
         [tag::PANICKED, ..] => Err(Error::Panicked),
         [tag::TOO_LARGE, ..] => bad(format!("its output is over {MAX_OUTPUT_BYTES} bytes")),
         [tag::UNENCODABLE, why @ ..] => bad(format!(
@@ -155,6 +176,7 @@ impl<S> Clone for Client<S> {
     fn clone(&self) -> Self {
         Client {
             remote: self.remote.clone(),
+            dialect: self.dialect,
             machine: PhantomData,
         }
     }
@@ -192,7 +214,12 @@ mod tests {
 
     #[test]
     fn an_output_that_would_read_as_another_is_an_error() {
-        let given = |access| output(&codec::encode(&(tag::OK, access)).unwrap());
+        let given = |access| {
+            output(
+                &codec::encode(&(tag::OK, access)).unwrap(),
+                Dialect::default(),
+            )
+        };
         assert_eq!(given(Access::Set), Ok(Access::Set));
         assert!(matches!(given(Access::Get), Err(Error::BadOutput(why)) if why.contains("`skip`")));
     }

@@ -150,6 +150,8 @@ fn numbers(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
         ("smr_epoch", "The epoch.", status.epoch.0),
         ("smr_applied_slot", "The number of slots applied.", status.applied_slot.0),
         ("smr_checkpoint_slot", "The newest certified checkpoint.", status.checkpoint.map_or(0, |at| at.slot.0)),
+        ("smr_version", "The version of the state machine that is in force.", status.version.app.into()),
+        ("smr_switch_pending", "1 while the build has newer rules than those in force.", status.build.exceeds(status.version).into()),
         ("smr_window_used_slots", "Consensus objects in use.", status.window_used),
         ("smr_window_size_slots", "The most that can be in use.", status.window_size),
         ("smr_unacknowledged_losses", "Losses of history that no operator has acknowledged.", status.losses.len() as u64),

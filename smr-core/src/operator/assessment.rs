@@ -127,7 +127,7 @@ impl Assessment {
             .filter_map(|(replica, status)| Some((replica, status.pending_loss.as_ref()?)))
     }
 
-    pub(super) fn statuses(&self) -> impl Iterator<Item = (ReplicaId, &Status)> {
+    pub(crate) fn statuses(&self) -> impl Iterator<Item = (ReplicaId, &Status)> {
         self.replies()
             .filter_map(|(replica, reply)| Some((replica, reply.ok()?)))
     }

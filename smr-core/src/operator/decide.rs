@@ -12,7 +12,7 @@ use crate::{
     link::ORDER_SERVICE,
 };
 
-const POLL: Duration = Duration::from_millis(100);
+pub(super) const POLL: Duration = Duration::from_millis(100);
 /// How long a replica has to answer before it counts as down.
 const REPLY: Duration = Duration::from_secs(3);
 /// How long the last replicas are given to reach a plan that the others have gone on with.
@@ -24,15 +24,15 @@ const MAX_LOSSES: usize = 64;
 /// Why an operator's decision did not take effect, in words for that operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct OperatorError(String);
+pub struct OperatorError(pub(super) String);
 
 /// Asks a cluster what it would lose, and gives it an operator's decision.
 #[derive(Clone, Debug)]
 pub struct Operator {
-    cluster: ClusterConfig,
+    pub(super) cluster: ClusterConfig,
     remote: Remote,
     keys: Vec<ClientKey>,
-    timeout: Duration,
+    pub(super) timeout: Duration,
 }
 
 impl Operator {
@@ -59,7 +59,7 @@ impl Operator {
         if self.cluster.authority != Some(public) && !is_replica {
             return Err(OperatorError(format!(
                 "the key {public} is neither the `authority` of cluster.toml nor a replica's, \
-                 and a client's key cannot decide on a loss"
+                 and a client's key cannot decide for a replica"
             )));
         }
         self.keys.push(key);
@@ -158,7 +158,7 @@ impl Operator {
         }
     }
 
-    fn key_for(&self, replica: ReplicaId) -> Option<&ClientKey> {
+    pub(super) fn key_for(&self, replica: ReplicaId) -> Option<&ClientKey> {
         let own = self
             .cluster
             .replicas
@@ -168,7 +168,7 @@ impl Operator {
         self.keys.iter().find(binds)
     }
 
-    fn expect_a_key(&self, tickets: &[Ticket]) -> Result<(), OperatorError> {
+    pub(super) fn expect_a_key(&self, tickets: &[Ticket]) -> Result<(), OperatorError> {
         match tickets.is_empty()
             || tickets
                 .iter()
@@ -183,7 +183,7 @@ impl Operator {
     }
 
     /// Sends each ticket's order, if there is a key for it, and returns the refusals.
-    async fn order(&self, ruling: Ruling, tickets: &[Ticket]) -> Vec<String> {
+    pub(super) async fn order(&self, ruling: Ruling, tickets: &[Ticket]) -> Vec<String> {
         let send = async |&(replica, ticket): &Ticket| {
             let order = Order::sign(
                 ruling,
@@ -200,7 +200,7 @@ impl Operator {
         refusals.into_iter().flatten().collect()
     }
 
-    fn late(&self, what: &str, refusals: &[String]) -> OperatorError {
+    pub(super) fn late(&self, what: &str, refusals: &[String]) -> OperatorError {
         let causes: String = refusals
             .iter()
             .map(|refusal| format!("; {refusal}"))
@@ -210,7 +210,7 @@ impl Operator {
     }
 }
 
-type Ticket = (ReplicaId, Digest);
+pub(super) type Ticket = (ReplicaId, Digest);
 
 fn waiting_on(plan: Digest, now: &Assessment) -> Vec<Ticket> {
     let waiting = now.pending().filter(|(_, loss)| loss.plan == plan);

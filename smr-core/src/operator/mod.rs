@@ -1,4 +1,4 @@
-//! Decides on a loss of history from outside the cluster, as the command `recover` does.
+//! Gives a cluster an operator's orders, as the commands `recover`, `skip` and `upgrade` do.
 //!
 //! A cluster that can go on only by giving up history waits, unless `recovery.on_loss` is
 //! `"proceed"`. What was given up then stays in each replica's status until it is acknowledged.
@@ -20,6 +20,7 @@
 
 mod assessment;
 mod decide;
+mod interventions;
 #[cfg(test)]
 mod tests;
 

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use smr_engine::{Engine, Input, Order, Output};
+use smr_engine::{Engine, Input, Now, Order, Output};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Monitor, switch::Switch, worker::Worker};
@@ -95,6 +95,12 @@ impl Driver {
         self.clock = self.clock.skewed(millis);
     }
 
+    fn read_clock(&mut self) -> Now {
+        let now = self.clock.now();
+        self.switch.wall = now.wall;
+        now
+    }
+
     /// Takes in all that is ready, and says whether a turn is due.
     fn gather(&mut self, context: &mut Context<'_>) -> bool {
         if self.end.is_some() {
@@ -104,9 +110,8 @@ impl Driver {
             self.end = Some(Ok(()));
             return true;
         }
-        let mut news = self
-            .switch
-            .gather(context, self.clock.elapsed(), &self.engine);
+        let now = self.read_clock();
+        let mut news = self.switch.gather(context, now.elapsed, &self.engine);
         if let Poll::Ready(done) = self.worker.poll(context) {
             match done {
                 Some(done) => self.switch.inputs.push(Input::Done(done)),
@@ -132,7 +137,7 @@ impl Driver {
     }
 
     fn turn(&mut self) {
-        let now = self.clock.now();
+        let now = self.read_clock();
         self.switch.run_client(now.elapsed, &self.engine);
         let (inputs, visited) = (self.switch.take_inputs(), mem::take(&mut self.visited));
         if !inputs.is_empty() || self.engine.deadline() <= now.elapsed || visited {
@@ -162,7 +167,7 @@ impl Driver {
         if let Some(tamper) = &mut self.tamper {
             tamper(&mut outputs);
         }
-        let now = self.clock.elapsed();
+        let now = self.read_clock().elapsed;
         for output in outputs {
             match output {
                 Output::Frame(to, frame) => self.switch.send_frame(to, frame),

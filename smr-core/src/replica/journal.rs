@@ -92,7 +92,7 @@ impl Journal {
         burst.logged += 1;
         let left_out = Some(std::mem::take(&mut burst.left_out)).filter(|count| *count > 0);
         match event {
-            Event::Fetched { .. } => info!(left_out, "{event}"),
+            Event::Fetched { .. } | Event::Upgraded { .. } => info!(left_out, "{event}"),
             Event::Diverged { .. } | Event::GaveUp(_) | Event::DiskFailed(_) | Event::Halted(_) => {
                 error!(left_out, "{event}");
             }
@@ -105,6 +105,10 @@ impl Journal {
             match order.ruling {
                 Ruling::Accept => warn!("an operator accepted the loss"),
                 Ruling::Acknowledge => info!("an operator acknowledged a loss"),
+                Ruling::Skip => {
+                    warn!(ticket = %order.ticket, "an operator ordered a command skipped")
+                }
+                Ruling::Switch => warn!("an operator ordered the switch to this build's version"),
             }
         }
     }

@@ -11,6 +11,7 @@ mod start;
 mod switch;
 #[cfg(test)]
 mod tests;
+mod watchdog;
 mod worker;
 
 use std::{fmt, marker::PhantomData, sync::Arc, thread};

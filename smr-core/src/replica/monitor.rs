@@ -10,7 +10,7 @@ use std::{
 use smr_engine::Applied;
 use tokio::sync::watch;
 
-use crate::{Event, Health, Status};
+use crate::{Event, Health, Status, StuckCommand};
 
 /// The events that are kept.
 const EVENTS: usize = 64;
@@ -95,6 +95,12 @@ impl Monitor {
     pub(super) fn halt(&self, why: &str) {
         let status = &mut self.state().status;
         (status.health, status.detail) = (Health::Halted, Some(why.into()));
+    }
+
+    /// Stands until the replica takes another step.
+    pub(super) fn hang(&self, command: StuckCommand, why: String) {
+        let status = &mut self.state().status;
+        (status.health, status.detail, status.stuck) = (Health::Halted, Some(why), Some(command));
     }
 
     pub(super) fn record(&self, event: Event) {

@@ -34,7 +34,9 @@ impl Orders {
         }
         match self.deliver(order).await {
             true => Ok(Vec::new()),
-            false => Err("the order is for a loss that this replica does not have now".into()),
+            false => {
+                Err("the order is for a loss or a build that this replica does not have now".into())
+            }
         }
     }
 
@@ -53,6 +55,9 @@ impl Orders {
                     (status.pending_loss).is_some_and(|pending| pending.ticket == order.ticket)
                 }
                 Ruling::Acknowledge => status.losses.iter().any(|loss| loss.ticket == order.ticket),
+                // A replica that has yet to reach the command needs the order too.
+                Ruling::Skip => true,
+                Ruling::Switch => status.build.ticket() == order.ticket,
             };
             if current {
                 driver.obey(order);

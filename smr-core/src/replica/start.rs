@@ -21,6 +21,7 @@ use super::{
     guests,
     services::{Registry, Services},
     switch::Switch,
+    watchdog::Watchdog,
     worker::Worker,
 };
 use crate::{Remote, ReplicaConfig, alarm::Clock, client::dispatcher::Dispatcher, link};
@@ -86,11 +87,17 @@ impl Plan {
         };
         let _span = tracing::error_span!("replica", id = self.config.replica.get()).entered();
         let why = runtime.block_on(async {
+            let tuning = self.config.tuning.clone();
             let (driver, parts) = match self.open(worker).await {
                 Ok(opened) => opened,
                 Err(error) => return Err(fail(started, error)),
             };
             let monitor = parts.monitor.clone();
+            let watchdog = Watchdog::spawn(driver.engine.lookout(), monitor.clone(), &tuning);
+            let _watchdog = match watchdog.map_err(cannot("start the replica's threads")) {
+                Ok(watchdog) => watchdog,
+                Err(error) => return Err(fail(started, error)),
+            };
             // If the caller has given up, the driver finds its orders closed.
             started.send(Ok(parts)).ok();
             // The driver paces itself; a write must not wait for the runtime's budget.

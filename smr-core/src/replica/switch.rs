@@ -21,7 +21,7 @@ use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
 
 use super::{guests::Guests, journal::Journal, services::Services};
 use crate::{
-    PublicKey,
+    PublicKey, Timestamp,
     client::dispatcher::Dispatcher,
     codec,
     link::{self, Down, Up},
@@ -37,6 +37,8 @@ pub(super) struct Switch {
     /// What waits for the engine's next step.
     pub inputs: Vec<Input>,
     pub journal: Journal,
+    /// The wall clock, as of the driver's last look.
+    pub wall: Timestamp,
     me: ReplicaId,
     members: Arc<Membership>,
     endpoint: Endpoint,
@@ -63,6 +65,7 @@ impl Switch {
         Switch {
             inputs: Vec::new(),
             journal: Journal::default(),
+            wall: Timestamp::default(),
             me,
             members,
             endpoint,
@@ -233,7 +236,7 @@ impl Switch {
                 }
             }
             Up::Log(ToReplica::Probe(stamp)) => {
-                let position = ToClient::Position(stamp, engine.position());
+                let position = ToClient::Position(stamp, engine.position(), self.wall);
                 self.send_down(now, from, Down::Log(position));
             }
             Up::Query(id, name, request) => {

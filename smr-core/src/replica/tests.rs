@@ -297,6 +297,7 @@ async fn a_client_cannot_draw_a_refusal_in_anothers_name() {
     while !endpoint.receive().await.contains(&Event::Up(0)) {}
     for client in [victim, sender] {
         let unsigned = Bundle {
+            terms: None,
             session: Session {
                 client,
                 instance,

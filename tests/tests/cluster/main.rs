@@ -15,3 +15,4 @@ mod operator;
 mod ordering;
 mod proxy;
 mod redis_port;
+mod upgrades;

@@ -2,7 +2,7 @@
 
 use super::plan::{Backing, Plan};
 use crate::{
-    execute::{Applier, State},
+    execute::{Oversight, State},
     id::Digest,
     lineage::Point,
     setup::Setup,
@@ -32,6 +32,8 @@ impl Rebuild {
         let Some(mut state) = self.base(setup, store)? else {
             return Ok(None);
         };
+        let skips = store.skips()?;
+        let setting = setup.setting(epoch, Oversight::skipping(&skips));
         for (entry, _) in &self.plan.entries {
             let mut batches = Vec::new();
             for digest in entry.batches() {
@@ -39,16 +41,7 @@ impl Rebuild {
                 let batch = store.batch(&self.index, &digest)?.ok_or_else(gone)?;
                 batches.extend(batch.decode().map(|batch| (digest, batch)));
             }
-            let State { head, clients, app } = &mut state;
-            let mut applier = Applier {
-                head,
-                clients,
-                app,
-                rules: &setup.rules,
-                quorum,
-                epoch,
-            };
-            applier.round(entry, batches);
+            state.apply(setting, entry, batches)?;
         }
         state.head.start_epoch(quorum.n());
         state.clients.start_epoch(state.head.round);

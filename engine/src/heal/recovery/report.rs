@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     batch::{Entry, Value},
     codec,
-    execute::Head,
+    execute::Front,
     id::{Digest, Epoch, Round},
     lineage::{Lineage, Point},
     settings::Rules,
@@ -231,9 +231,7 @@ fn read_holdings(store: &Store, certificates: &[Certificate]) -> Result<Vec<Hold
     });
     let mut holdings = Vec::new();
     for digest in digests.into_iter().take(MAX_LISTED) {
-        let head = store.read_snapshot(&digest, |input| {
-            codec::read::<Head>(input).map_err(std::io::Error::other)
-        })?;
+        let head = store.read_snapshot(&digest, |input| Front::read_head(input))?;
         let head = head.ok().map(|head| (head.round, head.chain));
         holdings.push(Holding {
             digest,

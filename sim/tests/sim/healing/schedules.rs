@@ -101,7 +101,7 @@ fn certified_counters_at_the_end_of_their_range_heal() {
         |state| state.head.round = Round(Head::LAST_ROUND.0 - 2),
         |state| {
             let (no_sessions, floor, kept_bytes) = (0u8, u64::MAX, u64::MAX);
-            let table = codec::encode(&(no_sessions, floor, kept_bytes)).unwrap();
+            let table = codec::encode(&(no_sessions, floor, kept_bytes, 0u8)).unwrap();
             state.clients = codec::decode(&table).unwrap();
         },
     ];

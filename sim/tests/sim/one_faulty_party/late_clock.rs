@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use smr_engine::{Context, StateMachine};
-use smr_sim::{START, World, ms};
+use smr_sim::{Crash, START, World, ms};
 
-use super::{TIMEOUT, call, stage};
+use super::{ROAMING, TIMEOUT, call, stage};
 use crate::stage::{A, B, C, Z};
 
 const LEASE_MILLIS: u64 = 30_000;
@@ -34,7 +34,6 @@ impl StateMachine for Lease {
 }
 
 #[test]
-#[ignore = "after a quiet minute and a short partition, one late clock makes the agreed time lag by that minute"]
 fn a_lease_is_not_granted_twice() {
     for seed in 0..20 {
         let mut world = stage::<Lease>(
@@ -66,5 +65,22 @@ fn a_lease_is_not_granted_twice() {
             "seed {seed}: both asked within {:?}, and the first's agreed time lagged by {lag} ms",
             world.now() - asked
         );
+    }
+}
+
+/// The client learns the time from the replicas, so no spread of their clocks shuts it out.
+#[test]
+fn clocks_that_are_hours_apart_delay_no_command() {
+    for down in 0..4 {
+        let mut world = stage::<Lease>(|| Command::Look, |_| {});
+        for (node, hours) in [-3, 0, 2, 5].into_iter().enumerate() {
+            world.nodes[node].clock.skew = hours * 3_600_000;
+        }
+        call(&mut world, ROAMING, Command::Look);
+        world.crash(down, Crash::Process);
+        // It steps back behind what the client has heard of it.
+        world.nodes[(down + 1) % 4].clock.skew -= 86_400_000;
+        let (asked, look) = (world.now(), call(&mut world, ROAMING, Command::Look));
+        assert!(world.output(look).is_some() && world.now() - asked < ms(500));
     }
 }

@@ -1,8 +1,6 @@
 //! One replica, client, clock or command tries to stall or mislead everybody else.
-//!
-//! A test is ignored while the fault that it shows is there. `cargo test --test sim
-//! one_faulty_party -- --ignored` runs those.
 
+mod amplification;
 mod deep_command;
 mod late_clock;
 mod starvation;

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_engine::{
-    Context, Input, ReplicaId, Round, Signature, StateMachine,
+    Context, Input, ReplicaId, Round, Signature, StateMachine, Timestamp,
     batch::EncodedBatch,
     codec,
     crypto::Signer,
@@ -18,19 +18,22 @@ use super::{ROAMING, TIMEOUT, call, stage};
 /// Far more than a correct client should have to wait.
 const FAIR_ROUNDS: u64 = 32;
 
-/// Gives as many bytes as a command asks for.
+/// Gives as many bytes as a command asks for, or does some work.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Source;
 
 const SMALL: usize = 1;
 /// Eight of these are all the output that a slot may have.
 const LARGE: usize = 1 << 20;
+/// Three of these are more work than a slot may have.
+const COSTLY: usize = 0;
 
 impl StateMachine for Source {
     type Command = usize;
     type Output = Bytes;
 
-    fn apply(&mut self, bytes: usize, _: &Context) -> Bytes {
+    fn apply(&mut self, bytes: usize, context: &Context) -> Bytes {
+        context.charge(if bytes == COSTLY { 7_500_000 } else { 0 });
         vec![1; bytes].into()
     }
 }
@@ -58,6 +61,7 @@ impl Rogue {
                 client,
                 command,
                 follows: false,
+                sent: Timestamp(0),
                 started: 0,
                 ended: None,
             });
@@ -73,6 +77,7 @@ impl Rogue {
             commands: Packed(packed.into()),
             permit: Some(world.keys.permit(&client)),
             signature: Signature::default(),
+            terms: None,
         };
         bundle.signature = self.0.sign(&bundle.digest(&world.keys.members.cluster));
         bundle
@@ -94,7 +99,6 @@ fn submit(bundle: Bundle) -> Input {
 
 /// The liar has the first lane, so its copy of a bundle applies before the original.
 #[test]
-#[ignore = "a replica that copies each offered bundle behind its own large reads starves the client"]
 fn a_bundle_that_a_liar_copies_is_still_served() {
     const LIAR: usize = 0;
     let latency = ms(8);
@@ -151,7 +155,6 @@ fn a_bundle_that_a_liar_copies_is_still_served() {
 
 /// No replica is faulty.
 #[test]
-#[ignore = "a key that opens a new session with each bundle makes other clients get TooOld"]
 fn a_key_with_many_sessions_crowds_out_only_itself() {
     const LANE: usize = 3;
     const BUNDLES_PER_ROUND: usize = 128;
@@ -185,4 +188,42 @@ fn a_key_with_many_sessions_crowds_out_only_itself() {
     for victim in victims {
         assert!(world.output(victim).is_some(), "{:?}", world.ending(victim));
     }
+}
+
+/// The number of rounds that it takes `client` to have a small command answered.
+fn rounds_to_serve(world: &mut World<Source>, client: usize) -> u64 {
+    let before = world.checks.rounds();
+    let victim = call(world, client, SMALL);
+    assert!(world.output(victim).is_some(), "{:?}", world.ending(victim));
+    world.checks.rounds() - before
+}
+
+#[test]
+fn a_key_that_fills_a_lane_with_costly_bundles_delays_another_by_a_turn() {
+    const LANE: usize = 1;
+    let mut world = stage::<Source>(|| SMALL, |_| {});
+    call(&mut world, LANE, SMALL);
+    let rogue = Rogue(world.keys.stranger(&mut Dice::new(1, "costly")));
+    let bundles =
+        (0..600).map(|channel| rogue.bundle(&mut world, LANE, (channel, 1), &[COSTLY; 4]));
+    let inputs = bundles.map(submit).collect();
+    world.feed_all(LANE, inputs);
+    assert!(rounds_to_serve(&mut world, LANE) <= 4);
+    assert!(
+        world.checks.history.len() < 30,
+        "a round's work has no bound"
+    );
+}
+
+#[test]
+fn a_costly_pipeline_delays_no_other_caller_of_its_own_client() {
+    let mut world = stage::<Source>(|| SMALL, |scenario| scenario.padding = 1000);
+    let last = world.submit_all(ROAMING, vec![COSTLY; 400], TIMEOUT);
+    world.run_for(ms(20)).unwrap();
+    let written = world.nodes[0].disk.bytes_written();
+    assert!(rounds_to_serve(&mut world, ROAMING) <= 4 && world.ending(last).is_none());
+    world.await_answers().unwrap();
+    assert!(world.output(last).is_some());
+    // What a round has no budget for is sent again, but not all of it each time.
+    assert!(world.nodes[0].disk.bytes_written() - written < 400 * 1000 * 10);
 }

@@ -22,10 +22,13 @@ mod admit;
 mod aside;
 mod backup;
 mod init;
+mod keys;
 mod machines;
 mod recover;
+mod skip;
 mod status;
 mod text;
+mod upgrade;
 
 pub use self::access::Access;
 pub use super::process::{listen, outlive_hangups, say, stop_signal};
@@ -51,6 +54,8 @@ use crate::Failure;
 pub enum Operate {
     Status(status::Status),
     Recover(recover::Recover),
+    Skip(skip::Skip),
+    Upgrade(upgrade::Upgrade),
     Aside(aside::Aside),
     Admit(admit::Admit),
     Backup(backup::Backup),
@@ -64,6 +69,8 @@ impl Operate {
         match self {
             Operate::Status(command) => command.run().await,
             Operate::Recover(command) => command.run().await,
+            Operate::Skip(command) => command.run().await,
+            Operate::Upgrade(command) => command.run().await,
             Operate::Aside(command) => command.run(machines),
             Operate::Admit(command) => command.run(),
             Operate::Backup(command) => command.run().await,

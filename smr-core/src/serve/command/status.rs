@@ -274,6 +274,10 @@ impl Row {
                 "  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
                 status.epoch, status.applied_slot, status.log_digest, status.counters.repairs
             );
+            line += &format!("  {}", status.version);
+            if status.build != status.version {
+                line += &format!("  build has {}", status.build);
+            }
             if let Some(loss) = status.losses.last() {
                 let (count, what) = (status.losses.len(), plain(&loss.what));
                 line += &format!("  unacknowledged losses {count} ({what})");

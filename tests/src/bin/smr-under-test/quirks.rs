@@ -1,10 +1,11 @@
-//! The store or the counter as an [`App`] of its own, with the faults that a test asks for.
+//! The store, the counter or a bank as an [`App`] of its own, with the faults that a test asks for.
 
 use std::process::ExitCode;
 
 use smr_core::{App, Replica, ReplicaConfig, StateMachine};
 use smr_engine::Engine;
 use smr_examples::counter::Counter;
+use smr_tests::bank::{Bank, CountingBank, ReportingBank};
 use tokio::{runtime::Handle, task::block_in_place};
 
 use crate::{
@@ -22,11 +23,17 @@ use crate::{
 /// | `clock=MS` | Has a wall clock that is off by so much |
 /// | `derailed` | Starts with an epoch in memory that only a recovery gets it out of |
 /// | `liar` | Reports a false history in a recovery |
+///
+/// The bank takes `v1`, `v2`, `signed`, and the words that its `apply` looks for.
 pub fn main(quirks: &str) -> ExitCode {
     let words: Vec<String> = quirks.split_whitespace().map(String::from).collect();
-    match words.first().is_some_and(|name| name == smr_kv::NAME) {
-        true => with_state::<smr_kv::Store>(smr_kv::NAME, words),
-        false => with_state::<Counter>("counter", words),
+    match &Vec::from_iter(quirks.split_whitespace())[..] {
+        [smr_kv::NAME, ..] => with_state::<smr_kv::Store>(smr_kv::NAME, words),
+        ["bank", "v1"] => App::new("bank", CountingBank::default).main(),
+        ["bank", "v2"] => App::new("bank", ReportingBank::default).main(),
+        ["bank", "signed"] => App::new("bank", Bank::<i64>::default).main(),
+        ["bank", ..] => App::new("bank", Bank::<u64>::default).main(),
+        _ => with_state::<Counter>("counter", words),
     }
 }
 

@@ -165,7 +165,11 @@ fn neither_a_client_nor_an_order_from_an_earlier_loss_lets_a_loss_go_on() {
             "--accept-loss --authority client.key",
         ] {
             let line = format!("recover --dir desk {flags}");
-            fails(rig.dir(), &line, "a client's key cannot decide on a loss");
+            fails(
+                rig.dir(),
+                &line,
+                "a client's key cannot decide for a replica",
+            );
         }
         assert_eq!(rig.glimpse(), None);
 

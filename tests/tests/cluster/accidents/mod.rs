@@ -6,3 +6,5 @@ mod disks;
 mod programs;
 mod recoveries;
 mod rig;
+
+pub use rig::read_files;

@@ -156,7 +156,12 @@ fn the_data_folders_and_backups_of_every_release_open() {
                 Reply::Integer(1)
             );
             assert_eq!(increment(&mut redis), count + 1);
-            assert_eq!(cluster.status(0).unwrap()["repairs"], 0);
+            let status = smr_tests::eventually("the newest rules", || {
+                let status = cluster.status(0)?;
+                (status["version"] == status["build"]).then_some(status)
+            });
+            assert_eq!(increment(&mut redis), count + 2);
+            assert_eq!(status["repairs"], 0);
         }
     }
 }

@@ -1,6 +1,5 @@
 //! `recover`: says what a waiting cluster would lose, and takes the operator's decision.
 
-mod keys;
 mod report;
 
 use std::{path::PathBuf, time::Duration};
@@ -8,10 +7,12 @@ use std::{path::PathBuf, time::Duration};
 use indicatif::ProgressBar;
 use tokio::time::{Instant, sleep};
 
-use self::{keys::Keys, report::Report};
+use self::report::Report;
 use super::{
-    Access, say,
-    text::{plain, program, quoted},
+    Access,
+    keys::{Keys, repeated},
+    say,
+    text::plain,
 };
 use crate::{
     Digest, Failure,
@@ -120,16 +121,8 @@ impl Recover {
         Err(format!("{problem}, so nothing was accepted; `{command}` says how it stands").into())
     }
 
-    /// This command, as it must be repeated to reach the same cluster with the same keys.
     fn command(&self) -> String {
-        let mut line = format!("{} recover --dir {}", program(), quoted(&self.access.dir));
-        for (flag, path) in [("key", &self.access.key), ("authority", &self.authority)] {
-            line.extend(
-                path.iter()
-                    .map(|path| format!(" --{flag} {}", quoted(path))),
-            );
-        }
-        line
+        repeated("recover", &self.access, self.authority.as_deref())
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::path::Path;
 
+use super::{
+    Access,
+    access::load_cluster,
+    text::{program, quoted},
+};
 use crate::{
-    ClientKey, ClusterConfig, Failure, Remote, ReplicaConfig,
-    command::{Access, access::load_cluster},
-    link,
-    operator::Operator,
+    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, link, operator::Operator,
 };
 
 pub(super) struct Keys {
@@ -38,6 +40,10 @@ impl Keys {
         })
     }
 
+    pub fn quorum(&self) -> Quorum {
+        self.cluster.quorum()
+    }
+
     pub async fn operator(self, deciding: bool) -> Result<Operator, Failure> {
         let operator = Operator::new(&self.cluster, Remote::new(&self.cluster, &self.client)?);
         link::wait_for_names(&self.cluster).await;
@@ -46,6 +52,15 @@ impl Keys {
             false => Ok(operator),
         }
     }
+}
+
+/// A `command`, as it must be repeated to reach the same cluster with the same keys.
+pub(super) fn repeated(command: &str, access: &Access, authority: Option<&Path>) -> String {
+    let mut line = format!("{} {command} --dir {}", program(), quoted(&access.dir));
+    for (flag, path) in [("key", access.key.as_deref()), ("authority", authority)] {
+        line.extend(path.map(|path| format!(" --{flag} {}", quoted(path))));
+    }
+    line
 }
 
 fn signers(
@@ -59,7 +74,7 @@ fn signers(
         let key = ClientKey::load(path)?;
         if cluster.authority != Some(key.public()) {
             return Err(format!(
-                "{} is not the `authority` of cluster.toml, and a client's key cannot decide on a loss",
+                "{} is not the `authority` of cluster.toml, and a client's key cannot decide for a replica",
                 path.display()
             )
             .into());
@@ -75,7 +90,7 @@ fn signers(
         .collect::<Result<Vec<_>, Failure>>()?;
     if keys.is_empty() {
         return Err(format!(
-            "a client's key cannot decide on a loss, and {} has neither the authority.key nor a \
+            "a client's key cannot decide for a replica, and {} has neither the authority.key nor a \
              replica's config.toml; give --authority FILE, or run this in each replica's folder",
             dir.display()
         )

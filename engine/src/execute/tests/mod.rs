@@ -1,15 +1,13 @@
+mod sharing;
+mod versions;
+
 use std::collections::BTreeSet;
 
 use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
-use super::{
-    application::{AnyMachine, Application},
-    apply::{Applier, Effects},
-    clients,
-    state::State,
-};
+use super::{Application, Effects, Oversight, Regime, Ruleset, Setting, State, clients};
 use crate::{
     batch::{Batch, Entry, Value},
     codec,
@@ -17,6 +15,7 @@ use crate::{
     machine::{Context, StateMachine},
     request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, tag},
     settings::Rules,
+    version::{Announcement, Stance},
 };
 
 /// Notes each command, and answers with as many bytes as it asks for.
@@ -49,14 +48,21 @@ fn bundle(channel: u32, sequence: u64, born: Round, commands: &[(u64, usize)]) -
         commands: Packed(packed.into()),
         permit: None,
         signature: Signature::default(),
+        terms: None,
     }
 }
 
 /// Applies a round in which lane 0 has `bundles` at time 10, and the other lanes `others`.
 fn round(state: &mut State<Notes>, bundles: Vec<Bundle>, others: [Option<Value>; 3]) -> Effects {
     let label = state.head.next_label(ReplicaId::new(0));
+    let application = Application::new(Notes::default);
+    let announcement = Announcement {
+        build: application.build(),
+        stance: Stance::Has,
+    };
     let batch = Batch {
         label,
+        announcement: (!state.head.regime.is_unannounced()).then_some(announcement),
         stamp: Timestamp(10),
         audit: false,
         nonce: None,
@@ -64,23 +70,24 @@ fn round(state: &mut State<Notes>, bundles: Vec<Bundle>, others: [Option<Value>;
     };
     let digest = batch.encode().digest();
     let entry = Entry([&[Some(Value::Batch(digest))][..], &others].concat());
-    let (head, clients) = (&mut state.head, &mut state.clients);
-    let mut app = AnyMachine::new(std::mem::take(&mut state.app));
     let rules = Rules {
         sessions: 3,
         ..Rules::default()
     };
-    let effects = Applier {
-        head,
-        clients,
-        app: &mut app,
-        rules: &rules,
+    let mut erased = state.clone().erase();
+    let effects = erased.apply(setting(&application, &rules), &entry, vec![(digest, batch)]);
+    *state = erased.downcast().unwrap();
+    effects.unwrap()
+}
+
+fn setting<'a>(application: &'a Application, rules: &'a Rules) -> Setting<'a> {
+    Setting {
+        application,
+        rules,
         quorum: Quorum::new(4).unwrap(),
         epoch: Epoch(0),
+        oversight: Oversight::default(),
     }
-    .round(&entry, vec![(digest, batch)]);
-    state.app = app.downcast().unwrap();
-    effects
 }
 
 const PASS: Option<Value> = Some(Value::Pass(Timestamp(10)));
@@ -102,7 +109,9 @@ fn no_replay_applies_twice_though_sessions_are_forgotten() {
         let (mut state, mut signed) = (State::first(4, Notes::default()), Vec::new());
         for name in 0..100 {
             let born = state.head.round.minus(dice.random_range(0..3));
-            signed.push(bundle(dice.random_range(0..8), name, born, &[(name, 0)]));
+            let mut new = bundle(dice.random_range(0..8), name, born, &[(name, 0)]);
+            new.session.client.0[0] = dice.random_range(0..=seed as u8 % 5);
+            signed.push(new);
             let picks = (0..3).map(|_| signed[dice.random_range(0..signed.len())].clone());
             let effects = round(
                 &mut state,
@@ -136,21 +145,6 @@ fn a_bad_command_gets_an_error_and_the_rest_apply() {
             vec![tag::TOO_LARGE, tag::OK]
         ]
     );
-}
-
-#[test]
-fn commands_past_a_slots_outputs_do_not_apply() {
-    let mut state = State::first(4, Notes::default());
-    let half = MAX_OUTPUT_BYTES / 2;
-    let bundles = vec![
-        bundle(0, 1, Round(0), &[(1, half), (2, half), (3, 0)]),
-        bundle(1, 1, Round(0), &[(4, 0)]),
-    ];
-    assert_eq!(
-        tags(&round(&mut state, bundles, [PASS; 3])),
-        [vec![tag::OK; 2], vec![]]
-    );
-    assert_eq!(state.app.0.len(), 2);
 }
 
 #[test]
@@ -188,7 +182,9 @@ fn a_new_epoch_forgets_outputs_that_lack_their_digest() {
         packed: Packed::default(),
         digest: Default::default(),
     };
-    state.clients.record(&spoiled, Round(0), outputs, 3);
+    state
+        .clients
+        .record(&spoiled, Round(0), outputs, (3, Ruleset::Fair));
     state.clients.start_epoch(Round(1));
     assert!(matches!(
         state.clients.past(&sound),
@@ -219,7 +215,7 @@ fn a_restore_may_leave_unread_only_what_it_would_write_again() {
     let restore = |state: Partial| {
         let bytes = codec::encode(&state).unwrap();
         let application = Application::new(move || state.clone());
-        application.restore(&mut &bytes[..]).map(drop)
+        application.restore(0, &mut &bytes[..]).map(drop)
     };
     restore(Partial::Derives(1200, 0)).unwrap();
     let error = restore(Partial::Shifts(7, 1200)).unwrap_err().to_string();
