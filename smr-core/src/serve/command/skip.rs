@@ -21,7 +21,7 @@ use crate::{Digest, Failure};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr skip --dir prod
-  smr skip --dir prod --ticket 5e0c…")]
+  smr skip --dir prod --ticket 5e0c81d2a7f34b69c0de12f5a8b7364e9d0c1b2a3f4e5d6c7b8a990101000000")]
 pub struct Skip {
     #[command(flatten)]
     access: Access,
