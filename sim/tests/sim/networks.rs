@@ -164,6 +164,8 @@ fn a_slow_answer_is_no_deadlock() {
     let mut world = grown(MIB, |scenario| {
         correct(scenario);
         (scenario.rules.audit_interval, scenario.tuning.stall_after) = (ms(500), ms(20));
+        // No round trip here is then long enough to put off a stall.
+        scenario.tuning.resend = ms(10_000);
     });
     world.crash(D, Crash::Process);
     while count(&world, A, certified) < 6 {
@@ -367,15 +369,20 @@ fn a_liar_that_asks_over_and_over_gets_the_data_folder_about_twice() {
 
 #[test]
 fn a_donor_that_gives_a_byte_at_a_time_only_costs_its_turns() {
-    let mut world = grown(8 * MIB, |_| {});
-    world.network.bandwidth.insert(C, 2 * MIB);
-    world.intercept(|envelope| {
-        if envelope.from == Z {
-            envelope.edit(|frame| {
-                let slice = frame.piece.as_mut().filter(|piece| piece.0.chunk.is_some());
-                slice.into_iter().for_each(|(_, bytes)| bytes.truncate(1));
-            });
-        }
+    let mut world = grown(8 * MIB, |scenario| scenario.tuning.heartbeat = ms(50));
+    world.network.bandwidth.insert(C, MIB);
+    let (mut wanted, given) = (None, Rc::new(Cell::new(0)));
+    let counted = given.clone();
+    world.intercept(move |envelope| {
+        let link = (envelope.from, envelope.to);
+        envelope.edit(|frame| match (link, &mut frame.wants) {
+            ((C, Z), Some(wants)) => wanted = wants.piece.take_if(|piece| piece.chunk.is_some()),
+            ((Z, C), _) if wanted.is_some() => {
+                frame.piece = wanted.take().map(|name| (name, vec![7].into()));
+                counted.set(counted.get() + 1);
+            }
+            _ => {}
+        });
         Fate::Deliver
     });
     world.crash(C, Crash::Process);
@@ -383,12 +390,10 @@ fn a_donor_that_gives_a_byte_at_a_time_only_costs_its_turns() {
         write(&mut world, A);
         world.run_for(ms(1000)).unwrap();
     }
-    // Z is the only one that C hears at first, so the turn is its.
-    world.network.cut_one_way(&[A], &[C]);
-    world.network.starved.insert(B, ms(20));
     world.restart(C);
     let installed = |world: &Stage| count(world, C, fetched) > 0;
     world.demand("C installs", PATIENCE, installed).unwrap();
+    assert!(given.get() > 20, "Z had no turn");
 }
 
 #[test]
