@@ -6,6 +6,7 @@ use std::{
     net::TcpStream,
     sync::Arc,
     thread,
+    time::Instant,
 };
 
 use smr_tests::{Cluster, DEADLINE, Redis, Reply, eventually};
@@ -172,4 +173,29 @@ fn a_port_can_ask_for_a_password_speak_tls_and_be_full() {
         replies,
         "-NOAUTH Authentication required.\r\n+OK\r\n$1\r\nv\r\n+OK\r\n"
     );
+}
+
+#[test]
+fn a_costly_pipeline_does_not_hold_up_another_connection() {
+    const PATTERNS: usize = 400;
+    let cluster = Cluster::start(4);
+    let (mut greedy, mut modest) = (cluster.redis(0), cluster.redis(0));
+    let key = "a".repeat(1_000_000);
+    assert_eq!(greedy.call(&["SET", &key, "v"]).unwrap(), Reply::ok());
+
+    // The counter tells how far the pipeline has got.
+    for _ in 0..PATTERNS {
+        greedy.send(&["INCR", "done"]);
+        greedy.send(&["KEYS", "*ab"]);
+    }
+    greedy.flush().unwrap();
+    let (done, wait) = eventually("the pipeline's start", || {
+        let asked = Instant::now();
+        let Reply::Integer(done) = say(&mut modest, "INCRBY done 0") else {
+            panic!("the write failed");
+        };
+        (done > 0).then(|| (done, asked.elapsed()))
+    });
+    println!("the write waited {wait:?}, behind {done} patterns");
+    assert!(done < PATTERNS as i64);
 }

@@ -12,8 +12,11 @@ use super::{
 
 /// A step is one comparison of a pattern, or a few nanoseconds of other work.
 const MAX_STEPS: usize = 1 << 25;
+const NANOS_PER_STEP: u64 = 3;
 /// The steps for visiting one key or field.
 pub(super) const VISIT: usize = 16;
+/// The steps for finding, adding or removing one.
+pub(super) const LOOKUP: usize = 64;
 /// What an element of a reply counts for besides its bytes.
 const ELEMENT_BYTES: usize = 8;
 
@@ -21,9 +24,22 @@ const ELEMENT_BYTES: usize = 8;
 pub(super) struct Budget {
     reply_bytes: usize,
     pub steps: usize,
+    /// Steps that count against the round, and never stop a command.
+    noted: usize,
 }
 
 impl Budget {
+    /// For work that the command's own size bounds.
+    pub fn note(&mut self, steps: usize) {
+        self.noted = self.noted.saturating_add(steps);
+    }
+
+    /// About how long all the work so far took.
+    pub fn nanos(&self) -> u64 {
+        let steps = (MAX_STEPS - self.steps).saturating_add(self.noted);
+        (steps as u64).saturating_mul(NANOS_PER_STEP)
+    }
+
     pub fn work(&mut self, steps: usize) -> Result<(), Refusal> {
         self.steps = (self.steps.checked_sub(steps)).ok_or(reply::TOO_MUCH_WORK)?;
         Ok(())
@@ -36,6 +52,7 @@ impl Budget {
     pub fn bulk(&mut self, bytes: &[u8]) -> Answer {
         let left = self.reply_bytes.checked_sub(bytes.len() + ELEMENT_BYTES);
         self.reply_bytes = left.ok_or(reply::REPLY_TOO_LARGE)?;
+        self.note(VISIT + bytes.len() / 16);
         Ok(Reply::bulk(bytes))
     }
 
@@ -73,6 +90,7 @@ impl<'a> Call<'a> {
             budget: Budget {
                 reply_bytes: MAX_REPLY_BYTES,
                 steps: MAX_STEPS,
+                noted: 0,
             },
             now: context.time.0.try_into().unwrap_or(i64::MAX),
             slot: context.slot.0,

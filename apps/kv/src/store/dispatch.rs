@@ -2,7 +2,7 @@
 
 use super::{
     args::Args,
-    call::Call,
+    call::{Call, LOOKUP},
     command,
     limits::MAX_TRANSACTION_COMMANDS,
     ops::{expiry, hashes, keys, numbers, scan, server, strings},
@@ -13,6 +13,7 @@ use super::{
 
 pub(super) fn run(call: &mut Call, spec: &Spec, args: Args) -> Answer {
     call.name = spec.name;
+    call.budget.note(args.len() * LOOKUP + args.size() / 4);
     let op: fn(&mut Call, Args) -> Answer = match spec.op {
         Op::Get => strings::get,
         Op::Set => strings::set,

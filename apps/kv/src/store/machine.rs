@@ -28,6 +28,7 @@ impl StateMachine for Store {
             }
             dispatch::run(&mut call, spec, args)
         });
+        context.charge(call.budget.nanos());
         reply.unwrap_or_else(Reply::Error)
     }
 
