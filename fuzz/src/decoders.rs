@@ -216,8 +216,38 @@ pub fn redis_sessions() -> Vec<Vec<u8>> {
         "SET b \"x\\x00\" PX 900 NX GET\r\nEXPIRE b 10 GT\r\nPTTL b\r\nPERSIST b\r\nGETEX b EXAT 9\r\n",
         "HSET h f 1 g 2\r\nHINCRBY h f 3\r\nHSCAN h 0 MATCH [f-g]* COUNT 5\r\nHDEL h f\r\nHGETALL h\r\n",
         "MSET a 1 b 2\r\nRENAME a c\r\nSETRANGE c 4 z\r\nGETRANGE c -3 -1\r\nAPPEND b y\r\nSCAN 0\r\nKEYS ?\r\n",
+        "RPUSH l a b c\r\nLINSERT l BEFORE b x\r\nLPOS l b RANK -1\r\nLMOVE l m LEFT RIGHT\r\nLTRIM l 1 -1\r\nBLMPOP 0 2 l m LEFT COUNT 2\r\n",
+        "SADD s 1 2 a\r\nSADD t 2\r\nSDIFFSTORE u s t\r\nSPOP u\r\nSRANDMEMBER s -3\r\nSSCAN s 0\r\nCOPY s s DB 2\r\nSWAPDB 0 2\r\n",
+        "ZADD z 1 a 2.5 b inf c\r\nZRANGE z (1 +inf BYSCORE LIMIT 0 2\r\nZUNIONSTORE y 2 z z WEIGHTS 2 -1\r\nZREMRANGEBYLEX y [a (c\r\nZPOPMAX z 2\r\n",
+        "EVAL \"return redis.call('rpush', KEYS[1], unpack(ARGV))\" 1 l a b\r\nSCRIPT LOAD \"return 1\"\r\nSCRIPT FLUSH\r\n",
     ];
     sessions.map(|session| session.as_bytes().to_vec()).into()
+}
+
+/// A script's text. Two stores must come out alike.
+pub fn script(text: &[u8]) {
+    let [first, second] = [(); 2].map(|()| {
+        let mut store = Store::default();
+        let context = Context::new(Default::default(), Default::default(), Default::default());
+        let command = Command::new([&b"EVAL"[..], text, b"1", b"k", b"[1,{\"a\":2}]"]).unwrap();
+        let reply = store.apply(command, &context);
+        survives_its_snapshot(&store);
+        codec::encode(&(reply, store)).unwrap()
+    });
+    assert!(first == second);
+}
+
+pub fn scripts() -> Vec<Vec<u8>> {
+    let scripts = [
+        "redis.call('zadd', KEYS[1], 2^0.5, 'a') return {redis.pcall('spop', KEYS[1]), math.random(9)}",
+        "local t = cjson.decode(ARGV[1]) return {cjson.encode(t), cmsgpack.unpack(cmsgpack.pack(t, -1.5))}",
+        "return {struct.unpack('>hc2s', struct.pack('>hc2s', bit.bor(1, 6), 'ab', ('%5.1f%q'):format(1, 'x')))}",
+        "local t = {} for k, v in ('a=1,b=(2)'):gmatch('(%w)=(%b()?)') do t[#t + 1] = k:gsub('.', '%0%0') end return t",
+        "local t = setmetatable({3, 1, 2}, {__concat = function(a) return #a end}) table.sort(t) return t .. 1",
+        "local function f(n, ...) if n > 3 then error({...}) end return f(n + 1, n % 2, ...) end return {pcall(f, 0)}",
+        "#!lua flags=no-writes\nfor k in pairs({[{}] = 1}) do return {map = {[tostring(k)] = loadstring('return 1')()}} end",
+    ];
+    scripts.map(|script| script.as_bytes().to_vec()).into()
 }
 
 /// A native client's commands, which no parser has seen.

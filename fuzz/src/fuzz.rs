@@ -35,6 +35,7 @@ const TARGETS: &[Target] = targets![
     decoders::link from Vec::new,
     decoders::redis from decoders::redis_sessions,
     decoders::kv_command from decoders::kv_commands,
+    decoders::script from decoders::scripts,
 ];
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {

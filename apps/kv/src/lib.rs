@@ -1,4 +1,4 @@
-//! A key-value store with Redis's strings, hashes, expiry and transactions.
+//! A key-value store with Redis's strings, collections, expiry, transactions and scripts.
 //!
 //! [`Store`] is the state machine, and [`redis`] serves it to Redis clients. The cargo
 //! feature `cli`, which is on by default, adds `app` and `Proxy`: what `smr run` and `smr proxy` do.
@@ -16,6 +16,8 @@
 
 #[cfg(feature = "cli")]
 mod app;
+mod decimal;
+mod lua;
 #[cfg(feature = "cli")]
 mod proxy;
 pub mod redis;

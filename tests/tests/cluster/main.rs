@@ -15,4 +15,5 @@ mod operator;
 mod ordering;
 mod proxy;
 mod redis_port;
+mod redis_waits;
 mod upgrades;

@@ -10,7 +10,9 @@ use std::{
 };
 
 use smr_tests::{Cluster, DEADLINE, Redis, Reply, eventually};
-use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, crypto};
+use tokio_rustls::rustls::{
+    ClientConfig, ClientConnection, RootCertStore, StreamOwned, crypto, version,
+};
 
 /// As `redis-cli` prints it.
 fn show(reply: &Reply) -> String {
@@ -25,7 +27,7 @@ fn show(reply: &Reply) -> String {
     }
 }
 
-fn say(redis: &mut Redis, line: &str) -> Reply {
+pub fn say(redis: &mut Redis, line: &str) -> Reply {
     redis.call(&line.split(' ').collect::<Vec<_>>()).unwrap()
 }
 
@@ -35,7 +37,7 @@ fn the_guide_runs_and_lists_every_command_and_a_lock_expires() {
     let (mut a, mut b) = (cluster.redis(0), cluster.redis(1));
     let manual = include_str!("../../../docs/redis.md");
     let examples: Vec<_> = manual.split("```redis\n").skip(1).collect();
-    assert_eq!(examples.len(), 4);
+    assert_eq!(examples.len(), 5);
     for example in examples {
         let wanted = example.split_once("```").unwrap().0;
         let mut seen = String::new();
@@ -158,21 +160,26 @@ fn a_port_can_ask_for_a_password_speak_tls_and_be_full() {
     let mut roots = RootCertStore::empty();
     roots.add(identity.cert.der().clone()).unwrap();
     #[allow(deprecated)]
-    let config = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
-    let config = config.with_safe_default_protocol_versions().unwrap();
-    let config = config.with_root_certificates(roots).with_no_client_auth();
-    let tls = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
-    let socket = TcpStream::connect(("127.0.0.1", cluster.redis_port(0))).unwrap();
-    socket.set_read_timeout(Some(DEADLINE)).unwrap();
-    let (mut stream, mut replies) = (StreamOwned::new(tls, socket), String::new());
-    stream
-        .write_all(b"GET k\nAUTH secret\nGET k\nQUIT\n")
-        .unwrap();
-    stream.read_to_string(&mut replies).unwrap();
-    assert_eq!(
-        replies,
-        "-NOAUTH Authentication required.\r\n+OK\r\n$1\r\nv\r\n+OK\r\n"
-    );
+    let provider = Arc::new(crypto::ring::default_provider());
+    for version in [&version::TLS12, &version::TLS13] {
+        let config = ClientConfig::builder_with_provider(provider.clone());
+        let config = config.with_protocol_versions(&[version]).unwrap();
+        let config = config
+            .with_root_certificates(roots.clone())
+            .with_no_client_auth();
+        let tls = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
+        let socket = TcpStream::connect(("127.0.0.1", cluster.redis_port(0))).unwrap();
+        socket.set_read_timeout(Some(DEADLINE)).unwrap();
+        let (mut stream, mut replies) = (StreamOwned::new(tls, socket), String::new());
+        stream
+            .write_all(b"GET k\nAUTH secret\nGET k\nQUIT\n")
+            .unwrap();
+        stream.read_to_string(&mut replies).unwrap();
+        assert_eq!(
+            replies,
+            "-NOAUTH Authentication required.\r\n+OK\r\n$1\r\nv\r\n+OK\r\n"
+        );
+    }
 }
 
 #[test]
@@ -197,5 +204,32 @@ fn a_costly_pipeline_does_not_hold_up_another_connection() {
         (done > 0).then(|| (done, asked.elapsed()))
     });
     println!("the write waited {wait:?}, behind {done} patterns");
-    assert!(done < PATTERNS as i64);
+    assert!(done < PATTERNS as i64 / 2);
+}
+
+#[test]
+fn collections_and_scripts_are_deterministic_in_the_simulator() {
+    const LINES: [&str; 12] = [
+        "RPUSH l a b c",
+        "LMOVE l m RIGHT LEFT",
+        "SADD s a b c d e f",
+        "SPOP s 2",
+        "SUNIONSTORE t s t",
+        "ZADD z 1 a 1 b 0.1 c",
+        "ZRANDMEMBER z -3",
+        "ZPOPMIN z",
+        "HSET h f 1 g 2",
+        "HRANDFIELD h",
+        "SWAPDB 0 1",
+        "RANDOMKEY",
+    ];
+    const SCRIPT: &str = "local t = {} for i = 1, 9 do t[{}] = math.random(99) end \
+                          for k, v in pairs(t) do redis.call('zincrby', 'z', v ^ 0.3, tostring(k)) end \
+                          return redis.call(unpack(ARGV))";
+    smr_sim::check_seeds(0..4, smr_kv::Store::default, |dice| {
+        let words = LINES[dice.index(LINES.len())].split(' ');
+        let script = ["EVAL", SCRIPT, "0"].into_iter().take(3 * dice.index(2));
+        smr_kv::Command::new(script.chain(words)).unwrap()
+    })
+    .unwrap();
 }

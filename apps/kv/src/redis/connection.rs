@@ -4,6 +4,7 @@ use std::{
     future::poll_fn,
     io,
     pin::Pin,
+    sync::atomic::Ordering,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -13,11 +14,17 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
     sync::{Semaphore, SemaphorePermit},
     task::yield_now,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
-use super::{parser::Parser, session::Session};
-use crate::store::Store;
+use super::{
+    blocking::Blocked,
+    clients::Buffers,
+    parser::Parser,
+    probe,
+    session::{Session, Wait, reply_for},
+};
+use crate::store::{Refusal, Reply, Store};
 
 pub(super) const TOO_MANY: &[u8] = b"-ERR max number of clients reached\r\n";
 
@@ -31,6 +38,15 @@ pub(super) const MAX_BACKLOG_MIB: usize = 1 << 10;
 /// How long a client may take to give the password, or leave a full buffer unread.
 const PATIENCE: Duration = Duration::from_secs(60);
 const LINGER: Duration = Duration::from_secs(1);
+/// The pauses between the attempts of a blocked command.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LAST_PAUSE: Duration = Duration::from_millis(100);
+
+/// Why a blocked command cannot wait on. The client's leaving shows only behind all that it sent.
+enum Interruption {
+    Gone,
+    Crowded,
+}
 
 pub(super) struct Connection<'a, S> {
     stream: S,
@@ -80,7 +96,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         while !session.is_closing() {
             let mut input = &self.input[self.unparsed.clone()];
             let starved = session.feed(&mut parser, &mut input);
-            self.unparsed.start = self.unparsed.end - input.len();
+            let (parsed, unsent) = (self.unparsed.len() - input.len(), self.unsent());
+            self.unparsed.start += parsed;
+            let totals = &session.server().totals;
+            totals
+                .input_bytes
+                .fetch_add(parsed as u64, Ordering::Relaxed);
 
             let commands = session.take_commands();
             let results = match commands.is_empty() {
@@ -88,6 +109,13 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 false => client.submit_all(commands).await,
             };
             session.finish(results, &mut self.output);
+            self.count_output(&session, unsent);
+            if let Some(wait) = session.take_wait()
+                && !Box::pin(self.wait(wait, &mut session, client)).await
+            {
+                return Err(io::ErrorKind::ConnectionAborted.into());
+            }
+            session.report(self.buffers(), false);
 
             let trusted = session.is_trusted();
             self.drain(if trusted { MAX_UNSENT } else { SMALL_BUFFER })
@@ -110,6 +138,94 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             }
         }
         Ok(())
+    }
+
+    /// Adds what was written since `before` bytes were unsent to the port's total.
+    fn count_output(&self, session: &Session, before: usize) {
+        let (total, written) = (
+            &session.server().totals.output_bytes,
+            self.unsent() - before,
+        );
+        total.fetch_add(written as u64, Ordering::Relaxed);
+    }
+
+    fn buffers(&self) -> Buffers {
+        Buffers {
+            unparsed: self.unparsed.len(),
+            free: self.input.len() - self.unparsed.len(),
+            unsent: self.unsent(),
+            total: self.input.capacity() + self.output.capacity(),
+        }
+    }
+
+    /// Returns whether the client is still there.
+    async fn wait(&mut self, wait: Wait, session: &mut Session, client: &Client<Store>) -> bool {
+        let reply = match wait {
+            Wait::Probe(question, deferred) => {
+                session.answer(deferred, probe::ask(client, question).await)
+            }
+            Wait::Block(blocked) => match self.block(&blocked, session, client).await {
+                Ok(reply) => reply,
+                Err(Interruption::Gone) => return false,
+                Err(Interruption::Crowded) => Reply::Error(Refusal::fixed(
+                    "ERR requests behind a blocked command exceed maximum allowed size (262144 bytes)",
+                )),
+            },
+        };
+        let unsent = self.unsent();
+        session.write(&reply, &mut self.output);
+        self.count_output(session, unsent);
+        true
+    }
+
+    async fn block(
+        &mut self,
+        blocked: &Blocked,
+        session: &mut Session,
+        client: &Client<Store>,
+    ) -> Result<Reply, Interruption> {
+        let due = (blocked.patience).and_then(|patience| Instant::now().checked_add(patience));
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let reply = reply_for(client.submit(blocked.attempt()).await);
+            if !matches!(reply, Reply::Nil | Reply::NilArray) {
+                let now = poll_fn(|context| Poll::Ready(self.poll_interruption(context))).await;
+                if let Poll::Ready(Interruption::Gone) = now {
+                    if let Some(undo) = blocked.undo(&reply)
+                        && let Reply::Error(cause) = reply_for(client.submit(undo).await)
+                    {
+                        tracing::warn!(%cause, "cannot put back what a blocked client left behind");
+                    }
+                    return Err(Interruption::Gone);
+                }
+                return Ok(reply);
+            }
+            session.report(self.buffers(), true);
+            let expiry = async {
+                match due {
+                    Some(due) => tokio::time::sleep_until(due).await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                interruption = poll_fn(|context| self.poll_interruption(context)) => return Err(interruption),
+                () = expiry => return Ok(Reply::NilArray),
+                () = sleep(pause) => pause = LAST_PAUSE.min(2 * pause),
+            }
+        }
+    }
+
+    /// Reads ahead, and sends earlier replies meanwhile.
+    fn poll_interruption(&mut self, context: &mut Context) -> Poll<Interruption> {
+        loop {
+            self.make_room();
+            if self.unparsed.end == self.input.len() {
+                return Poll::Ready(Interruption::Crowded);
+            } else if !matches!(ready!(self.poll_exchange(context)), Ok(1..)) {
+                return Poll::Ready(Interruption::Gone);
+            }
+        }
     }
 
     /// The buffer grows when a read fills it, and so always holds the longest line.

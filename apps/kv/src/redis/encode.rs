@@ -37,13 +37,24 @@ impl Protocol {
         let modern = self == Protocol::Resp3;
         match reply {
             Reply::Ok => out.extend_from_slice(b"+OK\r\n"),
-            Reply::Nil | Reply::Aborted if modern => out.extend_from_slice(b"_\r\n"),
+            Reply::Nil | Reply::NilArray | Reply::Aborted if modern => {
+                out.extend_from_slice(b"_\r\n")
+            }
             Reply::Nil => out.extend_from_slice(b"$-1\r\n"),
-            Reply::Aborted => out.extend_from_slice(b"*-1\r\n"),
+            Reply::NilArray | Reply::Aborted => out.extend_from_slice(b"*-1\r\n"),
             Reply::Integer(number) => header(out, b':', *number),
             Reply::Bulk(bytes) => string(out, b'$', b"", bytes),
             Reply::Text(text) if modern => string(out, b'=', b"txt:", text.as_bytes()),
-            Reply::Text(text) => string(out, b'$', b"", text.as_bytes()),
+            Reply::Double(text) if modern => line(out, b',', text),
+            Reply::BigNumber(text) if modern => line(out, b'(', text),
+            Reply::Text(text) | Reply::Double(text) | Reply::BigNumber(text) => {
+                string(out, b'$', b"", text.as_bytes());
+            }
+            Reply::Verbatim(bytes) if modern => string(out, b'=', b"", bytes),
+            Reply::Verbatim(bytes) => string(out, b'$', b"", bytes.get(4..).unwrap_or_default()),
+            Reply::Boolean(truth) if modern => line(out, b'#', if *truth { "t" } else { "f" }),
+            Reply::Boolean(truth) => header(out, b':', u8::from(*truth)),
+            Reply::Set(items) if modern => self.list(b'~', items.len(), items, out),
             Reply::Status(word) => line(out, b'+', word),
             Reply::Error(refusal) => line(out, b'-', refusal.as_str()),
             Reply::Map(items) if modern => self.list(b'%', items.len() / 2, items, out),
@@ -51,7 +62,7 @@ impl Protocol {
                 header(out, b'*', items.len().div_ceil(2));
                 (items.chunks(2)).for_each(|pair| self.list(b'*', pair.len(), pair, out));
             }
-            Reply::Array(items) | Reply::Map(items) | Reply::Pairs(items) => {
+            Reply::Array(items) | Reply::Map(items) | Reply::Set(items) | Reply::Pairs(items) => {
                 self.list(b'*', items.len(), items, out);
             }
         }

@@ -1,41 +1,41 @@
-//! `INFO` and `CONFIG`: what clients ask to learn what they are talking to.
+//! `INFO`: what clients and exporters ask to learn what they are talking to. A figure that this
+//! server does not have is left out.
 
-use std::sync::atomic::Ordering;
-
-use super::server::{Server, VERSION};
-use crate::store::{
-    Command, MAX_VALUE_BYTES, Refusal, Reply,
-    args::{Args, Keyword},
-    glob, integer,
-    reply::{Answer, quote},
-    table::Op,
+use std::{
+    fmt::Display,
+    sync::atomic::{AtomicU64, Ordering},
+    time::SystemTime,
 };
 
-/// The store's own figures, which come through the log.
-struct Usage {
-    keys: i64,
-    expiring: i64,
-    memory: i64,
-    capacity: i64,
-}
+use super::{
+    server::{Server, VERSION},
+    usage::{Database, Usage},
+};
+use crate::store::{
+    Command, Reply,
+    args::{Args, Keyword},
+    reply::Answer,
+};
 
-impl Usage {
-    fn read(answer: Option<&Reply>) -> Option<Usage> {
-        use Reply::Integer as N;
-        match answer? {
-            Reply::Array(figures) => match figures[..] {
-                [N(keys), N(expiring), N(memory), N(capacity), ..] => Some(Usage {
-                    keys,
-                    expiring,
-                    memory,
-                    capacity,
-                }),
-                _ => None,
-            },
-            _ => None,
-        }
-    }
-}
+/// A section's lines. It gets the store's figures, if the cluster gave them.
+type Section = fn(&Server, Option<&Usage>) -> String;
+
+/// Each has its name, and whether it asks the cluster.
+const SECTIONS: [(&str, bool, Section); 9] = [
+    ("Server", false, about),
+    ("Clients", false, clients),
+    ("Memory", true, memory),
+    ("Persistence", false, |_, _| {
+        lines(&[("loading", &0), ("aof_enabled", &1)])
+    }),
+    ("Stats", false, stats),
+    ("Replication", false, |_, _| {
+        lines(&[("role", &"master"), ("connected_slaves", &0)])
+    }),
+    ("Cluster", false, |_, _| lines(&[("cluster_enabled", &0)])),
+    ("Smr", true, quorum),
+    ("Keyspace", true, keyspace),
+];
 
 fn wants(mut sections: Args, name: &str) -> bool {
     let fits = |word: &[u8]| {
@@ -48,134 +48,135 @@ fn wants(mut sections: Args, name: &str) -> bool {
     sections.len() == 0 || sections.any(fits)
 }
 
-pub(super) fn ask_info(sections: Args) -> Option<Command> {
-    (wants(sections, "memory") || wants(sections, "keyspace"))
-        .then(|| Command::from_words(Op::Usage, &[]))
+pub(super) fn ask(wanted: Args) -> Option<Command> {
+    (SECTIONS
+        .iter()
+        .any(|(name, asks, _)| *asks && wants(wanted, name)))
+    .then(Usage::question)
 }
 
-/// Leaves out the store's figures if the cluster gave none: clients send `INFO` on
-/// connecting, and take an error for a broken server.
+/// It gives no error if the cluster gave no answer: clients send `INFO` on connecting, and take
+/// an error for a broken server.
 pub(super) fn info(server: &Server, wanted: Args, answer: Option<Reply>) -> Answer {
-    let about = format!(
-        "redis_version:{}\nredis_mode:standalone\nsmr_version:{}\nprocess_id:{}\n\
-         tcp_port:{}\nuptime_in_seconds:{}\n",
-        VERSION,
-        env!("CARGO_PKG_VERSION"),
-        std::process::id(),
-        server.address.port(),
-        server.started.elapsed().as_secs(),
-    );
-    let most = server.max_connections;
-    let open = most - server.vacancies.available_permits();
-    let total = server.connections.load(Ordering::Relaxed);
     let usage = Usage::read(answer.as_ref());
-    let memory = usage.as_ref().map(|usage| {
-        let (used, most) = (usage.memory, usage.capacity);
-        format!("used_memory:{used}\nmaxmemory:{most}\nmaxmemory_policy:noeviction\n")
-    });
-    let keyspace = usage.map(|Usage { keys, expiring, .. }| match keys {
-        0 => String::new(),
-        _ => format!("db0:keys={keys},expires={expiring},avg_ttl=0\n"),
-    });
-    let sections = [
-        ("Server", Some(about)),
-        (
-            "Clients",
-            Some(format!("connected_clients:{open}\nmaxclients:{most}\n")),
-        ),
-        ("Memory", memory),
-        ("Persistence", Some("loading:0\naof_enabled:1\n".into())),
-        (
-            "Stats",
-            Some(format!("total_connections_received:{total}\n")),
-        ),
-        (
-            "Replication",
-            Some("role:master\nconnected_slaves:0\n".into()),
-        ),
-        ("Cluster", Some("cluster_enabled:0\n".into())),
-        ("Keyspace", keyspace),
-    ];
-    let sections: Vec<_> = (sections.into_iter())
-        .filter(|(name, _)| wants(wanted, name))
-        .filter_map(|(name, lines)| Some(format!("# {name}\n{}", lines?)))
+    let sections: Vec<_> = (SECTIONS.iter())
+        .filter(|(name, ..)| wants(wanted, name))
+        .map(|(name, _, section)| format!("# {name}\r\n{}", section(server, usage.as_ref())))
         .collect();
-    Ok(Reply::Text(sections.join("\n").replace('\n', "\r\n")))
+    Ok(Reply::Text(sections.join("\r\n")))
 }
 
-fn selects(mut patterns: Args, name: &str) -> bool {
-    patterns.any(|pattern| {
-        let lower = pattern[..pattern.len().min(256)].to_ascii_lowercase();
-        glob::matches(&lower, name.as_bytes(), &mut (1 << 12)) == Some(true)
-    })
+fn lines(fields: &[(&str, &dyn Display)]) -> String {
+    (fields
+        .iter()
+        .map(|(name, value)| format!("{name}:{value}\r\n")))
+    .collect()
 }
 
-pub(super) fn ask_get(patterns: Args) -> Option<Command> {
-    selects(patterns, "maxmemory").then(|| Command::from_words(Op::Usage, &[]))
+fn about(server: &Server, _: Option<&Usage>) -> String {
+    let uptime = server.started.elapsed().as_secs();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    lines(&[
+        ("redis_version", &VERSION),
+        ("redis_mode", &"standalone"),
+        ("smr_version", &env!("CARGO_PKG_VERSION")),
+        (
+            "os",
+            &format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
+        ),
+        ("arch_bits", &usize::BITS),
+        ("process_id", &std::process::id()),
+        ("run_id", &server.run_id),
+        ("tcp_port", &server.address.port()),
+        ("server_time_usec", &now.as_micros()),
+        ("uptime_in_seconds", &uptime),
+        ("uptime_in_days", &(uptime / 86_400)),
+    ])
 }
 
-pub(super) fn get(server: &Server, patterns: Args, answer: Option<Reply>) -> Answer {
-    if let Some(Reply::Error(refusal)) = answer {
-        return Err(refusal);
-    }
-    let capacity = Usage::read(answer.as_ref()).map_or(0, |usage| usage.capacity);
-    let settings = [
-        ("appendfsync", "always"),
-        ("appendonly", "yes"),
-        ("databases", "1"),
-        ("maxclients", &server.max_connections.to_string()),
-        ("maxmemory", &capacity.to_string()),
-        ("maxmemory-policy", "noeviction"),
-        ("proto-max-bulk-len", &MAX_VALUE_BYTES.to_string()),
-        ("save", ""),
-        ("timeout", "0"),
-    ];
-    let chosen = settings.iter().filter(|(name, _)| selects(patterns, name));
-    let items = chosen.flat_map(|(name, value)| [name, value].map(Reply::bulk));
-    Ok(Reply::Map(items.collect()))
+fn clients(server: &Server, _: Option<&Usage>) -> String {
+    let all = server.clients.gather(|profile| Some(profile.activity));
+    lines(&[
+        ("connected_clients", &all.len()),
+        ("maxclients", &server.max_connections),
+        (
+            "blocked_clients",
+            &all.iter().filter(|client| client.blocked).count(),
+        ),
+        ("tracking_clients", &0),
+    ])
 }
 
-/// A number of bytes, with one of the units of `redis.conf`.
-fn size(text: &[u8]) -> Option<i64> {
-    let (digits, unit) = text.split_at(text.iter().take_while(|b| b.is_ascii_digit()).count());
-    let unit = match &unit.to_ascii_lowercase()[..] {
-        b"" | b"b" => 1,
-        b"k" => 1000,
-        b"kb" => 1 << 10,
-        b"m" => 1_000_000,
-        b"mb" => 1 << 20,
-        b"g" => 1_000_000_000,
-        b"gb" => 1 << 30,
-        _ => return None,
+/// A number of bytes, and the same for people.
+fn size(name: &str, bytes: i64) -> String {
+    let mut units = (1..)
+        .zip("KMGTP".chars())
+        .map(|(power, unit)| (1i64 << (10 * power), unit));
+    let human = match units.by_ref().take_while(|(size, _)| bytes >= *size).last() {
+        Some((size, unit)) => format!("{:.2}{unit}", bytes as f64 / size as f64),
+        None => format!("{bytes}B"),
     };
-    integer(digits).ok()?.checked_mul(unit)
+    lines(&[(name, &bytes), (&format!("{name}_human"), &human)])
 }
 
-fn resize(args: Args) -> Result<Command, Refusal> {
-    if args.len() % 2 == 1 {
-        return Err(crate::store::reply::SYNTAX);
+/// This process's resident memory, where Linux tells it.
+fn resident() -> Option<i64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    line.trim_end_matches("kB")
+        .trim()
+        .parse::<i64>()
+        .ok()?
+        .checked_mul(1024)
+}
+
+fn memory(_: &Server, usage: Option<&Usage>) -> String {
+    let stored = usage.map(|usage| {
+        size("used_memory", usage.memory)
+            + &size("used_memory_scripts", usage.script_bytes)
+            + &lines(&[("number_of_cached_scripts", &usage.scripts)])
+            + &size("maxmemory", usage.capacity)
+    });
+    let resident = resident().map(|bytes| size("used_memory_rss", bytes));
+    let policy = lines(&[("maxmemory_policy", &"noeviction")]);
+    stored.into_iter().chain([policy]).chain(resident).collect()
+}
+
+fn stats(server: &Server, _: Option<&Usage>) -> String {
+    let (totals, read) = (&server.totals, |total: &AtomicU64| {
+        total.load(Ordering::Relaxed)
+    });
+    lines(&[
+        ("total_connections_received", &read(&totals.connections)),
+        ("total_commands_processed", &read(&totals.commands)),
+        ("total_net_input_bytes", &read(&totals.input_bytes)),
+        ("total_net_output_bytes", &read(&totals.output_bytes)),
+        ("rejected_connections", &read(&totals.rejected)),
+        ("evicted_keys", &0),
+    ])
+}
+
+fn quorum(_: &Server, usage: Option<&Usage>) -> String {
+    match usage {
+        Some(usage) => lines(&[("smr_quorum", &1), ("smr_store_version", &usage.version)]),
+        None => lines(&[("smr_quorum", &0)]),
     }
-    let mut capacity = 0;
-    for (name, value) in args.pairs() {
-        if !name.eq_ignore_ascii_case(b"maxmemory") {
-            return Err(Refusal::new(format!(
-                "ERR Unknown option or number of arguments for CONFIG SET - '{}'",
-                quote(name)
-            )));
-        }
-        capacity = size(value).ok_or(Refusal::fixed(
-            "ERR CONFIG SET failed (possibly related to argument 'maxmemory') - \
-             argument must be a memory value",
-        ))?;
-    }
-    let capacity = capacity.to_string();
-    Ok(Command::from_words(Op::Resize, &[capacity.as_bytes()]))
 }
 
-pub(super) fn ask_set(args: Args) -> Option<Command> {
-    resize(args).ok()
-}
-
-pub(super) fn set(_: &Server, args: Args, answer: Option<Reply>) -> Answer {
-    resize(args).map(|_| answer.unwrap_or(Reply::Ok))
+fn keyspace(_: &Server, usage: Option<&Usage>) -> String {
+    let line = |&Database {
+                    number,
+                    keys,
+                    expiring,
+                    mean_life,
+                }| {
+        format!("db{number}:keys={keys},expires={expiring},avg_ttl={mean_life}\r\n")
+    };
+    usage
+        .into_iter()
+        .flat_map(|usage| &usage.databases)
+        .map(line)
+        .collect()
 }

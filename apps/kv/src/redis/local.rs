@@ -1,14 +1,16 @@
 //! Commands that the front end answers: those about the connection and the server.
 
-use std::{net::SocketAddr, sync::Arc, time::Instant};
+use std::sync::{Arc, Mutex, atomic::Ordering};
 
 use super::{
+    clients::{Profile, Socket, lock},
+    config,
     encode::Protocol,
     info,
     server::{Server, VERSION},
 };
 use crate::store::{
-    Command, Refusal, Reply,
+    Command, Db, Refusal, Reply,
     args::{Args, Keyword},
     integer,
     reply::{self, Answer, quote},
@@ -25,12 +27,16 @@ pub(super) struct Caller {
     pub protocol: Protocol,
     /// Whether it has given the password, or needs none.
     pub trusted: bool,
+    pub db: Db,
     id: u64,
-    peer: SocketAddr,
-    connected: Instant,
-    name: String,
-    library: String,
-    library_version: String,
+    /// What other connections can see of it.
+    pub profile: Arc<Mutex<Profile>>,
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.server.clients.remove(self.id);
+    }
 }
 
 enum Run {
@@ -82,8 +88,10 @@ pub(super) static TABLE: &[Local] = &[
     here("client|getname", 2, getname),
     here("client|setname", 3, setname),
     here("client|setinfo", 4, setinfo),
-    here("client|info", 2, describe),
-    here("client|list", -2, describe),
+    here("client|info", 2, |caller, _| {
+        Ok(Reply::Text(lock(&caller.profile).line()))
+    }),
+    here("client|list", -2, list),
     here("client|no-evict", 3, switch),
     here("client|no-touch", 3, switch),
     here("client|help", 2, |_, _| Ok(help("client|"))),
@@ -96,25 +104,44 @@ pub(super) static TABLE: &[Local] = &[
     here("command|docs", -2, |_, _| Ok(Reply::Map(Vec::new()))),
     here("command|help", 2, |_, _| Ok(help("command|"))),
     here("config", -2, ok),
-    asking("config|get", -3, Run::Asking(info::ask_get, info::get)),
-    asking("config|set", -4, Run::Asking(info::ask_set, info::set)),
+    asking("config|get", -3, Run::Asking(config::ask_get, config::get)),
+    asking("config|set", -4, Run::Asking(config::ask_set, config::set)),
     here("config|help", 2, |_, _| Ok(help("config|"))),
-    asking("info", -1, Run::Asking(info::ask_info, info::info)),
+    asking("info", -1, Run::Asking(info::ask, info::info)),
 ];
 
 /// Takes the subcommand off `args`, if the command has such.
 pub(super) fn find(name: &[u8], args: &mut Args) -> Result<&'static Local, Refusal> {
     let named = |name: &str| TABLE.iter().find(|local| local.name == name);
     let local = named(Keyword::new(name).as_str()).filter(|local| !local.name.contains('|'));
-    let local = local.ok_or_else(|| Refusal::unknown(name, *args))?;
+    let local = local.ok_or_else(|| unknown(name, *args))?;
     if !matches!(local.name, "client" | "command" | "config") || args.len() == 0 {
         return Ok(local);
     }
     let word = args.word();
-    named(&format!("{}|{}", local.name, Keyword::new(word).as_str())).ok_or_else(|| {
-        let (word, name) = (quote(word), local.name.to_uppercase());
-        Refusal::new(format!("ERR unknown subcommand '{word}'. Try {name} HELP."))
-    })
+    named(&format!("{}|{}", local.name, Keyword::new(word).as_str()))
+        .ok_or_else(|| Refusal::unknown_subcommand(local.name, word))
+}
+
+/// Says so, if the command is of a part of Redis that this store leaves out. The error still
+/// starts as Redis's does, for the clients that look for that.
+fn unknown(name: &[u8], args: Args) -> Refusal {
+    let part = match Keyword::new(name).as_str() {
+        "cluster" | "asking" | "readonly" | "readwrite" => {
+            return Refusal::fixed("ERR This instance has cluster support disabled");
+        }
+        "xack" | "xadd" | "xautoclaim" | "xclaim" | "xdel" | "xgroup" | "xinfo" | "xlen"
+        | "xpending" | "xrange" | "xread" | "xreadgroup" | "xrevrange" | "xsetid" | "xtrim" => {
+            "streams"
+        }
+        "function" | "fcall" | "fcall_ro" => "functions; use EVAL",
+        module if module == "module" || module.contains('.') => "modules",
+        _ => return Refusal::unknown(name, args),
+    };
+    Refusal::new(format!(
+        "ERR unknown command '{}': this store has no {part}",
+        quote(name)
+    ))
 }
 
 impl Local {
@@ -142,17 +169,15 @@ impl Local {
 }
 
 impl Caller {
-    pub fn new(server: Arc<Server>, id: u64, peer: SocketAddr) -> Caller {
+    pub fn new(server: Arc<Server>, socket: Socket) -> Caller {
+        let id = server.totals.connections.fetch_add(1, Ordering::Relaxed) + 1;
         Caller {
             trusted: server.password.is_none(),
+            profile: server.clients.add(id, socket),
             server,
             protocol: Protocol::default(),
             id,
-            peer,
-            connected: Instant::now(),
-            name: String::new(),
-            library: String::new(),
-            library_version: String::new(),
+            db: Db::FIRST,
         }
     }
 
@@ -175,11 +200,9 @@ fn ping(_: &mut Caller, mut args: Args) -> Answer {
     }
 }
 
-fn select(_: &mut Caller, mut args: Args) -> Answer {
-    match integer(args.word())? {
-        0 => Ok(Reply::Ok),
-        _ => Err(Refusal::fixed("ERR DB index is out of range")),
-    }
+fn select(caller: &mut Caller, mut args: Args) -> Answer {
+    caller.db = Db::parse(args.word())?;
+    Ok(Reply::Ok)
 }
 
 fn auth(caller: &mut Caller, mut args: Args) -> Answer {
@@ -227,7 +250,7 @@ fn hello(caller: &mut Caller, mut args: Args) -> Answer {
     }
     caller.protocol = protocol;
     if let Some(name) = name {
-        caller.name = name;
+        lock(&caller.profile).name = name;
     }
     let facts = [
         ("server", Reply::bulk("redis")),
@@ -247,7 +270,8 @@ fn hello(caller: &mut Caller, mut args: Args) -> Answer {
 fn reset(caller: &mut Caller, _: Args) -> Answer {
     caller.trusted = caller.server.password.is_none();
     caller.protocol = Protocol::default();
-    caller.name.clear();
+    caller.db = Db::FIRST;
+    lock(&caller.profile).name.clear();
     Ok(Reply::status("RESET"))
 }
 
@@ -267,22 +291,22 @@ fn label(what: &str, text: &[u8]) -> Result<String, Refusal> {
 }
 
 fn getname(caller: &mut Caller, _: Args) -> Answer {
-    Ok(match caller.name.as_str() {
+    Ok(match lock(&caller.profile).name.as_str() {
         "" => Reply::Nil,
         name => Reply::bulk(name),
     })
 }
 
 fn setname(caller: &mut Caller, mut args: Args) -> Answer {
-    caller.name = label("Client names", args.word())?;
+    lock(&caller.profile).name = label("Client names", args.word())?;
     Ok(Reply::Ok)
 }
 
 fn setinfo(caller: &mut Caller, mut args: Args) -> Answer {
     let (option, value) = (args.word(), args.word());
     match Keyword::new(option).as_str() {
-        "lib-name" => caller.library = label("lib-name", value)?,
-        "lib-ver" => caller.library_version = label("lib-ver", value)?,
+        "lib-name" => lock(&caller.profile).library = label("lib-name", value)?,
+        "lib-ver" => lock(&caller.profile).library_version = label("lib-ver", value)?,
         _ => {
             let text = format!("ERR Unrecognized option '{}'", quote(option));
             return Err(Refusal::new(text));
@@ -291,19 +315,32 @@ fn setinfo(caller: &mut Caller, mut args: Args) -> Answer {
     Ok(Reply::Ok)
 }
 
-fn describe(caller: &mut Caller, _: Args) -> Answer {
-    Ok(Reply::Text(format!(
-        "id={} addr={} laddr={} name={} age={} idle=0 flags=N db=0 user=default resp={} \
-         lib-name={} lib-ver={}\n",
-        caller.id,
-        caller.peer,
-        caller.server.address,
-        caller.name,
-        caller.connected.elapsed().as_secs(),
-        caller.protocol as u8,
-        caller.library,
-        caller.library_version,
-    )))
+fn list(caller: &mut Caller, mut args: Args) -> Answer {
+    let (mut ids, mut kind) = (None, None);
+    match (
+        args.next().map(Keyword::new).as_ref().map(Keyword::as_str),
+        args.len(),
+    ) {
+        (None, _) => {}
+        (Some("id"), 1..) => {
+            let given: Result<Vec<_>, _> = args.map(integer).collect();
+            ids = Some(given.or(Err(Refusal::fixed("ERR Invalid client ID")))?);
+        }
+        (Some("type"), 1) => {
+            let word = args.word();
+            let known = ["normal", "pubsub", "master", "replica", "slave"];
+            kind = known
+                .into_iter()
+                .find(|kind| word.eq_ignore_ascii_case(kind.as_bytes()));
+            kind.ok_or_else(|| Refusal::new(format!("ERR Unknown client type '{}'", quote(word))))?;
+        }
+        _ => return Err(reply::SYNTAX),
+    }
+    let lines = caller.server.clients.gather(|profile| {
+        let named = (ids.as_ref()).is_none_or(|ids| ids.contains(&profile.id.cast_signed()));
+        (named && kind.is_none_or(|kind| kind == profile.kind())).then(|| profile.line())
+    });
+    Ok(Reply::Text(lines.concat()))
 }
 
 /// Nothing is evicted here, so either setting holds already.

@@ -12,6 +12,9 @@
 //! }
 //! ```
 
+mod blocking;
+mod clients;
+mod config;
 mod connection;
 mod encode;
 #[cfg(any(test, fuzzing))]
@@ -22,14 +25,17 @@ mod local;
 mod options;
 mod parser;
 mod pem;
+mod probe;
 mod server;
 mod session;
 #[cfg(test)]
 mod tests;
+mod usage;
 
 use std::{
     io,
     net::SocketAddr,
+    os::fd::AsRawFd,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -45,6 +51,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use crate::store::Store;
+use clients::Socket;
 use connection::Connection;
 pub use options::{Error, Options};
 use server::{Server, files};
@@ -110,9 +117,12 @@ impl Port {
     ) -> Option<impl Future<Output = ()> + use<>> {
         let vacancy = self.server.vacancies.clone().try_acquire_owned();
         let session = vacancy.is_ok().then(|| {
-            let id = self.server.connections.fetch_add(1, Ordering::Relaxed) + 1;
-            Session::new(self.server.clone(), id, peer)
+            let local = stream.local_addr().unwrap_or(self.server.address);
+            let fd = stream.as_raw_fd();
+            Session::new(self.server.clone(), Socket { peer, local, fd })
         });
+        let rejected = &self.server.totals.rejected;
+        rejected.fetch_add(session.is_none().into(), Ordering::Relaxed);
         let Ok(permit) = vacancy.or_else(|_| self.refused.clone().try_acquire_owned()) else {
             if self.tls.is_none() {
                 let _ = SockRef::from(&stream).send(connection::TOO_MANY);

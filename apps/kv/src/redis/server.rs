@@ -3,13 +3,16 @@
 use std::{
     net::SocketAddr,
     sync::{Arc, atomic::AtomicU64},
-    time::Instant,
+    time::{Instant, SystemTime},
 };
 
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
 
-use super::options::{Error, Options};
+use super::{
+    clients::Clients,
+    options::{Error, Options},
+};
 
 /// The release of Redis whose replies we give.
 pub(super) const VERSION: &str = "7.0.15";
@@ -21,8 +24,21 @@ pub(super) struct Server {
     pub password: Option<blake3::Hash>,
     pub max_connections: usize,
     pub vacancies: Arc<Semaphore>,
-    pub connections: AtomicU64,
+    pub clients: Clients,
+    pub totals: Totals,
     pub started: Instant,
+    /// Tells this run of the process from any other.
+    pub run_id: String,
+}
+
+/// Since the port opened.
+#[derive(Default)]
+pub(super) struct Totals {
+    pub connections: AtomicU64,
+    pub rejected: AtomicU64,
+    pub commands: AtomicU64,
+    pub input_bytes: AtomicU64,
+    pub output_bytes: AtomicU64,
 }
 
 impl Server {
@@ -35,12 +51,15 @@ impl Server {
                  on open files; raise that with `ulimit -n`, or LimitNOFILE under systemd"
             );
         }
+        let run = format!("{address} {} {:?}", std::process::id(), SystemTime::now());
         Ok(Server {
             address,
             password: options.password(address)?,
             max_connections,
             vacancies: Semaphore::new(max_connections).into(),
-            connections: AtomicU64::new(0),
+            clients: Clients::default(),
+            totals: Totals::default(),
+            run_id: blake3::hash(run.as_bytes()).to_hex()[..40].into(),
             started: Instant::now(),
         })
     }

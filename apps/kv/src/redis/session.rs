@@ -1,18 +1,24 @@
 //! One connection's requests, sorted into commands for the cluster and replies of
 //! our own, and put back in order. It does no I/O.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::{Arc, atomic::Ordering},
+    time::Instant,
+};
 
 use super::{
+    blocking::Blocked,
+    clients::{Activity, Buffers, Socket, lock},
     encode::Protocol,
     local::{self, Caller, Local},
     parser::{Parsed, Parser},
     server::Server,
 };
 use crate::store::{
-    Command, MAX_COMMAND_BYTES, MAX_TRANSACTION_COMMANDS, MAX_VALUE_BYTES, Refusal, Reply,
+    Command, Db, MAX_COMMAND_BYTES, MAX_TRANSACTION_COMMANDS, MAX_VALUE_BYTES, Refusal, Reply,
     args::{ArgList, Args},
-    reply,
+    check_script_subcommand, reply,
     table::{self, Op, Spec},
 };
 
@@ -20,9 +26,20 @@ use crate::store::{
 const MAX_BATCH_REPLY_BYTES: usize = 256 << 20;
 /// What a local command counts for in a transaction, as its reply can be much the larger.
 const LOCAL_COMMAND_BYTES: usize = 4 << 10;
+/// The same for `CLIENT LIST`, whose reply has a line for each connection.
+const CLIENT_LIST_BYTES: usize = 256 << 10;
 const MAX_WATCHED_KEYS: usize = 10_000;
 
 const NO_AUTH: Refusal = Refusal::fixed("NOAUTH Authentication required.");
+const TOO_NEW: &str = "this needs version 1 of the store, which starts once every replica runs a \
+                       build that has it; see `smr status`";
+
+/// A request that the connection sees to after its batch, and on its own.
+pub(super) enum Wait {
+    /// A question that must not wait for a quorum.
+    Probe(Command, Deferred),
+    Block(Blocked),
+}
 
 /// How one request gets its reply.
 enum Step {
@@ -35,9 +52,11 @@ enum Step {
     Finish(Deferred),
     /// The cluster runs a transaction, among whose commands these have their places.
     Exec(Vec<(usize, Deferred)>),
+    /// It is the session's [`Wait`].
+    Later,
 }
 
-struct Deferred {
+pub(super) struct Deferred {
     local: &'static Local,
     args: ArgList,
     /// Whether a command went to the cluster for it.
@@ -53,6 +72,8 @@ impl Deferred {
 /// What came since `MULTI`.
 #[derive(Default)]
 struct Transaction {
+    /// The database of the next command. A `SELECT` counts for the connection only if all runs.
+    db: Db,
     commands: Vec<Command>,
     locals: Vec<(usize, Deferred)>,
     len: usize,
@@ -63,7 +84,7 @@ struct Transaction {
 
 #[derive(Default)]
 struct Watched {
-    tokens: BTreeMap<Vec<u8>, i64>,
+    tokens: BTreeMap<(Db, Vec<u8>), i64>,
     bytes: usize,
     /// A `WATCH` failed. A client that pipelined past it must not commit unguarded.
     lost: bool,
@@ -77,18 +98,25 @@ pub(super) struct Session {
     commands: Vec<Command>,
     reply_bytes: usize,
     closing: bool,
+    wait: Option<Wait>,
+    /// The last that was named.
+    command: Option<&'static str>,
+    buffers: Buffers,
 }
 
 impl Session {
-    pub fn new(server: Arc<Server>, id: u64, peer: SocketAddr) -> Session {
+    pub fn new(server: Arc<Server>, socket: Socket) -> Session {
         Session {
-            caller: Caller::new(server, id, peer),
+            caller: Caller::new(server, socket),
             transaction: None,
             watched: Watched::default(),
             steps: Vec::new(),
             commands: Vec::new(),
             reply_bytes: 0,
             closing: false,
+            wait: None,
+            command: None,
+            buffers: Buffers::default(),
         }
     }
 
@@ -98,6 +126,25 @@ impl Session {
 
     pub fn is_trusted(&self) -> bool {
         self.caller.trusted
+    }
+
+    pub fn server(&self) -> &Server {
+        &self.caller.server
+    }
+
+    /// Brings what `CLIENT LIST` shows up to date.
+    pub fn report(&mut self, buffers: Buffers, blocked: bool) {
+        self.buffers = buffers;
+        let mut profile = lock(&self.caller.profile);
+        profile.active = Instant::now();
+        profile.activity = Activity {
+            db: self.caller.db,
+            protocol: self.caller.protocol,
+            command: self.command,
+            queued: (self.transaction.as_ref()).map(|open| (open.len, open.bytes)),
+            blocked,
+            buffers,
+        };
     }
 
     /// Takes requests off `input` for one batch. Returns whether it stopped for want of input.
@@ -140,15 +187,15 @@ impl Session {
     /// Writes the batch's replies, given a result for each of its commands.
     pub fn finish(&mut self, results: Vec<Result<Reply, smr_core::Error>>, out: &mut Vec<u8>) {
         let mut results = results.into_iter();
-        let mut next = || {
-            let result = results.next().unwrap_or(Err(smr_core::Error::Stopped));
-            result.unwrap_or_else(|error| Reply::Error(Refusal::new(format!("ERR {error}"))))
-        };
+        let mut next = || reply_for(results.next().unwrap_or(Err(smr_core::Error::Stopped)));
+        let commands = &self.caller.server.totals.commands;
+        commands.fetch_add(self.steps.len() as u64, Ordering::Relaxed);
         for (step, protocol) in self.steps.drain(..) {
             let reply = match step {
                 Step::Ready(reply) => reply,
                 Step::Forward => next(),
-                Step::Watch(keys) => self.watched.add(keys.args(), next()),
+                Step::Watch(keys) => self.watched.add(self.caller.db, keys.args(), next()),
+                Step::Later => continue,
                 Step::Finish(deferred) => deferred.run(&mut self.caller, Some(next())),
                 Step::Exec(locals) => merge(next(), locals, &mut self.caller),
             };
@@ -158,6 +205,19 @@ impl Session {
         self.reply_bytes = 0;
     }
 
+    /// What the batch ended with, if anything. Its reply comes next.
+    pub fn take_wait(&mut self) -> Option<Wait> {
+        self.wait.take()
+    }
+
+    pub fn answer(&mut self, deferred: Deferred, answer: Option<Reply>) -> Reply {
+        deferred.run(&mut self.caller, answer)
+    }
+
+    pub fn write(&self, reply: &Reply, out: &mut Vec<u8>) {
+        self.caller.protocol.write(reply, out);
+    }
+
     /// An error from here spoils an open transaction.
     fn plan(&mut self, mut args: Args) -> Result<Step, Refusal> {
         let name = args.word();
@@ -165,6 +225,7 @@ impl Session {
             return self.plan_command(spec, args);
         }
         let local = local::find(name, &mut args)?;
+        self.command = Some(local.name);
         if let Err(refusal) = local.check_arity(args.len()) {
             if local.name != "exec" {
                 return Err(refusal);
@@ -176,6 +237,9 @@ impl Session {
             return Err(NO_AUTH);
         }
         self.reply_bytes += MAX_VALUE_BYTES;
+        if local.name.starts_with("client|") {
+            self.report(self.buffers, false);
+        }
         let refuse = |text| Step::Ready(Reply::Error(Refusal::fixed(text)));
         match (local.name, self.transaction.is_some()) {
             ("multi", true) => return Ok(refuse("ERR MULTI calls can not be nested")),
@@ -184,7 +248,12 @@ impl Session {
             ("discard", false) => return Ok(refuse("ERR DISCARD without MULTI")),
             ("watch", false) => return self.plan_watch(args),
             ("exec", true) => return self.plan_exec(),
-            ("multi", false) => self.transaction = Some(Transaction::default()),
+            ("multi", false) => {
+                self.transaction = Some(Transaction {
+                    db: self.caller.db,
+                    ..Transaction::default()
+                });
+            }
             ("discard", true) | ("unwatch", false) | ("reset", _) => self.end_transaction(),
             ("quit", _) => self.closing = true,
             _ => return self.plan_local(local, args),
@@ -193,36 +262,61 @@ impl Session {
     }
 
     fn plan_command(&mut self, spec: &Spec, args: Args) -> Result<Step, Refusal> {
+        self.command = Some(spec.name);
         spec.check_arity(args.len())?;
+        if spec.op == Op::Script {
+            check_script_subcommand(args.clone().word(), args.len() - 1)?;
+        }
         if !self.caller.trusted {
             return Err(NO_AUTH);
         }
-        let command = Command::of(spec.op, args);
         if let Some(transaction) = &mut self.transaction {
+            let command = Command::of(transaction.db, spec.op, args);
             return transaction.queue(Some(command), None, self.watched.bytes);
+        } else if let Some(blocked) = Blocked::new(self.caller.db, spec.op, args) {
+            self.wait = Some(Wait::Block(blocked));
+            return Ok(Step::Later);
         }
         let is_get = |word: &[u8]| word.eq_ignore_ascii_case(b"get");
         self.reply_bytes += match spec.op {
             Op::Set if args.len() > 2 && args.skip(2).any(is_get) => MAX_VALUE_BYTES,
             _ => spec.reply_bytes,
         };
-        self.commands.push(command);
+        self.commands
+            .push(Command::of(self.caller.db, spec.op, args));
         Ok(Step::Forward)
     }
 
     fn plan_local(&mut self, local: &'static Local, args: Args) -> Result<Step, Refusal> {
         let question = local.question(args);
         if question.is_none() && self.transaction.is_none() {
-            return Ok(Step::Ready(local.run(&mut self.caller, args, None)?));
+            let reply = local.run(&mut self.caller, args, None)?;
+            if let Reply::Text(text) = &reply {
+                self.reply_bytes += text.len();
+            }
+            return Ok(Step::Ready(reply));
         }
         let deferred = Deferred {
             local,
             args: args.to_list(),
             asked: question.is_some(),
         };
-        match &mut self.transaction {
-            Some(transaction) => transaction.queue(question, Some(deferred), self.watched.bytes),
-            None => {
+        match (&mut self.transaction, question) {
+            (Some(transaction), question) => {
+                match local.name {
+                    "select" => {
+                        transaction.db = Db::parse(args.clone().word()).unwrap_or(transaction.db)
+                    }
+                    "client|list" => transaction.bytes += CLIENT_LIST_BYTES,
+                    _ => {}
+                }
+                transaction.queue(question, Some(deferred), self.watched.bytes)
+            }
+            (None, Some(question)) if local.name == "info" => {
+                self.wait = Some(Wait::Probe(question, deferred));
+                Ok(Step::Later)
+            }
+            (None, question) => {
                 self.commands.extend(question);
                 Ok(Step::Finish(deferred))
             }
@@ -237,7 +331,8 @@ impl Session {
             let text = "ERR watched keys exceed maximum allowed size (10000 keys, 2097152 bytes)";
             return Err(Refusal::fixed(text));
         }
-        self.commands.push(Command::of(Op::Watch, keys));
+        self.commands
+            .push(Command::of(self.caller.db, Op::Watch, keys));
         Ok(Step::Watch(keys.to_list()))
     }
 
@@ -251,9 +346,10 @@ impl Session {
             return Ok(Step::Ready(Reply::Aborted));
         }
         let mut guards = ArgList::default();
-        for (key, token) in &watched.tokens {
+        for ((db, key), token) in &watched.tokens {
+            let db = Some(db.number()).filter(|_| *db != Db::FIRST);
             guards.push(key);
-            guards.push(&token.to_le_bytes());
+            guards.push(&[&token.to_le_bytes(), db.as_slice()].concat());
         }
         (self.commands).push(Command::guarded(&guards, transaction.commands));
         self.reply_bytes += crate::store::MAX_REPLY_BYTES;
@@ -272,6 +368,25 @@ impl Session {
             transaction.spoiled = true;
         }
     }
+}
+
+/// No command from here is malformed, so a store that says so does not know it yet.
+pub(super) fn reply_for(result: Result<Reply, smr_core::Error>) -> Reply {
+    let refusal = match result {
+        Ok(Reply::Error(refusal)) => refusal,
+        Ok(reply) => return reply,
+        Err(error) => Refusal::new(format!("ERR {error}")),
+    };
+    let malformed = reply::MALFORMED;
+    Reply::Error(
+        match refusal
+            .as_str()
+            .strip_suffix(&malformed.as_str()["ERR ".len()..])
+        {
+            Some(start) => Refusal::new(format!("{start}{TOO_NEW}")),
+            None => refusal,
+        },
+    )
 }
 
 /// A web page can make a browser post to a loopback port, with commands in the body.
@@ -304,17 +419,17 @@ impl Transaction {
 }
 
 impl Watched {
-    fn add(&mut self, keys: Args, answer: Reply) -> Reply {
+    fn add(&mut self, db: Db, keys: Args, answer: Reply) -> Reply {
         let Reply::Array(tokens) = answer else {
             self.lost = true;
             return answer;
         };
         for (key, token) in keys.zip(tokens) {
             if let Reply::Integer(token) = token
-                && !self.tokens.contains_key(key)
+                && let Entry::Vacant(place) = self.tokens.entry((db, key.to_vec()))
             {
-                self.bytes += key.len() + 14;
-                self.tokens.insert(key.to_vec(), token);
+                self.bytes += key.len() + 15;
+                place.insert(token);
             }
         }
         Reply::Ok

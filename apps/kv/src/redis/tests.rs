@@ -8,8 +8,16 @@ use std::sync::Arc;
 use proptest::{collection, prelude::*, test_runner::RngSeed};
 use smr_core::{Context, StateMachine, Timestamp};
 
-use super::{Options, Server, local, parser::Parser, session::Session};
-use crate::store::{Command, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store};
+use super::{
+    Options, Server, Socket,
+    blocking::Blocked,
+    local,
+    parser::Parser,
+    session::{Session, Wait, reply_for},
+};
+use crate::store::{
+    Command, Db, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store, StoreV0, args::ArgList, table,
+};
 
 type Outcome = Result<Reply, smr_core::Error>;
 
@@ -29,7 +37,14 @@ impl Caller {
         };
         let server = Arc::new(Server::new(address, &options).unwrap());
         Caller {
-            session: Session::new(server, 1, address),
+            session: Session::new(
+                server,
+                Socket {
+                    peer: address,
+                    local: address,
+                    fd: 0,
+                },
+            ),
             parser: Parser::default(),
             unparsed: Vec::new(),
             batches: Vec::new(),
@@ -45,6 +60,14 @@ impl Caller {
             self.batches.extend(Some(commands.len()).filter(|n| *n > 0));
             let results = commands.into_iter().map(&mut cluster).collect();
             self.session.finish(results, &mut out);
+            let reply = match self.session.take_wait() {
+                None => continue,
+                Some(Wait::Probe(question, deferred)) => {
+                    self.session.answer(deferred, cluster(question).ok())
+                }
+                Some(Wait::Block(blocked)) => reply_for(cluster(blocked.attempt())),
+            };
+            self.session.write(&reply, &mut out);
         }
         self.unparsed = input.to_vec();
         String::from_utf8_lossy(&out).into_owned()
@@ -86,6 +109,65 @@ fn play(transcript: &str) {
 #[test]
 fn replies_are_those_of_redis() {
     play(include_str!("../../testdata/redis-7.txt"));
+}
+
+#[test]
+fn collections_and_databases_are_those_of_redis() {
+    play(include_str!("../../testdata/collections.txt"));
+}
+
+#[test]
+fn scripts_are_those_of_redis() {
+    play(include_str!("../../testdata/scripts.txt"));
+}
+
+#[test]
+fn a_command_of_a_later_version_is_told_why_it_waits() {
+    let (mut caller, mut old) = (Caller::new(None), StoreV0(Store::default()));
+    let mut send =
+        |lines: &str| caller.exchange(lines.as_bytes(), |command| Ok(old.apply(command, &at(1))));
+    for lines in [
+        "LPUSH l a\n",
+        "BLPOP l 0\n",
+        "MULTI\nEVAL 1 0\nEXEC\n",
+        "SELECT 1\nGET k\nSELECT 0\n",
+    ] {
+        assert!(
+            send(lines).contains("needs version 1 of the store"),
+            "{lines}"
+        );
+    }
+    let info = send("SET k v\nINFO\n");
+    assert!(
+        info.contains("smr_store_version:0") && info.contains("db0:keys=1,"),
+        "{info}"
+    );
+}
+
+#[test]
+fn what_a_blocked_client_took_as_it_left_goes_back_to_its_place() {
+    let (mut caller, mut store) = (Caller::new(None), Store::default());
+    caller.send(&mut store, "RPUSH left a b c d\nZADD z 1 a 2.5 b 3 c\n");
+    let mut contents =
+        |store: &mut Store| caller.send(store, "LRANGE left 0 -1\nZRANGE z 0 -1 WITHSCORES\n");
+    let before = contents(&mut store);
+    for line in [
+        "blpop no left 0",
+        "brpop left 0",
+        "blmpop 0 1 left RIGHT COUNT 3",
+        "blmpop 0 1 left LEFT COUNT 9",
+        "bzpopmin z 0",
+        "bzmpop 0 1 z MAX COUNT 2",
+    ] {
+        let mut words = ArgList::default();
+        line.split(' ').for_each(|word| words.push(word.as_bytes()));
+        let mut args = words.args();
+        let blocked = Blocked::new(Db::FIRST, table::find(args.word()).unwrap().op, args).unwrap();
+        let reply = store.apply(blocked.attempt(), &at(1));
+        assert_ne!(contents(&mut store), before);
+        store.apply(blocked.undo(&reply).unwrap(), &at(1));
+        assert_eq!(contents(&mut store), before, "{line}");
+    }
 }
 
 #[test]

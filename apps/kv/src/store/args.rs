@@ -103,6 +103,16 @@ impl<'a> Args<'a> {
         self.next().unwrap_or_default()
     }
 
+    /// Takes the first `count` arguments, if there are so many.
+    pub fn split_off(&mut self, count: usize) -> Option<Args<'a>> {
+        let whole = (count <= self.len).then_some(self.rest)?;
+        self.by_ref().take(count).for_each(drop);
+        Some(Args {
+            rest: &whole[..whole.len() - self.rest.len()],
+            len: count,
+        })
+    }
+
     pub fn pairs(mut self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone {
         std::iter::from_fn(move || Some((self.next()?, self.next()?)))
     }
@@ -155,4 +165,16 @@ impl Keyword {
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0[..self.1]).unwrap_or_default()
     }
+}
+
+/// Redis takes an integer only as it would print it.
+pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {
+    match text {
+        [b'0'] => Some(0),
+        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => {
+            str::from_utf8(text).ok().and_then(|text| text.parse().ok())
+        }
+        _ => None,
+    }
+    .ok_or(reply::NOT_INTEGER)
 }

@@ -1,13 +1,18 @@
 //! What a command has while it runs: the store, the time, and a budget.
 
+use std::sync::Arc;
+
 use smr_core::Context;
 
 use super::{
-    keyspace::{Hash, Keyspace},
+    collections::{Collection, Kind, Member},
+    database::Db,
+    keyspace::{Expiry, Keyspace},
     limits::MAX_REPLY_BYTES,
     map::Key,
     reply::{self, Answer, Refusal, Reply},
     state::Store,
+    table::Version,
 };
 
 /// A step is one comparison of a pattern, or a few nanoseconds of other work.
@@ -29,6 +34,19 @@ pub(super) struct Budget {
 }
 
 impl Budget {
+    pub fn new(steps: usize) -> Budget {
+        Budget {
+            reply_bytes: MAX_REPLY_BYTES,
+            steps,
+            noted: 0,
+        }
+    }
+
+    /// The steps that are left if those that were only noted count too.
+    pub fn spare(&self) -> usize {
+        self.steps.saturating_sub(self.noted)
+    }
+
     /// For work that the command's own size bounds.
     pub fn note(&mut self, steps: usize) {
         self.noted = self.noted.saturating_add(steps);
@@ -49,11 +67,34 @@ impl Budget {
         self.work(bytes / 4)
     }
 
-    pub fn bulk(&mut self, bytes: &[u8]) -> Answer {
-        let left = self.reply_bytes.checked_sub(bytes.len() + ELEMENT_BYTES);
+    /// For finding, adding or removing a member that the command did not name.
+    pub fn member(&mut self, member: &Member) -> Result<(), Refusal> {
+        self.work(2 * LOOKUP + member.bytes().len() / 4)
+    }
+
+    /// For one element of a reply.
+    pub fn room(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let left = self.reply_bytes.checked_sub(bytes + ELEMENT_BYTES);
         self.reply_bytes = left.ok_or(reply::REPLY_TOO_LARGE)?;
-        self.note(VISIT + bytes.len() / 16);
+        self.note(VISIT + bytes / 16);
+        Ok(())
+    }
+
+    /// For so many integers in a reply.
+    pub fn elements(&mut self, count: usize) -> Result<(), Refusal> {
+        (0..count).try_for_each(|_| self.room(0))
+    }
+
+    pub fn bulk(&mut self, bytes: &[u8]) -> Answer {
+        self.room(bytes.len())?;
         Ok(Reply::bulk(bytes))
+    }
+
+    pub fn bulks<'a>(
+        &mut self,
+        items: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<Vec<Reply>, Refusal> {
+        items.map(|bytes| self.bulk(bytes)).collect()
     }
 
     pub fn optional(&mut self, bytes: Option<&[u8]>) -> Answer {
@@ -71,6 +112,9 @@ impl Budget {
 
 pub(super) struct Call<'a> {
     pub store: &'a mut Store,
+    pub version: Version,
+    /// The database that the running command is for.
+    pub db: Db,
     pub budget: Budget,
     /// The agreed time in milliseconds.
     pub now: i64,
@@ -84,24 +128,62 @@ pub(super) struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(store: &'a mut Store, context: &Context) -> Call<'a> {
+    pub fn new(store: &'a mut Store, version: Version, context: &Context) -> Call<'a> {
+        let now = context.time.0.try_into().unwrap_or(i64::MAX);
+        Call {
+            slot: context.slot.0,
+            ..Call::at(store, version, now)
+        }
+    }
+
+    pub fn at(store: &'a mut Store, version: Version, now: i64) -> Call<'a> {
         Call {
             store,
-            budget: Budget {
-                reply_bytes: MAX_REPLY_BYTES,
-                steps: MAX_STEPS,
-                noted: 0,
-            },
-            now: context.time.0.try_into().unwrap_or(i64::MAX),
-            slot: context.slot.0,
+            version,
+            db: Db::FIRST,
+            budget: Budget::new(MAX_STEPS),
+            now,
+            slot: 0,
             name: "",
             backlog: true,
             known: None,
         }
     }
 
+    #[inline]
+    pub fn keyspace(&mut self) -> &mut Keyspace {
+        &mut self.store.databases[self.db]
+    }
+
+    /// Goes on in `db`, where expired keys may be waiting.
+    pub fn select(&mut self, db: Db) {
+        self.backlog |= db != self.db;
+        self.db = db;
+    }
+
+    /// As [`Keyspace::edit`].
+    pub fn edit<C: Kind>(
+        &mut self,
+        key: Key,
+        edit: impl FnOnce(&mut C) -> bool,
+    ) -> Result<(), Refusal> {
+        self.keyspace().edit(key, edit)
+    }
+
+    /// Stores a command's result in place of whatever `key` held, and gives its size.
+    pub fn replace(&mut self, key: Key, result: Collection) -> Reply {
+        let len = result.len();
+        match len {
+            0 => drop(self.keyspace().remove(key)),
+            _ => (self.keyspace()).put(key, &[], Some(Arc::new(result)), Expiry::Never),
+        }
+        Reply::count(len)
+    }
+
+    #[inline]
     pub fn sweep(&mut self, most: usize) {
-        self.backlog = self.store.keyspace.sweep(self.now, most);
+        let keyspace = &mut self.store.databases[self.db];
+        self.backlog = keyspace.expiring() > 0 && keyspace.sweep(self.now, most);
     }
 
     /// Sweeps far, for a command that looks at all keys.
@@ -119,45 +201,19 @@ impl<'a> Call<'a> {
             Some(Key {
                 place,
                 bytes: known,
-            }) if known == bytes => Key { place, bytes },
+            }) if std::ptr::eq(known, bytes) || known == bytes => Key { place, bytes },
             _ => Key::new(bytes),
         };
-        let keyspace = &mut self.store.keyspace;
+        let keyspace = &self.store.databases[self.db];
         if self.backlog && (keyspace.get(key)).is_some_and(|entry| entry.extra.is_expired(self.now))
         {
-            keyspace.remove(key);
+            self.expire(key);
         }
         key
     }
-}
 
-impl Keyspace {
-    pub fn string(&self, key: Key) -> Result<Option<&[u8]>, Refusal> {
-        match self.get(key) {
-            Some(entry) if entry.extra.hash.is_some() => Err(reply::WRONG_TYPE),
-            entry => Ok(entry.map(|entry| entry.value())),
-        }
+    /// Removes a key whose time is up.
+    pub fn expire(&mut self, key: Key) {
+        self.keyspace().remove(key);
     }
-
-    pub fn hash(&self, key: Key) -> Result<Option<&Hash>, Refusal> {
-        (self.get(key))
-            .map(|entry| entry.extra.hash.as_deref().ok_or(reply::WRONG_TYPE))
-            .transpose()
-    }
-
-    pub fn field(&self, key: Key, field: &[u8]) -> Result<Option<&[u8]>, Refusal> {
-        Ok(self.hash(key)?.and_then(|hash| hash.get(field)))
-    }
-}
-
-/// Redis takes an integer only as it would print it.
-pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {
-    match text {
-        [b'0'] => Some(0),
-        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => {
-            str::from_utf8(text).ok().and_then(|text| text.parse().ok())
-        }
-        _ => None,
-    }
-    .ok_or(reply::NOT_INTEGER)
 }

@@ -1,5 +1,5 @@
-//! A command as it travels and is logged: a version, the command's number in
-//! [`TABLE`], then its arguments.
+//! A command as it travels and is logged: its database, its number in [`TABLE`], then its
+//! arguments.
 
 use std::sync::OnceLock;
 
@@ -8,13 +8,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     args::{ArgList, Args, pack, take},
+    database::Db,
     limits::MAX_VALUE_BYTES,
     map::{Key, Place},
     reply::{self, Refusal},
-    table::{self, Op, Spec, TABLE},
+    table::{self, Op, Spec, TABLE, Version},
 };
 
-const VERSION: u8 = 1;
+/// The first byte is this plus the database's number.
+const FIRST_DB: u8 = 1;
 
 /// One command for a [`Store`](super::Store).
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,7 +45,17 @@ impl Command {
         let name = args.word();
         let spec = table::find(name).ok_or_else(|| Refusal::unknown(name, args))?;
         spec.check_arity(args.len())?;
-        Ok(Command::of(spec.op, args))
+        Ok(Command::of(Db::FIRST, spec.op, args))
+    }
+
+    /// The same command for another of the databases 0 to 15. Each command of a transaction
+    /// has its own.
+    pub fn in_database(self, number: u8) -> Result<Command, Refusal> {
+        let db = Db::new(number).ok_or(reply::NO_SUCH_DB)?;
+        let rest = self.bytes.get(1..).ok_or(reply::MALFORMED)?;
+        Ok(Command::from_bytes(
+            [&[FIRST_DB + db.number()], rest].concat(),
+        ))
     }
 
     /// `GET key`.
@@ -63,20 +75,21 @@ impl Command {
     }
 
     /// A transaction that runs only if `watched`, keys and their tokens in turn, are unchanged.
+    /// The token of a key outside database 0 has that database's number behind it.
     pub(crate) fn guarded(watched: &ArgList, commands: impl IntoIterator<Item = Self>) -> Command {
         let mut list = ArgList::default();
         list.push(&(watched.args().len() as u64).to_le_bytes());
         watched.args().for_each(|arg| list.push(arg));
         (commands.into_iter()).for_each(|command| list.push(&command.bytes));
-        Command::of(Op::Exec, list.args())
+        Command::of(Db::FIRST, Op::Exec, list.args())
     }
 
-    pub(crate) fn of(op: Op, args: Args) -> Command {
-        Command::from_bytes([&[VERSION, op as u8], args.bytes()].concat())
+    pub(crate) fn of(db: Db, op: Op, args: Args) -> Command {
+        Command::from_bytes([&[FIRST_DB + db.number(), op as u8], args.bytes()].concat())
     }
 
     pub(crate) fn from_words(op: Op, words: &[&[u8]]) -> Command {
-        Command::from_bytes(pack(&[VERSION, op as u8], words))
+        Command::from_bytes(pack(&[FIRST_DB, op as u8], words))
     }
 
     fn from_bytes(bytes: Vec<u8>) -> Command {
@@ -90,9 +103,16 @@ impl Command {
         &self.bytes
     }
 
-    /// Its first key, if it has one.
-    pub(super) fn key(&self) -> Option<Key<'_>> {
-        let [VERSION, op, rest @ ..] = self.bytes() else {
+    pub(super) fn db(&self) -> Db {
+        self.bytes
+            .first()
+            .and_then(|byte| database(*byte))
+            .unwrap_or_default()
+    }
+
+    /// Its first key, if it has one, hashed for [`prepared`](Self::prepared) too.
+    pub(super) fn prepare(&self) -> Option<Key<'_>> {
+        let [_, op, rest @ ..] = self.bytes() else {
             return None;
         };
         let keyed = TABLE.get(usize::from(*op))?.keys[0] == 1;
@@ -100,14 +120,39 @@ impl Command {
         let place = *self.place.get_or_init(|| Key::new(bytes).place);
         Some(Key { place, bytes })
     }
+
+    /// The same key among its `args`, if that is hashed already.
+    #[inline]
+    pub(super) fn prepared<'a>(&self, mut args: Args<'a>) -> Option<Key<'a>> {
+        let (place, bytes) = (*self.place.get()?, args.next()?);
+        Some(Key { place, bytes })
+    }
+}
+
+fn database(byte: u8) -> Option<Db> {
+    Db::new(byte.wrapping_sub(FIRST_DB))
+}
+
+/// A command that has passed its checks.
+#[derive(Clone, Copy)]
+pub(super) struct Opened<'a> {
+    pub db: Db,
+    pub spec: &'static Spec,
+    pub args: Args<'a>,
 }
 
 /// Checks a command that any client may have made up.
-pub(super) fn open(bytes: &[u8]) -> Result<(&'static Spec, Args<'_>), Refusal> {
-    let [VERSION, op, rest @ ..] = bytes else {
+#[inline]
+pub(super) fn open(bytes: &[u8], version: Version) -> Result<Opened<'_>, Refusal> {
+    let [db, op, rest @ ..] = bytes else {
         return Err(reply::MALFORMED);
     };
-    let spec = TABLE.get(usize::from(*op)).ok_or(reply::MALFORMED)?;
+    let (Some(db), Some(spec)) = (database(*db), version.table().get(usize::from(*op))) else {
+        return Err(reply::MALFORMED);
+    };
+    if version == Version::V0 && db != Db::FIRST {
+        return Err(reply::MALFORMED);
+    }
     // A transaction's arguments are whole commands.
     let most_bytes = match spec.op {
         Op::Exec => usize::MAX,
@@ -115,5 +160,5 @@ pub(super) fn open(bytes: &[u8]) -> Result<(&'static Spec, Args<'_>), Refusal> {
     };
     let args = Args::check(rest, most_bytes)?;
     spec.check_arity(args.len())?;
-    Ok((spec, args))
+    Ok(Opened { db, spec, args })
 }

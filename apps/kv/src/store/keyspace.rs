@@ -1,16 +1,16 @@
 //! The keys, and what must change with them: the order of expiry, watches, totals.
 
-use std::{num::NonZeroI64, sync::Arc, thread};
+use std::{num::NonZeroI64, ops::ControlFlow, sync::Arc, thread};
 
 use imbl::OrdMap;
 
 use super::{
+    collections::{Collection, Hash, Kind, OVERHEAD},
     map::{Item, Key, Map, Place},
+    reply::{self, Refusal},
     watches::Watches,
 };
 
-/// What a key or a field takes in memory besides its bytes, about.
-const OVERHEAD: u64 = 80;
 /// More than this many items are freed on a thread of their own.
 const FREE_INLINE: u64 = 1 << 14;
 
@@ -21,8 +21,8 @@ pub(super) type Entry = Item<Meta>;
 #[derive(Clone, Default)]
 pub(super) struct Meta {
     pub deadline: Option<Deadline>,
-    /// The fields, if the key is a hash and not a string.
-    pub hash: Option<Arc<Hash>>,
+    /// What the key holds, unless that is a string.
+    pub collection: Option<Arc<Collection>>,
 }
 
 impl Meta {
@@ -31,38 +31,9 @@ impl Meta {
     }
 
     pub fn kind(&self) -> &'static str {
-        match self.hash {
-            Some(_) => "hash",
-            None => "string",
-        }
-    }
-}
-
-/// Fields are numbered as they come, and listed in that order, as Redis does for small hashes.
-#[derive(Clone, Default)]
-pub(super) struct Hash {
-    pub fields: Map<u64>,
-    pub added: u64,
-}
-
-impl Hash {
-    /// Returns whether the field is new.
-    pub fn set(&mut self, field: &[u8], value: &[u8]) -> bool {
-        let number = self.fields.put(Key::new(field), Some(value));
-        let new = *number == 0;
-        if new {
-            self.added = self.added.wrapping_add(1).max(1);
-            *number = self.added;
-        }
-        new
-    }
-
-    pub fn get(&self, field: &[u8]) -> Option<&[u8]> {
-        self.fields.get(Key::new(field)).map(Item::value)
-    }
-
-    fn memory(&self) -> u64 {
-        (self.fields.len().wrapping_add(2).wrapping_mul(OVERHEAD)).wrapping_add(self.fields.bytes())
+        self.collection
+            .as_deref()
+            .map_or("string", Collection::name)
     }
 }
 
@@ -79,8 +50,8 @@ pub(super) struct Keyspace {
     keys: Map<Meta>,
     /// How many keys have each deadline and place: one, unless places collide.
     deadlines: OrdMap<(Deadline, Place), u32>,
-    /// The memory of all hashes.
-    hashes: u64,
+    /// The memory of all collections.
+    collections: u64,
     pub watches: Watches,
 }
 
@@ -93,6 +64,45 @@ impl Keyspace {
         self.keys.get(key)
     }
 
+    pub fn string(&self, key: Key) -> Result<Option<&[u8]>, Refusal> {
+        match self.get(key) {
+            Some(entry) if entry.extra.collection.is_some() => Err(reply::WRONG_TYPE),
+            entry => Ok(entry.map(|entry| entry.value())),
+        }
+    }
+
+    pub fn view<C: Kind>(&self, key: Key) -> Result<Option<&C>, Refusal> {
+        let held = self.get(key).map(|entry| entry.extra.collection.as_deref());
+        (held.map(|held| held.and_then(C::of).ok_or(reply::WRONG_TYPE))).transpose()
+    }
+
+    pub fn field(&self, key: Key, field: &[u8]) -> Result<Option<&[u8]>, Refusal> {
+        Ok(self.view::<Hash>(key)?.and_then(|hash| hash.get(field)))
+    }
+
+    /// Whether it is as if it had never been used.
+    pub fn is_blank(&self) -> bool {
+        self.keys.len() == 0 && self.watches.is_blank()
+    }
+
+    /// The mean time to live of the keys that expire, from a sample of them.
+    pub fn mean_life(&self, now: i64) -> i64 {
+        let (mut sum, mut count, mut left) = (0, 0, 256);
+        self.keys.walk(Place(0), |entry| {
+            if let Some(deadline) = entry.extra.deadline {
+                sum += i128::from(deadline.get().saturating_sub(now).max(0));
+                count += 1;
+            }
+            left -= 1;
+            if left == 0 {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        });
+        sum.checked_div(count).unwrap_or(0) as i64
+    }
+
     pub fn expiring(&self) -> usize {
         self.deadlines.len()
     }
@@ -100,12 +110,12 @@ impl Keyspace {
     /// An estimate that is the same at every replica.
     pub fn memory(&self) -> u64 {
         let overhead = self.keys.len().wrapping_mul(OVERHEAD);
-        (overhead.wrapping_add(self.keys.bytes())).wrapping_add(self.hashes)
+        (overhead.wrapping_add(self.keys.bytes())).wrapping_add(self.collections)
     }
 
     pub fn size_hint(&self) -> u64 {
         let indexes = (self.expiring() as u64 * 9).wrapping_add(self.watches.len() * 18);
-        (self.keys.bytes().wrapping_add(self.hashes)).wrapping_add(indexes)
+        (self.keys.bytes().wrapping_add(self.collections)).wrapping_add(indexes)
     }
 
     /// A sum over what is derived from the keys, for a snapshot to carry.
@@ -121,16 +131,28 @@ impl Keyspace {
         self.put(key, value, None, expiry);
     }
 
-    pub fn put(&mut self, key: Key, value: &[u8], hash: Option<Arc<Hash>>, expiry: Expiry) {
-        let added = hash.as_deref().map_or(0, Hash::memory);
-        self.hashes = self.hashes.wrapping_add(added);
+    pub fn put(
+        &mut self,
+        key: Key,
+        value: &[u8],
+        collection: Option<Arc<Collection>>,
+        expiry: Expiry,
+    ) {
+        let added = collection.as_deref().map_or(0, Collection::memory);
+        self.collections = self.collections.wrapping_add(added);
         let meta = self.keys.put(key, Some(value));
         let deadline = match expiry {
             Expiry::Keep => meta.deadline,
             Expiry::Never => None,
             Expiry::At(deadline) => Some(deadline),
         };
-        let old = std::mem::replace(meta, Meta { deadline, hash });
+        let old = std::mem::replace(
+            meta,
+            Meta {
+                deadline,
+                collection,
+            },
+        );
         self.changed(key.place, old, deadline);
     }
 
@@ -138,23 +160,36 @@ impl Keyspace {
     pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
         let old = Meta {
             deadline: std::mem::replace(&mut self.keys.put(key, None).deadline, deadline),
-            hash: None,
+            collection: None,
         };
         self.changed(key.place, old, deadline);
     }
 
-    /// For a key that is a hash or missing. A hash that is left empty goes.
-    pub fn edit_hash<T>(&mut self, key: Key, edit: impl FnOnce(&mut Hash) -> T) -> T {
-        let slot = &mut self.keys.put(key, None).hash;
-        let before = slot.as_deref().map_or(0, Hash::memory);
-        let hash = Arc::make_mut(slot.get_or_insert_default());
-        let result = edit(hash);
-        self.hashes = self.hashes.wrapping_sub(before).wrapping_add(hash.memory());
-        if hash.fields.len() == 0 {
-            self.remove(key);
+    /// Runs `edit`, which says whether it changed anything. A missing key is an empty collection,
+    /// and one that is left empty goes.
+    pub fn edit<C: Kind>(
+        &mut self,
+        key: Key,
+        edit: impl FnOnce(&mut C) -> bool,
+    ) -> Result<(), Refusal> {
+        if self.view::<C>(key)?.is_none() {
+            let mut fresh = C::default();
+            if edit(&mut fresh) {
+                self.put(key, &[], Some(Arc::new(fresh.into())), Expiry::Never);
+            }
+        } else if let Some(shared) = &mut self.keys.put(key, None).collection {
+            let collection = Arc::make_mut(shared);
+            let before = collection.memory();
+            let changed = C::of_mut(collection).is_some_and(edit);
+            self.collections =
+                (self.collections.wrapping_sub(before)).wrapping_add(collection.memory());
+            if collection.len() == 0 {
+                self.remove(key);
+            } else if changed {
+                self.watches.touch(key.place);
+            }
         }
-        self.watches.touch(key.place);
-        result
+        Ok(())
     }
 
     pub fn remove(&mut self, key: Key) -> bool {
@@ -179,23 +214,35 @@ impl Keyspace {
                 self.deadlines.insert((new, place), count.saturating_add(1));
             }
         }
-        if let Some(hash) = old.hash {
-            self.hashes = self.hashes.wrapping_sub(hash.memory());
-            if let Some(hash) = Arc::into_inner(hash) {
-                free(hash.fields.len(), hash);
+        if let Some(collection) = old.collection {
+            self.collections = self.collections.wrapping_sub(collection.memory());
+            if let Some(collection) = Arc::into_inner(collection) {
+                free(collection.len(), collection);
             }
         }
     }
 
     pub fn clear(&mut self) {
-        let mut old = std::mem::take(self);
-        self.watches = old.watches.clone();
-        for place in std::mem::take(&mut old.watches).places() {
-            if old.keys.find(place, |_| true).is_some() {
-                self.watches.touch(place);
+        let mut old = Keyspace::default();
+        self.swap_keys(&mut old);
+        free(old.memory() / OVERHEAD, old);
+    }
+
+    /// Watches stay where they are.
+    pub fn swap_keys(&mut self, other: &mut Keyspace) {
+        std::mem::swap(self, other);
+        std::mem::swap(&mut self.watches, &mut other.watches);
+        let sides = [&self.keys, &other.keys];
+        for watches in [&mut self.watches, &mut other.watches] {
+            for place in watches.clone().places() {
+                if sides
+                    .iter()
+                    .any(|keys| keys.find(place, |_| true).is_some())
+                {
+                    watches.touch(place);
+                }
             }
         }
-        free(old.memory() / OVERHEAD, old);
     }
 
     /// Removes up to `most` expired keys, oldest first. Returns whether any are left.
@@ -221,7 +268,7 @@ impl Keyspace {
 }
 
 /// Freeing millions of items would stop the log for seconds.
-fn free(items: u64, garbage: impl Send + 'static) {
+pub(super) fn free(items: u64, garbage: impl Send + 'static) {
     if items > FREE_INLINE {
         // If no thread can start, the closure is dropped here, and the garbage with it.
         let _ = thread::Builder::new().spawn(move || drop(garbage));

@@ -362,6 +362,19 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
         failed.map_or(Ok(()), Err)
     }
 
+    /// An item at random: one of the 16 that follow a place, which evens out the gaps between places.
+    pub fn sample(&self, random: u64) -> Option<&Item<X>> {
+        let mut passed = (random >> 60).checked_rem(self.len)?;
+        let mut visit = |item| match passed.checked_sub(1) {
+            Some(fewer) => {
+                passed = fewer;
+                ControlFlow::Continue(())
+            }
+            None => ControlFlow::Break(item),
+        };
+        (self.walk(Place::from_bits(random), &mut visit)).or_else(|| self.walk(Place(0), visit))
+    }
+
     /// The first item at `place` that is `wanted`.
     pub fn find(&self, place: Place, wanted: impl Fn(&X) -> bool) -> Option<&Item<X>> {
         self.walk(place, |item| match item.place == place {

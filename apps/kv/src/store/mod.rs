@@ -3,7 +3,12 @@
 
 pub(crate) mod args;
 mod call;
+mod collections;
 mod command;
+#[cfg(test)]
+mod compatibility;
+mod database;
+mod dice;
 mod dispatch;
 mod float;
 pub(crate) mod glob;
@@ -13,6 +18,8 @@ mod machine;
 mod map;
 mod ops;
 pub(crate) mod reply;
+mod scripting;
+mod scripts;
 mod snapshot;
 mod state;
 pub(crate) mod table;
@@ -20,8 +27,13 @@ pub(crate) mod table;
 mod tests;
 mod watches;
 
-pub(crate) use call::integer;
+pub(crate) use args::integer;
 pub use command::Command;
+pub(crate) use database::Db;
 pub use limits::*;
+#[cfg(test)]
+pub(crate) use machine::StoreV0;
+pub(crate) use ops::counts::timeout;
 pub use reply::{Refusal, Reply};
+pub(crate) use scripting::check_subcommand as check_script_subcommand;
 pub use state::Store;

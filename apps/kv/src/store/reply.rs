@@ -33,6 +33,18 @@ pub enum Reply {
     Text(String),
     /// A transaction did not run, because a watched key changed.
     Aborted,
+    /// No list, where an empty one would mean something else.
+    NilArray,
+    /// Distinct values, in no order to rely on.
+    Set(Vec<Reply>),
+    /// A floating-point number, as Redis prints it.
+    Double(String),
+    /// A script's truth value.
+    Boolean(bool),
+    /// A script's integer of any size, in decimal.
+    BigNumber(String),
+    /// A script's text, behind three letters for its format and a colon.
+    Verbatim(Bytes),
 }
 
 impl Reply {
@@ -89,6 +101,11 @@ impl Refusal {
         ))
     }
 
+    pub(crate) fn unknown_subcommand(name: &str, word: &[u8]) -> Refusal {
+        let (word, name) = (quote(word), name.to_uppercase());
+        Refusal::new(format!("ERR unknown subcommand '{word}'. Try {name} HELP."))
+    }
+
     /// The error of an `EXEC` that ran nothing, for this reason.
     pub(crate) fn discarded(&self) -> Refusal {
         let cause = self.0.strip_prefix("ERR ").unwrap_or(&self.0);
@@ -116,6 +133,11 @@ refusals! {
     SYNTAX = "ERR syntax error",
     WRONG_TYPE = "WRONGTYPE Operation against a key holding the wrong kind of value",
     NOT_INTEGER = "ERR value is not an integer or out of range",
+    NOT_INT = "ERR value is out of range, value must between -2147483648 and 2147483647",
+    NO_SUCH_KEY = "ERR no such key",
+    NO_SUCH_DB = "ERR DB index is out of range",
+    NO_KEYS = "ERR numkeys should be greater than 0",
+    TOO_FEW_KEYS = "ERR Number of keys can't be greater than number of args",
     NOT_FLOAT = "ERR value is not a valid float",
     OVERFLOW = "ERR increment or decrement would overflow",
     NOT_FINITE = "ERR increment would produce NaN or Infinity",

@@ -7,6 +7,23 @@ use super::{
     reply::Refusal,
 };
 
+/// The rules by which commands apply. A log replays under the version that wrote it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Version {
+    /// Strings and hashes, in one database.
+    V0,
+    V1,
+}
+
+impl Version {
+    pub fn table(self) -> &'static [Spec] {
+        match self {
+            Version::V0 => &TABLE[..=Op::Resize as usize],
+            Version::V1 => TABLE,
+        }
+    }
+}
+
 /// What a command may do to the data.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effect {
@@ -22,6 +39,8 @@ const NO_KEY: KeyRange = [0, 0, 0];
 const KEY: KeyRange = [1, 1, 1];
 const TWO_KEYS: KeyRange = [1, 2, 1];
 const KEYS: KeyRange = [1, -1, 1];
+/// All but the timeout.
+const WAITED: KeyRange = [1, -2, 1];
 const PAIRS: KeyRange = [1, -1, 2];
 
 const SHORT: usize = 8 << 10;
@@ -152,4 +171,89 @@ commands! {
     Exec         "exec"         -2 Writes NO_KEY   MANY;
     Usage        "usage"         1 Reads  NO_KEY   SHORT;
     Resize       "resize"        2 Writes NO_KEY   SHORT;
+
+    // Version 1
+    Move             "move"              3 Writes KEY      SHORT;
+    Copy             "copy"             -3 Grows  TWO_KEYS SHORT;
+    SwapDb           "swapdb"            3 Writes NO_KEY   SHORT;
+    RandomKey        "randomkey"         1 Reads  NO_KEY   VALUE;
+    LPush            "lpush"            -3 Grows  KEY      SHORT;
+    RPush            "rpush"            -3 Grows  KEY      SHORT;
+    LPushX           "lpushx"           -3 Grows  KEY      SHORT;
+    RPushX           "rpushx"           -3 Grows  KEY      SHORT;
+    LPop             "lpop"             -2 Writes KEY      MANY;
+    RPop             "rpop"             -2 Writes KEY      MANY;
+    LMPop            "lmpop"            -4 Writes NO_KEY   MANY;
+    LMove            "lmove"             5 Grows  TWO_KEYS VALUE;
+    RPopLPush        "rpoplpush"         3 Grows  TWO_KEYS VALUE;
+    BLPop            "blpop"            -3 Writes WAITED   MANY;
+    BRPop            "brpop"            -3 Writes WAITED   MANY;
+    BLMPop           "blmpop"           -5 Writes NO_KEY   MANY;
+    BLMove           "blmove"            6 Grows  TWO_KEYS VALUE;
+    BRPopLPush       "brpoplpush"        4 Grows  TWO_KEYS VALUE;
+    LLen             "llen"              2 Reads  KEY      SHORT;
+    LIndex           "lindex"            3 Reads  KEY      VALUE;
+    LRange           "lrange"            4 Reads  KEY      MANY;
+    LPos             "lpos"             -3 Reads  KEY      MANY;
+    LSet             "lset"              4 Grows  KEY      SHORT;
+    LInsert          "linsert"           5 Grows  KEY      SHORT;
+    LRem             "lrem"              4 Writes KEY      SHORT;
+    LTrim            "ltrim"             4 Writes KEY      SHORT;
+    SAdd             "sadd"             -3 Grows  KEY      SHORT;
+    SRem             "srem"             -3 Writes KEY      SHORT;
+    SMove            "smove"             4 Writes TWO_KEYS SHORT;
+    SPop             "spop"             -2 Writes KEY      MANY;
+    SCard            "scard"             2 Reads  KEY      SHORT;
+    SIsMember        "sismember"         3 Reads  KEY      SHORT;
+    SMIsMember       "smismember"       -3 Reads  KEY      MANY;
+    SMembers         "smembers"          2 Reads  KEY      MANY;
+    SRandMember      "srandmember"      -2 Reads  KEY      MANY;
+    SScan            "sscan"            -3 Reads  KEY      MANY;
+    SUnion           "sunion"           -2 Reads  KEYS     MANY;
+    SInter           "sinter"           -2 Reads  KEYS     MANY;
+    SDiff            "sdiff"            -2 Reads  KEYS     MANY;
+    SInterCard       "sintercard"       -3 Reads  NO_KEY   SHORT;
+    SUnionStore      "sunionstore"      -3 Grows  KEYS     SHORT;
+    SInterStore      "sinterstore"      -3 Grows  KEYS     SHORT;
+    SDiffStore       "sdiffstore"       -3 Grows  KEYS     SHORT;
+    ZAdd             "zadd"             -4 Grows  KEY      SHORT;
+    ZIncrBy          "zincrby"           4 Grows  KEY      SHORT;
+    ZRem             "zrem"             -3 Writes KEY      SHORT;
+    ZCard            "zcard"             2 Reads  KEY      SHORT;
+    ZScore           "zscore"            3 Reads  KEY      SHORT;
+    ZMScore          "zmscore"          -3 Reads  KEY      MANY;
+    ZRank            "zrank"             3 Reads  KEY      SHORT;
+    ZRevRank         "zrevrank"          3 Reads  KEY      SHORT;
+    ZRandMember      "zrandmember"      -2 Reads  KEY      MANY;
+    ZScan            "zscan"            -3 Reads  KEY      MANY;
+    ZCount           "zcount"            4 Reads  KEY      SHORT;
+    ZLexCount        "zlexcount"         4 Reads  KEY      SHORT;
+    ZRange           "zrange"           -4 Reads  KEY      MANY;
+    ZRevRange        "zrevrange"        -4 Reads  KEY      MANY;
+    ZRangeByScore    "zrangebyscore"    -4 Reads  KEY      MANY;
+    ZRevRangeByScore "zrevrangebyscore" -4 Reads  KEY      MANY;
+    ZRangeByLex      "zrangebylex"      -4 Reads  KEY      MANY;
+    ZRevRangeByLex   "zrevrangebylex"   -4 Reads  KEY      MANY;
+    ZRangeStore      "zrangestore"      -5 Grows  TWO_KEYS SHORT;
+    ZRemRangeByRank  "zremrangebyrank"   4 Writes KEY      SHORT;
+    ZRemRangeByScore "zremrangebyscore"  4 Writes KEY      SHORT;
+    ZRemRangeByLex   "zremrangebylex"    4 Writes KEY      SHORT;
+    ZPopMin          "zpopmin"          -2 Writes KEY      MANY;
+    ZPopMax          "zpopmax"          -2 Writes KEY      MANY;
+    ZMPop            "zmpop"            -4 Writes NO_KEY   MANY;
+    BZPopMin         "bzpopmin"         -3 Writes WAITED   MANY;
+    BZPopMax         "bzpopmax"         -3 Writes WAITED   MANY;
+    BZMPop           "bzmpop"           -5 Writes NO_KEY   MANY;
+    ZUnion           "zunion"           -3 Reads  NO_KEY   MANY;
+    ZInter           "zinter"           -3 Reads  NO_KEY   MANY;
+    ZDiff            "zdiff"            -3 Reads  NO_KEY   MANY;
+    ZInterCard       "zintercard"       -3 Reads  NO_KEY   SHORT;
+    ZUnionStore      "zunionstore"      -4 Grows  KEY      SHORT;
+    ZInterStore      "zinterstore"      -4 Grows  KEY      SHORT;
+    ZDiffStore       "zdiffstore"       -4 Grows  KEY      SHORT;
+    Eval             "eval"             -3 Writes NO_KEY   MANY;
+    EvalSha          "evalsha"          -3 Writes NO_KEY   MANY;
+    EvalRo           "eval_ro"          -3 Reads  NO_KEY   MANY;
+    EvalShaRo        "evalsha_ro"       -3 Reads  NO_KEY   MANY;
+    Script           "script"           -2 Writes NO_KEY   VALUE;
 }

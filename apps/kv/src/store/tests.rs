@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 use smr_core::{Context, StateMachine, Timestamp, codec};
 
 use super::{
-    Command, Reply, Store,
+    Command, Db, Reply, Store, StoreV0,
     args::ArgList,
     map::Key,
     reply,
@@ -30,12 +30,35 @@ fn snapshot(store: &Store) -> Vec<u8> {
 
 fn random_command(rng: &mut ChaCha8Rng) -> Command {
     const WORDS: &str = "a b c a b c 0 1 1 2 30 -1 -3 0.5 * [ px ex nx gt get count ifeq withvalues \
+                         left min inf (1 [a - + byscore bylex rev limit withscores before \
                          9223372036854775807 -9223372036854775808";
     let words: Vec<_> = WORDS.split(' ').map(str::as_bytes).collect();
     let spec = TABLE.choose(rng).unwrap();
     match spec.op {
+        Op::Eval => {
+            let script =
+                "redis.pcall('spop', 'a') return {math.random(99), redis.pcall(unpack(ARGV))}";
+            let inner = [TABLE.choose(rng).unwrap().name, "a", "1"];
+            return Command::new(["EVAL", script, "0"].iter().chain(&inner)).unwrap();
+        }
+        // Collections that are large enough for their trees to have a shape.
+        Op::RPush | Op::SAdd | Op::ZAdd if rng.random_bool(0.5) => {
+            let mut words = vec![
+                spec.name.into(),
+                ["a", "b", "c"].choose(rng).unwrap().to_string(),
+            ];
+            words.extend((0..200).map(|_| rng.random::<u8>().to_string()));
+            return Command::new(words).unwrap();
+        }
         Op::Exec => return Command::transaction([random_command(rng), random_command(rng)]),
-        Op::FlushAll | Op::FlushDb | Op::Resize | Op::HRandField if rng.random_bool(0.98) => {
+        Op::FlushAll
+        | Op::FlushDb
+        | Op::Resize
+        | Op::HRandField
+        | Op::SRandMember
+        | Op::ZRandMember
+            if rng.random_bool(0.98) =>
+        {
             return Command::new(["SET", &rng.random::<u8>().to_string(), "1", "PX", "900"])
                 .unwrap();
         }
@@ -48,7 +71,10 @@ fn random_command(rng: &mut ChaCha8Rng) -> Command {
             .unwrap()
     };
     let len = usize::from(spec.arity.unsigned_abs()) - 1 + extra;
-    Command::from_words(spec.op, &(0..len).map(pick).collect::<Vec<_>>())
+    let command = Command::from_words(spec.op, &(0..len).map(pick).collect::<Vec<_>>());
+    command
+        .in_database(*[0, 0, 0, 1, 2].choose(rng).unwrap())
+        .unwrap()
 }
 
 #[test]
@@ -94,7 +120,7 @@ fn the_stored_formats_are_pinned() {
     call(&mut store, 0, "HSET h f w");
     store.apply(Command::from_words(Op::Watch, &[b"k"]), &at(0));
     assert_eq!(
-        hex::encode(snapshot(&store)),
+        hex::encode(codec::encode(&StoreV0(store.clone())).unwrap()),
         "01fc0000008001fd5cbcb0cee824090002000202016800000101010166017701016b01760e00fd55df656defae1f00"
     );
     assert_eq!(
@@ -107,8 +133,21 @@ fn the_stored_formats_are_pinned() {
         "20f2c566dd1cd09c"
     );
 
-    let error = Store::restore(&mut &[2u8][..]).err().unwrap().to_string();
-    assert!(error.contains("version 2"), "{error}");
+    for line in [
+        "RPUSH l a b",
+        "SADD s a",
+        "ZADD z 1.5 a",
+        "MOVE z 3",
+        "EVAL return(1) 0",
+    ] {
+        call(&mut store, 0, line);
+    }
+    let names: Vec<_> = TABLE.iter().map(|spec| spec.name).collect();
+    let pinned = [names.join(" ").as_bytes(), &snapshot(&store)].concat();
+    assert_eq!(&blake3::hash(&pinned).to_hex()[..16], "9963ea213db92c9c");
+
+    let error = Store::restore(&mut &[3u8][..]).err().unwrap().to_string();
+    assert!(error.contains("format 3"), "{error}");
 }
 
 #[test]
@@ -148,9 +187,7 @@ fn a_misplaced_key_changes_the_snapshot() {
     let [sound, damaged] = [0, 1].map(|flip| {
         let (mut store, mut key) = (Store::default(), Key::new(b"k"));
         key.place.0 ^= flip;
-        store
-            .keyspace
-            .set(key, b"v", super::keyspace::Expiry::Never);
+        store.databases[Db::FIRST].set(key, b"v", super::keyspace::Expiry::Never);
         snapshot(&store)
     });
     assert_ne!(sound, damaged);
@@ -174,6 +211,7 @@ fn a_scan_gives_once_whatever_stays_throughout() {
     for [add, remove, scan, options] in [
         ["SET", "DEL", "SCAN", "COUNT 7"],
         ["HSET h", "HDEL h", "HSCAN h", "COUNT 7 NOVALUES"],
+        ["SADD s", "SREM s", "SSCAN s", "COUNT 7"],
     ] {
         let (mut store, mut rng) = (Store::default(), ChaCha8Rng::seed_from_u64(3));
         for key in 0..2000 {
@@ -203,7 +241,7 @@ fn many_keys_expire_a_few_at_a_time_and_none_is_seen_late() {
         call(&mut store, 0, &format!("SET {key} v PX {}", key + 1));
     }
     assert_eq!(call(&mut store, 5000, "GET 999"), Reply::Nil);
-    assert_eq!(store.keyspace.keys().len(), 997);
+    assert_eq!(store.databases[Db::FIRST].keys().len(), 997);
     assert_eq!(call(&mut store, 5000, "KEYS 99*"), Reply::Array(Vec::new()));
     assert_eq!(call(&mut store, 0, "GET 998"), Reply::Nil);
     (0..8).for_each(|_| store.end_round(&at(5000)));
@@ -253,5 +291,78 @@ fn a_watch_is_forgotten_late_and_then_fails_its_transaction() {
     assert_eq!(exec(&mut store), Reply::Array(Vec::new()));
     (32_769..100_000).for_each(|key| drop(watch(&mut store, key)));
     assert_eq!(exec(&mut store), Reply::Aborted);
-    assert!(store.keyspace.watches.len() <= 65_536);
+    assert!(store.databases[Db::FIRST].watches.len() <= 65_536);
+}
+
+/// Such a range is undefined in Redis. Here it must not depend on the shape of a tree.
+#[test]
+fn a_range_of_members_with_mixed_scores_is_the_same_after_a_restore() {
+    let (mut store, mut rng) = (Store::default(), ChaCha8Rng::seed_from_u64(4));
+    for _ in 0..3000 {
+        call(
+            &mut store,
+            0,
+            &format!("ZADD z {} {}", rng.random::<u8>(), rng.random::<u16>()),
+        );
+    }
+    let mut restored = Store::restore(&mut &snapshot(&store)[..]).unwrap();
+    for line in (10..99).map(|bound| format!("ZLEXCOUNT z - [{bound}")) {
+        assert_eq!(call(&mut restored, 0, &line), call(&mut store, 0, &line));
+    }
+}
+
+#[test]
+fn random_choices_reach_every_member_and_repeat_none_when_asked() {
+    for [add, value, choose] in [
+        ["SADD k", "", "SRANDMEMBER k"],
+        ["ZADD k 1", "", "ZRANDMEMBER k"],
+        ["HSET k", " v", "HRANDFIELD k"],
+    ] {
+        let mut store = Store::default();
+        (0..200).for_each(|n| drop(call(&mut store, 0, &format!("{add} {n}{value}"))));
+        let mut draw = |count: usize| match call(&mut store, 0, &format!("{choose} {count}")) {
+            Reply::Array(items) => items
+                .iter()
+                .map(|item| format!("{item:?}"))
+                .collect::<BTreeSet<_>>(),
+            other => panic!("{other:?}"),
+        };
+        assert!(
+            [5, 150, 200]
+                .iter()
+                .all(|count| draw(*count).len() == *count)
+        );
+        assert_eq!(
+            (0..1000)
+                .flat_map(|_| draw(5))
+                .collect::<BTreeSet<_>>()
+                .len(),
+            200
+        );
+    }
+}
+
+#[test]
+fn costly_commands_on_collections_are_refused_and_change_nothing() {
+    let mut store = Store::default();
+    let members = (0..100_000).flat_map(|n| [n.to_string(), n.to_string()]);
+    for start in [["RPUSH", "l"], ["SADD", "s"], ["ZADD", "z"]] {
+        let words = start.map(String::from).into_iter().chain(members.clone());
+        store.apply(Command::new(words).unwrap(), &at(0));
+    }
+    for line in [
+        "SUNIONSTORE l s s s",
+        "ZUNIONSTORE l 2 z z",
+        "SRANDMEMBER s -999999999",
+    ] {
+        assert_eq!(
+            call(&mut store, 0, line),
+            Reply::Error(reply::TOO_MUCH_WORK),
+            "{line}"
+        );
+    }
+    let copies = (0..100).map(|n| Command::new(["COPY", "z", &n.to_string()]).unwrap());
+    store.apply(Command::transaction(copies), &at(0));
+    assert!(store.memory() < 200 << 20);
+    assert_eq!(call(&mut store, 0, "LLEN l"), Reply::Integer(200_000));
 }

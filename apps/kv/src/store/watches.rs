@@ -54,6 +54,10 @@ impl Watches {
         self.young.keys().chain(self.old.keys()).copied()
     }
 
+    pub fn is_blank(&self) -> bool {
+        self.len() == 0 && self.last == Token::default()
+    }
+
     pub fn len(&self) -> u64 {
         (self.young.len() + self.old.len()) as u64
     }

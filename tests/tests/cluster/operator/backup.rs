@@ -161,6 +161,7 @@ fn the_data_folders_and_backups_of_every_release_open() {
                 (status["version"] == status["build"]).then_some(status)
             });
             assert_eq!(increment(&mut redis), count + 2);
+            assert_eq!(redis.call(&["RPUSH", "l", "a"]).unwrap(), Reply::Integer(1));
             assert_eq!(status["repairs"], 0);
         }
     }

@@ -1,8 +1,8 @@
 //! Deadlines, on the agreed clock.
 
 use crate::store::{
-    args::{Args, Keyword},
-    call::{Call, integer},
+    args::{Args, Keyword, integer},
+    call::Call,
     keyspace::Deadline,
     map::Key,
     reply::{Answer, Refusal, Reply, quote},
@@ -50,15 +50,15 @@ pub(super) fn positive(call: &Call, unit: Unit, amount: &[u8]) -> Result<Deadlin
 /// For a key that exists. It goes at once unless `moment` is ahead.
 pub(in crate::store) fn schedule(call: &mut Call, key: Key, moment: i64) {
     if moment > call.now {
-        call.store.keyspace.set_deadline(key, Deadline::new(moment));
+        call.keyspace().set_deadline(key, Deadline::new(moment));
     } else {
-        call.store.keyspace.remove(key);
+        call.keyspace().remove(key);
     }
 }
 
 /// Returns whether the key had a deadline.
 pub(in crate::store) fn clear(call: &mut Call, key: Key) -> bool {
-    let keyspace = &mut call.store.keyspace;
+    let keyspace = &mut call.store.databases[call.db];
     let had = (keyspace.get(key)).is_some_and(|entry| entry.extra.deadline.is_some());
     if had {
         keyspace.set_deadline(key, None);
@@ -89,7 +89,10 @@ fn expire_in(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
         return Err(Refusal::fixed(text));
     }
     let moment = (unit.moment(integer(amount)?, call.now)).ok_or_else(|| invalid(call))?;
-    let allowed = match call.store.keyspace.get(key).map(|e| e.extra.deadline) {
+    let allowed = match call.store.databases[call.db]
+        .get(key)
+        .map(|e| e.extra.deadline)
+    {
         None => false,
         Some(None) => !xx && !gt,
         Some(Some(old)) => !nx && (!gt || moment > old.get()) && (!lt || moment < old.get()),
@@ -103,7 +106,9 @@ fn expire_in(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
 fn remaining(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
     let key = call.key(args.word());
     let (millis, origin) = unit.scale(call.now);
-    let deadline = call.store.keyspace.get(key).map(|e| e.extra.deadline);
+    let deadline = call.store.databases[call.db]
+        .get(key)
+        .map(|e| e.extra.deadline);
     Ok(Reply::Integer(match deadline {
         None => -2,
         Some(None) => -1,
@@ -114,23 +119,15 @@ fn remaining(call: &mut Call, mut args: Args, unit: Unit) -> Answer {
     }))
 }
 
-macro_rules! by_unit {
-    ($($name:ident = $run:ident($unit:ident),)*) => {$(
-        pub(in crate::store) fn $name(call: &mut Call, args: Args) -> Answer {
-            $run(call, args, Unit::$unit)
-        }
-    )*};
-}
-
-by_unit! {
-    expire = expire_in(Seconds),
-    pexpire = expire_in(Millis),
-    expireat = expire_in(UnixSeconds),
-    pexpireat = expire_in(UnixMillis),
-    ttl = remaining(Seconds),
-    pttl = remaining(Millis),
-    expiretime = remaining(UnixSeconds),
-    pexpiretime = remaining(UnixMillis),
+variants! {
+    expire = expire_in(Unit::Seconds),
+    pexpire = expire_in(Unit::Millis),
+    expireat = expire_in(Unit::UnixSeconds),
+    pexpireat = expire_in(Unit::UnixMillis),
+    ttl = remaining(Unit::Seconds),
+    pttl = remaining(Unit::Millis),
+    expiretime = remaining(Unit::UnixSeconds),
+    pexpiretime = remaining(Unit::UnixMillis),
 }
 
 pub(in crate::store) fn persist(call: &mut Call, mut args: Args) -> Answer {

@@ -1,13 +1,15 @@
 //! Hashes.
 
-use std::ops::ControlFlow;
+use std::{collections::BTreeSet, ops::ControlFlow};
 
+use super::counts;
 use crate::store::{
-    args::Args,
-    call::{Budget, Call, VISIT, integer},
-    keyspace::Hash,
+    args::{Args, integer},
+    call::{Budget, Call, VISIT},
+    collections::Hash,
     map::{Item, Key, Place},
     reply::{self, Answer, Refusal, Reply},
+    table::Version,
 };
 
 pub(in crate::store) fn hset(call: &mut Call, mut args: Args) -> Answer {
@@ -15,11 +17,12 @@ pub(in crate::store) fn hset(call: &mut Call, mut args: Args) -> Answer {
     if args.len() % 2 == 1 {
         return Err(Refusal::arity(call.name));
     }
-    let keyspace = &mut call.store.keyspace;
-    keyspace.hash(key)?;
-    Ok(Reply::count(keyspace.edit_hash(key, |hash| {
-        (args.pairs().filter(|(field, value)| hash.set(field, value))).count()
-    })))
+    let mut added = 0;
+    call.edit(key, |hash: &mut Hash| {
+        added = (args.pairs().filter(|(field, value)| hash.set(field, value))).count();
+        true
+    })?;
+    Ok(Reply::count(added))
 }
 
 pub(in crate::store) fn hmset(call: &mut Call, args: Args) -> Answer {
@@ -29,7 +32,7 @@ pub(in crate::store) fn hmset(call: &mut Call, args: Args) -> Answer {
 /// The field that the first two arguments name.
 fn named<'a>(call: &'a mut Call, mut args: Args) -> Result<Option<&'a [u8]>, Refusal> {
     let key = call.key(args.word());
-    call.store.keyspace.field(key, args.word())
+    call.store.databases[call.db].field(key, args.word())
 }
 
 pub(in crate::store) fn hsetnx(call: &mut Call, args: Args) -> Answer {
@@ -49,32 +52,30 @@ pub(in crate::store) fn hstrlen(call: &mut Call, args: Args) -> Answer {
 
 pub(in crate::store) fn hget(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    (call.budget).optional(call.store.keyspace.field(key, args.word())?)
+    (call.budget).optional(call.store.databases[call.db].field(key, args.word())?)
 }
 
 pub(in crate::store) fn hmget(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    let hash = call.store.keyspace.hash(key)?;
+    let hash = call.store.databases[call.db].view::<Hash>(key)?;
     let values = args.map(|field| call.budget.optional(hash.and_then(|hash| hash.get(field))));
     values.collect::<Result<_, _>>().map(Reply::Array)
 }
 
 pub(in crate::store) fn hlen(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    let hash = call.store.keyspace.hash(key)?;
+    let hash = call.store.databases[call.db].view::<Hash>(key)?;
     Ok(Reply::count(hash.map_or(0, |hash| hash.fields.len())))
 }
 
 pub(in crate::store) fn hdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    let keyspace = &mut call.store.keyspace;
-    let any = |hash: &Hash| args.clone().any(|field| hash.get(field).is_some());
-    if !keyspace.hash(key)?.is_some_and(any) {
-        return Ok(Reply::Integer(0));
-    }
-    Ok(Reply::count(keyspace.edit_hash(key, |hash| {
-        (args.filter_map(|field| hash.fields.remove(Key::new(field)))).count()
-    })))
+    let mut removed = 0;
+    call.edit(key, |hash: &mut Hash| {
+        removed = (args.filter_map(|field| hash.fields.remove(Key::new(field)))).count();
+        removed > 0
+    })?;
+    Ok(Reply::count(removed))
 }
 
 /// All fields, oldest first.
@@ -119,7 +120,7 @@ impl Show {
 fn list(call: &mut Call, mut args: Args, show: Show) -> Result<Vec<Reply>, Refusal> {
     let key = call.key(args.word());
     let mut out = Vec::new();
-    if let Some(hash) = call.store.keyspace.hash(key)? {
+    if let Some(hash) = call.store.databases[call.db].view::<Hash>(key)? {
         for field in in_order(hash, &mut call.budget)? {
             show.push(field, &mut call.budget, &mut out)?;
         }
@@ -139,8 +140,49 @@ pub(in crate::store) fn hvals(call: &mut Call, args: Args) -> Answer {
     list(call, args, Show::Values).map(Reply::Array)
 }
 
-/// The draw comes from the slot and the time, as every replica must make the same.
+/// A few fields of a large hash are found one by one. For more, all are listed first.
 pub(in crate::store) fn hrandfield(call: &mut Call, mut args: Args) -> Answer {
+    if call.version == Version::V0 {
+        return hrandfield_v0(call, args);
+    }
+    let key = call.key(args.word());
+    let (count, with_values) = counts::random_count(args, "withvalues")?;
+    let show = if with_values { Show::Both } else { Show::Names };
+    let (wanted, mut out) = (count.unwrap_or(1), Vec::new());
+    if let Some(hash) = call.store.databases[call.db].view::<Hash>(key)? {
+        let (dice, budget) = (&mut call.store.dice, &mut call.budget);
+        if wanted.unsigned_abs() < hash.fields.len() / 16 {
+            let (mut left, mut seen) = (wanted.unsigned_abs(), BTreeSet::new());
+            while left > 0 {
+                budget.work(16 * VISIT)?;
+                if let Some(field) = hash.fields.sample(dice.roll())
+                    && (wanted < 0 || seen.insert(field.extra))
+                {
+                    show.push(field, budget, &mut out)?;
+                    left -= 1;
+                }
+            }
+        } else {
+            let fields = in_order(hash, budget)?;
+            for index in dice.draw(wanted, fields.len()) {
+                budget.work(4 * VISIT)?;
+                show.push(fields[index], budget, &mut out)?;
+            }
+        }
+    }
+    Ok(drawn(out, count, show))
+}
+
+fn drawn(mut out: Vec<Reply>, count: Option<i64>, show: Show) -> Reply {
+    match (count, show) {
+        (None, _) => out.pop().unwrap_or(Reply::Nil),
+        (_, Show::Both) => Reply::Pairs(out),
+        _ => Reply::Array(out),
+    }
+}
+
+/// Version 0 has no dice: its draw comes from the slot and the time.
+fn hrandfield_v0(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let count = args.next().map(integer).transpose()?;
     let show = match (args.next(), args.len()) {
@@ -149,7 +191,7 @@ pub(in crate::store) fn hrandfield(call: &mut Call, mut args: Args) -> Answer {
         _ => return Err(reply::SYNTAX),
     };
     let mut out = Vec::new();
-    if let Some(hash) = call.store.keyspace.hash(key)? {
+    if let Some(hash) = call.store.databases[call.db].view::<Hash>(key)? {
         let mut fields = in_order(hash, &mut call.budget)?;
         let (wanted, len) = (count.unwrap_or(1), fields.len());
         let draws = match wanted {
@@ -168,9 +210,5 @@ pub(in crate::store) fn hrandfield(call: &mut Call, mut args: Args) -> Answer {
             show.push(field, &mut call.budget, &mut out)?;
         }
     }
-    Ok(match (count, show) {
-        (None, _) => out.pop().unwrap_or(Reply::Nil),
-        (_, Show::Both) => Reply::Pairs(out),
-        _ => Reply::Array(out),
-    })
+    Ok(drawn(out, count, show))
 }

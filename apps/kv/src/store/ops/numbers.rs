@@ -1,16 +1,18 @@
 //! Strings and fields as counters.
 
 use crate::store::{
-    args::Args,
-    call::{Budget, Call, integer},
+    args::{Args, integer},
+    call::{Budget, Call},
+    collections::Hash,
     float::Float,
     keyspace::Expiry,
+    map::Key,
     reply::{self, Answer, Refusal, Reply},
 };
 
 fn add(call: &mut Call, key: &[u8], delta: i64) -> Answer {
     let key = call.key(key);
-    let keyspace = &mut call.store.keyspace;
+    let keyspace = &mut call.store.databases[call.db];
     let old = keyspace.string(key)?.map_or(Ok(0), integer)?;
     let new = old.checked_add(delta).ok_or(reply::OVERFLOW)?;
     let mut digits = itoa::Buffer::new();
@@ -36,14 +38,21 @@ pub(in crate::store) fn decrby(call: &mut Call, mut args: Args) -> Answer {
     add(call, key, delta)
 }
 
+fn set_field(call: &mut Call, key: Key, field: &[u8], number: &str) -> Result<(), Refusal> {
+    call.edit(key, |hash: &mut Hash| {
+        hash.set(field, number.as_bytes());
+        true
+    })
+}
+
 pub(in crate::store) fn hincrby(call: &mut Call, mut args: Args) -> Answer {
     let (key, field, delta) = (call.key(args.word()), args.word(), integer(args.word())?);
-    let keyspace = &mut call.store.keyspace;
+    let keyspace = &mut call.store.databases[call.db];
     let old = keyspace.field(key, field)?.map_or(Ok(0), integer);
     let old = old.or(Err(Refusal::fixed("ERR hash value is not an integer")))?;
     let new = old.checked_add(delta).ok_or(reply::OVERFLOW)?;
     let mut digits = itoa::Buffer::new();
-    keyspace.edit_hash(key, |hash| hash.set(field, digits.format(new).as_bytes()));
+    set_field(call, key, field, digits.format(new))?;
     Ok(Reply::Integer(new))
 }
 
@@ -56,7 +65,7 @@ fn float(budget: &mut Budget, text: &[u8], invalid: Refusal) -> Result<Float, Re
 
 pub(in crate::store) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    let (keyspace, budget) = (&mut call.store.keyspace, &mut call.budget);
+    let (keyspace, budget) = (&mut call.store.databases[call.db], &mut call.budget);
     let old = keyspace.string(key)?.unwrap_or(b"0");
     let old = float(budget, old, reply::NOT_FLOAT)?;
     let new = old.add(float(budget, args.word(), reply::NOT_FLOAT)?)?;
@@ -67,7 +76,7 @@ pub(in crate::store) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
 
 pub(in crate::store) fn hincrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     let (key, field) = (call.key(args.word()), args.word());
-    let (keyspace, budget) = (&mut call.store.keyspace, &mut call.budget);
+    let (keyspace, budget) = (&mut call.store.databases[call.db], &mut call.budget);
     let delta = float(budget, args.word(), reply::NOT_FLOAT)?;
     if matches!(delta, Float::Infinite) {
         return Err(Refusal::fixed("ERR value is NaN or Infinity"));
@@ -76,6 +85,6 @@ pub(in crate::store) fn hincrbyfloat(call: &mut Call, mut args: Args) -> Answer 
     let old = float(budget, old, Refusal::fixed("ERR hash value is not a float"))?;
     let new = old.add(delta)?;
     let reply = budget.bulk(new.as_bytes())?;
-    keyspace.edit_hash(key, |hash| hash.set(field, new.as_bytes()));
+    set_field(call, key, field, &new)?;
     Ok(reply)
 }

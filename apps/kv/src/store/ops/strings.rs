@@ -3,8 +3,8 @@
 use super::expiry::{self, Unit};
 use crate::store::{
     MAX_VALUE_BYTES,
-    args::{Args, Keyword},
-    call::{Call, integer},
+    args::{Args, Keyword, integer},
+    call::Call,
     keyspace::Expiry,
     map::Key,
     reply::{self, Answer, Refusal, Reply},
@@ -82,7 +82,7 @@ impl<'a> Options<'a> {
 fn write(call: &mut Call, key: &[u8], value: &[u8], options: &Options) -> Answer {
     let expiry = options.expiry(call, Expiry::Never)?;
     let key = call.key(key);
-    let keyspace = &mut call.store.keyspace;
+    let keyspace = &mut call.store.databases[call.db];
     let old = match options.get {
         true => Some(call.budget.optional(keyspace.string(key)?)?),
         false => None,
@@ -106,7 +106,10 @@ fn write(call: &mut Call, key: &[u8], value: &[u8], options: &Options) -> Answer
 
 pub(in crate::store) fn set(call: &mut Call, mut args: Args) -> Answer {
     let (key, value) = (args.word(), args.word());
-    write(call, key, value, &Options::parse(args, true)?)
+    match args.len() {
+        0 => write(call, key, value, &Options::default()),
+        _ => write(call, key, value, &Options::parse(args, true)?),
+    }
 }
 
 pub(in crate::store) fn setnx(call: &mut Call, mut args: Args) -> Answer {
@@ -144,7 +147,8 @@ pub(in crate::store) fn getset(call: &mut Call, mut args: Args) -> Answer {
 }
 
 fn read(call: &mut Call, key: Key) -> Answer {
-    call.budget.optional(call.store.keyspace.string(key)?)
+    call.budget
+        .optional(call.store.databases[call.db].string(key)?)
 }
 
 pub(in crate::store) fn get(call: &mut Call, mut args: Args) -> Answer {
@@ -155,7 +159,7 @@ pub(in crate::store) fn get(call: &mut Call, mut args: Args) -> Answer {
 pub(in crate::store) fn getdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let value = read(call, key)?;
-    call.store.keyspace.remove(key);
+    call.keyspace().remove(key);
     Ok(value)
 }
 
@@ -178,7 +182,7 @@ pub(in crate::store) fn delex(call: &mut Call, mut args: Args) -> Answer {
         return Err(Refusal::arity(call.name));
     }
     let key = call.key(args.word());
-    let keyspace = &mut call.store.keyspace;
+    let keyspace = &mut call.store.databases[call.db];
     if let Some((condition, operand)) = args.pairs().next() {
         let not_string = "ERR Key should be of string type if conditions are specified";
         let value = keyspace.string(key).or(Err(Refusal::fixed(not_string)))?;
@@ -197,7 +201,11 @@ pub(in crate::store) fn delex(call: &mut Call, mut args: Args) -> Answer {
 pub(in crate::store) fn mget(call: &mut Call, args: Args) -> Answer {
     let values = args.map(|key| {
         let key = call.key(key);
-        (call.budget).optional(call.store.keyspace.string(key).unwrap_or_default())
+        (call.budget).optional(
+            call.store.databases[call.db]
+                .string(key)
+                .unwrap_or_default(),
+        )
     });
     values.collect::<Result<_, _>>().map(Reply::Array)
 }
@@ -208,7 +216,7 @@ pub(in crate::store) fn mset(call: &mut Call, args: Args) -> Answer {
     }
     for (key, value) in args.pairs() {
         let key = call.key(key);
-        call.store.keyspace.set(key, value, Expiry::Never);
+        call.keyspace().set(key, value, Expiry::Never);
     }
     Ok(Reply::Ok)
 }
@@ -216,7 +224,7 @@ pub(in crate::store) fn mset(call: &mut Call, args: Args) -> Answer {
 pub(in crate::store) fn msetnx(call: &mut Call, args: Args) -> Answer {
     let exists = |(key, _)| {
         let key = call.key(key);
-        call.store.keyspace.get(key).is_some()
+        call.store.databases[call.db].get(key).is_some()
     };
     if args.len().is_multiple_of(2) && args.pairs().any(exists) {
         return Ok(Reply::Integer(0));
@@ -226,14 +234,16 @@ pub(in crate::store) fn msetnx(call: &mut Call, args: Args) -> Answer {
 
 pub(in crate::store) fn strlen(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
-    let value = call.store.keyspace.string(key)?;
+    let value = call.store.databases[call.db].string(key)?;
     Ok(Reply::count(value.unwrap_or_default().len()))
 }
 
 pub(in crate::store) fn getrange(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let (start, end) = (integer(args.word())?, integer(args.word())?);
-    let value = call.store.keyspace.string(key)?.unwrap_or_default();
+    let value = call.store.databases[call.db]
+        .string(key)?
+        .unwrap_or_default();
     let len = value.len() as i64;
     let index = |at: i64| if at < 0 { (at + len).max(0) } else { at.min(len) } as usize;
     let range = match start < 0 && end < 0 && start > end {
@@ -245,7 +255,9 @@ pub(in crate::store) fn getrange(call: &mut Call, mut args: Args) -> Answer {
 
 /// Writes `patch` at `offset`, or at the end.
 fn splice(call: &mut Call, key: Key, offset: Option<usize>, patch: &[u8]) -> Answer {
-    let old = call.store.keyspace.string(key)?.unwrap_or_default();
+    let old = call.store.databases[call.db]
+        .string(key)?
+        .unwrap_or_default();
     let offset = offset.unwrap_or(old.len());
     let len = old.len().max(offset.saturating_add(patch.len()));
     if len > MAX_VALUE_BYTES {
@@ -256,7 +268,7 @@ fn splice(call: &mut Call, key: Key, offset: Option<usize>, patch: &[u8]) -> Ans
     value.extend_from_slice(old);
     value.resize(len, 0);
     value[offset..][..patch.len()].copy_from_slice(patch);
-    call.store.keyspace.set(key, &value, Expiry::Keep);
+    call.keyspace().set(key, &value, Expiry::Keep);
     Ok(Reply::count(len))
 }
 
