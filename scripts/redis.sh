@@ -5,6 +5,7 @@ source "$(dirname "$0")/common.sh"
 need redis-server redis-cli redis-benchmark python3 node npm cargo openssl
 build
 scratch
+export PYTHONDONTWRITEBYTECODE=1
 base=${PORT:-32400}
 direct=$((base + 1)) proxy=$((base + 50)) guarded=$((base + 51)) real=$((base + 52))
 here=$root/scripts/redis
@@ -15,9 +16,15 @@ for port in $direct $proxy $guarded $real; do
 done
 
 python3 -m venv python
-python/bin/pip install --quiet 'redis>=7'
-cp "$here/clients.mjs" .
-npm install --silent --prefix . ioredis redis
+libraries=(redis python-redis-lock pottery limits django django-redis flask-caching flask-session
+    dogpile.cache aiocache dramatiq huey)
+python/bin/pip install --quiet 'redis>=7' "${libraries[@]}"
+# It needs an older redis-py.
+python3 -m venv older
+older/bin/pip install --quiet arq
+cp "$here"/*.mjs .
+npm install --silent --prefix . ioredis redis redlock redis-semaphore rate-limiter-flexible \
+    express express-rate-limit rate-limit-redis express-session connect-redis keyv @keyv/redis
 cargo init --quiet --vcs none --name redis-crate crate
 cp "$here/client.rs" crate/src/main.rs
 (cd crate && cargo add --quiet redis --no-default-features && cargo build --quiet --target-dir target)
@@ -25,7 +32,7 @@ cp "$here/client.rs" crate/src/main.rs
 echo secret >password
 openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=localhost \
     -addext subjectAltName=DNS:localhost -keyout tls.key -out tls.crt 2>/dev/null
-start redis redis-server --bind 127.0.0.1 --port $real --save '' --databases 1
+start redis redis-server --bind 127.0.0.1 --port $real --save '' --hz 200
 start cluster "$SMR" dev --dir cluster --base-port "$base"
 eventually "a healthy cluster" "$SMR" status --dir cluster
 start proxy "$SMR" proxy --dir cluster --port $proxy
@@ -41,6 +48,7 @@ redis-server --version
 seeds=${SEEDS:-20} seed=0
 for port in $direct $proxy; do
     "$here/differential.py" --smr "$port" --redis $real --seed $seed --seeds "$seeds"
+    "$here/lua.py" "$port" $real $((seeds * 200))
     seed=$((seed + seeds))
 
     cli=(redis-cli -p "$port")
@@ -50,7 +58,7 @@ for port in $direct $proxy; do
     expect "redis-cli -3" "$("${cli[@]}" -3 get key:1)" value
     pass "redis-cli on port $port"
 
-    redis-benchmark -p "$port" -t ping,set,get,incr,hset,mset -n 4000 -P 8 -q >benchmark 2>&1
+    redis-benchmark -p "$port" -t ping,set,get,incr,hset,mset,lpush,rpop,sadd,spop,zadd,zpopmin,lrange_100 -n 4000 -P 8 -q >benchmark 2>&1
     ! grep -iE 'warning|error' benchmark || fail redis-benchmark
     expect "redis-benchmark's counter" "$("${cli[@]}" get counter:__rand_int__)" 4000
     pass "redis-benchmark"
@@ -58,11 +66,17 @@ for port in $direct $proxy; do
     python/bin/python "$here/clients.py" "$port"
     node clients.mjs "$port"
     crate/target/debug/redis-crate "$port"
+
+    python/bin/python "$here/libraries.py" "$port" "${libraries[@]}"
+    older/bin/python "$here/libraries.py" "$port" arq
+    node libraries.mjs "$port"
 done
 
 tls=(redis-cli -p "$guarded" --tls --cacert tls.crt --no-auth-warning)
 expect "a stranger" "$("${tls[@]}" get k)" "NOAUTH Authentication required."
 expect "TLS with a password" "$("${tls[@]}" -a secret set k v)" OK
+expect "TLS 1.2" "$(printf 'AUTH secret\nQUIT\n' |
+    openssl s_client -quiet -tls1_2 -CAfile tls.crt -connect "127.0.0.1:$guarded" 2>/dev/null | tr -d '\r\n')" +OK+OK
 python/bin/python "$here/clients.py" $guarded secret tls.crt
 pass "TLS and passwords"
 npm ls --prefix . | tail -n +2

@@ -16,7 +16,7 @@ def check(options: dict) -> None:
     assert client.hgetall("hash") == dict(client.hscan_iter("hash")) == {b"a": b"1", b"b": b"2"}
     assert client.incrbyfloat("float", 0.5) == 0.5
     assert sorted(client.scan_iter(count=1)) == [b"float", b"hash", b"large"]
-    assert client.info()["db0"]["keys"] == 3 and client.config_get("databases") == {"databases": "1"}
+    assert client.info()["db0"]["keys"] == 3 and client.config_get("databases") == {"databases": "16"}
     assert client.command()["get"]["arity"] == 2
 
     assert client.set("lock", "mine", nx=True, px=60_000) and not other.set("lock", "yours", nx=True)
