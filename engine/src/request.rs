@@ -1,5 +1,7 @@
 //! What clients and replicas say to each other.
 
+use std::ops::RangeInclusive;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -156,38 +158,60 @@ fn name(session: &Session, sequence: Sequence) -> Vec<u8> {
 /// Names one command of the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct CommandName {
+    /// The log's chain before its round.
+    pub chain: Digest,
     pub slot: Slot,
-    pub session: Session,
-    pub sequence: Sequence,
-    /// Its place in its bundle.
-    pub index: u32,
+    /// Its bundle's. A client could give two bundles one name, but not one signature.
+    pub signature: Signature,
+    /// Its place in its bundle. `None` stands for the work that follows the bundle.
+    pub index: Option<u32>,
 }
 
 impl CommandName {
     const INDEX_AT: usize = 28;
 
-    /// A hash of its bundle's name, and its index. It holds in whichever slot the bundle comes.
+    /// What skips every command of its round.
+    pub fn round_ticket(&self) -> Digest {
+        Digest::of("smr round 1", &[&self.chain.0])
+    }
+
+    /// What skips it: a hash of where its bundle stands, and its index.
     pub fn ticket(&self) -> Digest {
-        let mut ticket = Digest::of("smr command 1", &[&name(&self.session, self.sequence)]);
-        ticket.0[Self::INDEX_AT..].copy_from_slice(&self.index.to_le_bytes());
+        let Some(index) = self.index else {
+            return self.round_ticket();
+        };
+        let parts = [
+            &self.chain.0[..],
+            &self.slot.0.to_le_bytes(),
+            &self.signature.0,
+        ];
+        let mut ticket = Digest::of("smr command 1", &parts);
+        ticket.0[Self::INDEX_AT..].copy_from_slice(&index.to_le_bytes());
         ticket
     }
 
-    /// The commands of its bundle that have one of `tickets`.
-    pub fn indexes_among(&self, tickets: &[Digest]) -> Vec<u32> {
+    /// Which commands of its bundle have one of `tickets`.
+    pub fn indexes_among(&self, tickets: &[Digest]) -> Vec<RangeInclusive<u32>> {
         if tickets.is_empty() {
             return Vec::new();
         }
-        let own = self.ticket();
-        let index = |ticket: &Digest| {
-            let index = ticket.0.strip_prefix(&own.0[..Self::INDEX_AT])?;
-            Some(u32::from_le_bytes(index.try_into().ok()?))
+        let (first, round) = (
+            CommandName {
+                index: Some(0),
+                ..*self
+            }
+            .ticket(),
+            self.round_ticket(),
+        );
+        let indexes = |ticket: &Digest| {
+            if *ticket == round {
+                return Some(0..=u32::MAX);
+            }
+            let index = ticket.0.strip_prefix(&first.0[..Self::INDEX_AT])?;
+            let index = u32::from_le_bytes(index.try_into().ok()?);
+            Some(index..=index)
         };
-        tickets.iter().filter_map(index).collect()
-    }
-
-    pub fn is_in(&self, bundle: &Bundle) -> bool {
-        (self.session, self.sequence) == (bundle.session, bundle.sequence)
+        tickets.iter().filter_map(indexes).collect()
     }
 }
 

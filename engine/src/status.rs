@@ -52,7 +52,7 @@ pub struct Status {
     /// The command that it dies or hangs at.
     #[serde(default)]
     pub stuck: Option<StuckCommand>,
-    /// The tickets of the commands that it has been ordered to skip.
+    /// The tickets of the last commands that it was ordered to skip.
     #[serde(default)]
     pub skips: Vec<Digest>,
     /// Totals since it started.
@@ -68,14 +68,17 @@ pub struct StuckCommand {
     pub slot: Slot,
     /// The key that signed it.
     pub client: PublicKey,
-    /// Its place among the commands that the client signed together, from 0.
-    pub index: u32,
+    /// Its place among the commands that the client signed together, from 0. `None` if the
+    /// replica dies after those, as in `end_round`: any command of the round may be the cause.
+    pub index: Option<u32>,
     /// The size of its encoding, in bytes.
     pub size: u64,
     /// The first 128 of those, with all but printable ASCII escaped.
     pub start: String,
     /// What an operator signs to have it skipped.
     pub ticket: Digest,
+    /// What an operator signs to have all commands of its round skipped.
+    pub round_ticket: Digest,
 }
 
 /// Leaves the command's bytes out, as they may be a secret.
@@ -88,10 +91,13 @@ impl fmt::Display for StuckCommand {
             size,
             ..
         } = self;
-        write!(
-            f,
-            "command {index} ({size} bytes) of client {client} in slot {slot}"
-        )
+        match index {
+            Some(index) => write!(
+                f,
+                "command {index} ({size} bytes) of client {client} in slot {slot}"
+            ),
+            None => write!(f, "the end of the round that has slot {slot}"),
+        }
     }
 }
 

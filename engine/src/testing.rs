@@ -21,7 +21,6 @@ use crate::{
     setup::Setup,
     store::{Certificate, Checkpoint, FIRST_START, Folder, Journal, Store},
     time::Now,
-    version::{Announcement, Stance},
     wire::{Frame, Header},
 };
 
@@ -202,10 +201,7 @@ impl Bench {
         let label = self.execution.head().next_label(id(lane));
         Batch {
             label,
-            announcement: Some(Announcement {
-                build: self.setup.app.build(),
-                stance: Stance::Has,
-            }),
+            announcement: Some(self.setup.app.announcement()),
             stamp: self.now.wall,
             audit: false,
             nonce: None,

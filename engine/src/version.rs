@@ -35,6 +35,8 @@ impl fmt::Display for Version {
 pub struct Announcement {
     /// The newest rules that it has.
     pub build: Version,
+    /// The oldest version of the state machine whose clients those rules serve.
+    pub oldest_client: u32,
     /// Where it stands on switching to them.
     pub stance: Stance,
 }

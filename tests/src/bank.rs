@@ -20,6 +20,8 @@ pub enum Command {
     Overflow,
     /// Never returns.
     Hang,
+    /// Returns, and has `end_round` abort the process.
+    AbortLater,
 }
 
 /// The first version. Its balances are of type `T`.
@@ -61,6 +63,10 @@ where
             Command::Bonus => 500,
             _ if is_built("mended") => 0,
             Command::Abort => std::process::abort(),
+            Command::AbortLater => {
+                self.balances.insert("doomed".into(), T::default());
+                0
+            }
             Command::Overflow => descend(0),
             Command::Hang => loop {
                 thread::park();
@@ -69,6 +75,12 @@ where
         let balance = self.balances.entry("savings".into()).or_default();
         *balance += amount.into();
         *balance
+    }
+
+    fn end_round(&mut self, _: &Context) {
+        if self.balances.contains_key("doomed") {
+            std::process::abort();
+        }
     }
 }
 

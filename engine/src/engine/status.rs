@@ -11,6 +11,7 @@ use crate::{
 };
 
 const HALF_A_SECOND: Duration = Duration::from_millis(500);
+const SHOWN_SKIPS: usize = 8;
 
 impl Engine {
     /// The replica's view of itself.
@@ -66,7 +67,7 @@ impl Engine {
             version: self.version(),
             build: setup.app.build(),
             stuck: heal.poison.stuck().cloned(),
-            skips: heal.poison.skips().to_vec(),
+            skips: Vec::from_iter(heal.poison.skips().iter().rev().take(SHOWN_SKIPS).copied()),
             counters: self.counters,
         }
     }

@@ -7,8 +7,9 @@ use std::{
 
 use super::erased::{AnyMachine, contain};
 use crate::{
+    codec::{Canon, with_canon},
     machine::{Previous, StateMachine},
-    version::{Dialect, Version},
+    version::{Announcement, Dialect, Stance, Version},
 };
 
 type Conversion = Arc<dyn Fn(AnyMachine) -> Option<AnyMachine> + Send + Sync>;
@@ -129,8 +130,17 @@ impl Application {
         }
     }
 
+    /// What its replica says of it, with no switch in sight.
+    pub fn announcement(&self) -> Announcement {
+        Announcement {
+            build: self.build(),
+            oldest_client: self.newest.dialect().oldest,
+            stance: Stance::Has,
+        }
+    }
+
     /// The oldest version of the state machine that it has.
-    pub fn oldest(&self) -> u32 {
+    fn oldest(&self) -> u32 {
         self.newest.chain().last().map_or(0, |stage| stage.version)
     }
 
@@ -169,6 +179,28 @@ impl Application {
             Some((next, link.same_clients))
         });
         upgraded.ok_or_else(|| format!("the upgrade from version {from} to {to} panicked"))
+    }
+
+    /// Readies `state` for a change of the canonical form. The old form may have hidden that
+    /// replicas hold a map in different orders, so each then takes what the old form reads back as.
+    pub(super) fn recast(&self, state: &mut AnyMachine, old: Canon, new: Canon) {
+        let hash = |canon| {
+            let mut hasher = blake3::Hasher::new();
+            with_canon(canon, || state.snapshot(&mut hasher)).ok()?;
+            Some(hasher.finalize())
+        };
+        if old == new || hash(old) == hash(new) {
+            return;
+        }
+        // A state that does not read back halts the replica at the checkpoint that follows.
+        let copy = with_canon(old, || {
+            let mut bytes = Vec::new();
+            state.snapshot(&mut bytes)?;
+            self.restore(state.version(), &mut &bytes[..])
+        });
+        if let Ok(copy) = copy {
+            *state = copy;
+        }
     }
 
     /// Reads what a state of `version` wrote.

@@ -171,12 +171,11 @@ impl Applier<'_> {
     /// Starts the log under the rules of its `first` batch. Until then, a correct replica
     /// proposes only batches of its own build, so a liar cannot choose them.
     fn found(&mut self, first: &Batch) -> Result<(), String> {
-        let build = first.announcement.map(|announcement| announcement.build);
-        self.head.regime = match build {
-            Some(build) => Regime::founded_by(build, self.setting.quorum)?,
+        self.head.regime = match first.announcement {
+            Some(announcement) => Regime::founded_by(announcement, self.setting.quorum)?,
             None => Regime::unannounced(),
         };
-        let version = build.unwrap_or_default().app;
+        let version = first.announcement.unwrap_or_default().build.app;
         if self.app.version() != version {
             *self.app = self.setting.application.genesis_of(version)?;
         }
@@ -197,7 +196,9 @@ impl Applier<'_> {
             return Ok(None);
         };
         let switches = |why| format!("the cluster switches to {next} there, and {why}");
-        regime.rules = Ruleset::of(next.framework).map_err(switches)?;
+        let rules = Ruleset::of(next.framework).map_err(switches)?;
+        application.recast(self.app, regime.rules.canon(), rules.canon());
+        regime.rules = rules;
         while self.app.version() < next.app {
             let old = std::mem::replace(self.app, application.genesis());
             let upgraded = codec::with_canon(regime.rules.canon(), || application.upgrade(old));
@@ -223,6 +224,10 @@ impl Applier<'_> {
             let past = self.clients.past(bundle);
             effects.fruitful |= past.is_none();
             let unborn = (bundle.born > self.head.round).then_some(Past::TooOld);
+            if fair && past.is_none() && unborn.is_some() {
+                // It has had its turn, or a liar could pad its batches with it for ever.
+                self.remember(bundle, None);
+            }
             if let Some(past) = past.or(unborn) {
                 effects.replies.push(reply(past));
                 continue;
@@ -262,13 +267,13 @@ impl Applier<'_> {
         if !self.head.regime.serves(client, version) {
             return refuse_version(&bundle.commands, version);
         }
-        let first = CommandName {
+        let name = CommandName {
+            chain: self.head.chain,
             slot: context.slot,
-            session: bundle.session,
-            sequence: bundle.sequence,
-            index: 0,
+            signature: bundle.signature,
+            index: None,
         };
-        let watch = self.setting.oversight.watch(first, bundle);
+        let watch = self.setting.oversight.watch(name, bundle);
         if watch.has_skips() {
             self.head.regime.leave_behind();
         }
@@ -279,10 +284,14 @@ impl Applier<'_> {
         let packed = Packed(ran.outputs.into());
         let digest = outputs_digest(&bundle.session, bundle.sequence, &packed);
         let outputs = Outputs { packed, digest };
+        self.remember(bundle, Some(outputs.clone()));
+        Past::Applied(outputs)
+    }
+
+    fn remember(&mut self, bundle: &Bundle, outputs: Option<Outputs>) {
         let limits = (self.setting.rules.sessions, self.head.regime.rules);
         self.clients
-            .record(bundle, self.head.round, outputs.clone(), limits);
-        Past::Applied(outputs)
+            .record(bundle, self.head.round, outputs, limits);
     }
 }
 

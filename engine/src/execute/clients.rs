@@ -103,13 +103,13 @@ impl ClientTable {
         &mut self,
         bundle: &Bundle,
         round: Round,
-        outputs: Outputs,
+        outputs: Option<Outputs>,
         (limit, rules): (usize, Ruleset),
     ) {
         let latest = Latest {
             sequence: bundle.sequence,
             round,
-            outputs: Some(outputs),
+            outputs,
         };
         self.kept_bytes = self.kept_bytes.saturating_add(latest.bytes());
         let replaced = self.sessions.insert(bundle.session, latest);

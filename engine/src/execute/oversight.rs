@@ -1,8 +1,11 @@
 //! Knows which command is being applied, and which an operator has ordered skipped.
 
-use std::sync::{
-    Mutex, PoisonError,
-    atomic::{AtomicU32, Ordering},
+use std::{
+    ops::RangeInclusive,
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicU32, Ordering},
+    },
 };
 
 use crate::{
@@ -32,7 +35,8 @@ impl Cursor {
         let held = self.bundle.lock().unwrap_or_else(PoisonError::into_inner);
         let (name, bundle) = held.clone()?;
         let index = self.index.load(Ordering::Relaxed);
-        (index != NO_COMMAND).then_some((CommandName { index, ..name }, bundle))
+        let index = Some(index).filter(|index| *index != NO_COMMAND);
+        index.map(|_| (CommandName { index, ..name }, bundle))
     }
 }
 
@@ -42,7 +46,7 @@ pub(crate) struct Oversight<'a> {
     /// The tickets of the commands to skip.
     pub skips: &'a [Digest],
     pub cursor: Option<&'a Cursor>,
-    /// Hears of each command before any of the application's code sees it.
+    /// Hears of each command before any of the application's code sees it, and of each bundle's end.
     pub before_command: Option<&'a dyn Fn(CommandName)>,
 }
 
@@ -54,15 +58,15 @@ impl<'a> Oversight<'a> {
         }
     }
 
-    /// `first` names the bundle's first command.
-    pub(super) fn watch(&self, first: CommandName, bundle: &Bundle) -> BundleWatch<'a> {
+    /// `name` has no index.
+    pub(super) fn watch(&self, name: CommandName, bundle: &Bundle) -> BundleWatch<'a> {
         if let Some(cursor) = self.cursor {
-            cursor.set(Some((first, bundle.clone())));
+            cursor.set(Some((name, bundle.clone())));
         }
         BundleWatch {
             oversight: *self,
-            first,
-            skipped: first.indexes_among(self.skips),
+            name,
+            skipped: name.indexes_among(self.skips),
         }
     }
 }
@@ -71,8 +75,8 @@ impl<'a> Oversight<'a> {
 #[derive(Default)]
 pub(crate) struct BundleWatch<'a> {
     oversight: Oversight<'a>,
-    first: CommandName,
-    skipped: Vec<u32>,
+    name: CommandName,
+    skipped: Vec<RangeInclusive<u32>>,
 }
 
 impl BundleWatch<'_> {
@@ -86,15 +90,15 @@ impl BundleWatch<'_> {
     }
 
     pub(super) fn skips(&self, index: u32) -> bool {
-        self.skipped.contains(&index)
+        self.skipped.iter().any(|range| range.contains(&index))
     }
 
     /// The commands from `index` on are about to be decoded.
     pub(super) fn prepare(&self, index: u32) {
         if let Some(tell) = self.oversight.before_command {
             tell(CommandName {
-                index,
-                ..self.first
+                index: Some(index),
+                ..self.name
             });
         }
         self.apply(if self.is_close() { index } else { NO_COMMAND });
@@ -110,6 +114,9 @@ impl BundleWatch<'_> {
 
 impl Drop for BundleWatch<'_> {
     fn drop(&mut self) {
+        if let Some(tell) = self.oversight.before_command {
+            tell(self.name);
+        }
         if let Some(cursor) = self.oversight.cursor {
             cursor.set(None);
         }

@@ -87,14 +87,13 @@ impl Regime {
         }
     }
 
-    /// That of a log which starts with `build`. All replicas are taken to have it.
-    pub(super) fn founded_by(build: Version, quorum: Quorum) -> Result<Regime, String> {
-        let stance = Stance::Has;
+    /// That of a log whose `first` batch announces so. All replicas are taken to have that build.
+    pub(super) fn founded_by(first: Announcement, quorum: Quorum) -> Result<Regime, String> {
         Ok(Regime {
-            rules: Ruleset::of(build.framework)?,
+            rules: Ruleset::of(first.build.framework)?,
             founded: true,
-            oldest_client: build.app,
-            builds: vec![Some(Announcement { build, stance }); quorum.n()],
+            oldest_client: first.oldest_client,
+            builds: vec![Some(first); quorum.n()],
             checkpoints_due: 0,
         })
     }

@@ -41,15 +41,19 @@ pub(crate) enum Care {
 }
 
 fn describe(name: CommandName, bundle: &Bundle) -> Option<StuckCommand> {
-    let command = bundle.commands.items().nth(name.index as usize)?;
+    let command = match name.index {
+        Some(index) => bundle.commands.items().nth(index as usize)?,
+        None => &[],
+    };
     let shown = &command[..command.len().min(SHOWN_BYTES)];
     Some(StuckCommand {
         slot: name.slot,
-        client: name.session.client,
+        client: bundle.session.client,
         index: name.index,
         size: command.len() as u64,
         start: shown.escape_ascii().to_string(),
         ticket: name.ticket(),
+        round_ticket: name.round_ticket(),
     })
 }
 
@@ -92,10 +96,15 @@ impl Poison {
             Stage::Declined(name) if mark.run == entering.run => Some(name),
             Stage::Declined(_) | Stage::Round => None,
         });
-        let suspect = suspect.filter(|name| !self.skips.contains(&name.ticket()));
+        let is_skipped = |ticket| self.skips.contains(&ticket);
+        let suspect =
+            suspect.filter(|name| !is_skipped(name.ticket()) && !is_skipped(name.round_ticket()));
         self.stuck = suspect.and_then(|name| {
             let mut bundles = batches.iter().flat_map(|(_, batch)| &batch.bundles);
-            describe(name, bundles.find(|bundle| name.is_in(bundle))?)
+            describe(
+                name,
+                bundles.find(|bundle| bundle.signature == name.signature)?,
+            )
         });
         if let Some(name) = suspect.filter(|_| self.stuck.is_some()) {
             let stage = Stage::Declined(name);

@@ -114,7 +114,10 @@ impl OwnLane {
             true if regime.awaits_confirmation(in_force, facts.quorum()) => Stance::Confirms,
             _ => Stance::Has,
         };
-        Announcement { build, stance }
+        Announcement {
+            stance,
+            ..facts.setup.app.announcement()
+        }
     }
 
     pub fn insist(&mut self) {
@@ -278,7 +281,7 @@ impl OwnLane {
                 .held()
                 .get(digest)
                 .filter(|held| held.batch.digest() == *digest);
-            let welcome = held.filter(|held| may_follow(facts, held.build));
+            let welcome = held.filter(|held| may_follow(facts, held.announcement));
             welcome
                 .and_then(|held| held.batch.decode())
                 .is_some_and(|batch| !is_padded(facts, &batch) && facts.setup.admits(&batch))

@@ -11,7 +11,7 @@ use crate::{
     id::Digest,
     pace::{EarlyPasses, Missing, RoundTimers, Timing},
     peers::{Offence, Peer},
-    version::Version,
+    version::Announcement,
     wire::Offer,
 };
 
@@ -57,7 +57,7 @@ impl Offers<'_> {
         let held = self.facts.journal.held().get(&digest)?;
         let is_welcome = !held.padded
             && held.label == Some(head.next_label(peer.id))
-            && may_follow(self.facts, held.build);
+            && may_follow(self.facts, held.announcement);
         let is_final = owners.is_some() || offer.is_some_and(|offer| offer.round == present);
         if is_welcome {
             Some(value)
@@ -119,9 +119,10 @@ impl Offers<'_> {
     }
 }
 
-/// Whether a batch of that `build` may enter the log. The first batch sets the rules.
-pub(super) fn may_follow(facts: Facts, build: Option<Version>) -> bool {
-    build.is_some_and(|build| facts.head().regime.founded || build == facts.setup.app.build())
+/// Whether a batch with that `announcement` may enter the log. The first batch sets the rules.
+pub(super) fn may_follow(facts: Facts, announcement: Option<Announcement>) -> bool {
+    let is_founded = facts.head().regime.founded;
+    announcement.is_some_and(|given| is_founded || given == facts.setup.app.announcement())
 }
 
 /// Whether most of the batch has already applied. Every replica would write it to disk for nothing.

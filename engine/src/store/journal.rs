@@ -22,7 +22,7 @@ use crate::{
     id::{Digest, Epoch, Round, Timestamp},
     lineage::Lineage,
     seal::Bulk,
-    version::Version,
+    version::Announcement,
 };
 
 /// One round's votes of this replica, by lane.
@@ -32,7 +32,7 @@ pub(crate) type Votes = (Round, Vec<Row<Value>>);
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Held {
     pub label: Option<BatchLabel>,
-    pub build: Option<Version>,
+    pub announcement: Option<Announcement>,
     /// Most of it had already applied when it was offered.
     pub padded: bool,
     pub batch: Bulk<EncodedBatch>,
@@ -232,10 +232,9 @@ impl Journal {
 
     pub fn hold(&mut self, digest: Digest, batch: EncodedBatch) {
         let (label, announcement) = batch.front().unzip();
-        let build = announcement.flatten().map(|announced| announced.build);
         let held = Held {
             label,
-            build,
+            announcement: announcement.flatten(),
             padded: false,
             batch: Bulk(batch),
         };

@@ -6,11 +6,12 @@ use super::{handle::Store, names::SKIPS};
 use crate::id::Digest;
 
 /// An order matters only until two checkpoints have followed it, so the oldest can go.
-const MAX_SKIPS: usize = 64;
+const MAX_SKIPS: usize = 1024;
 const PURPOSE: &str = "smr skips 1";
 
 impl Store {
-    /// Their tickets. If the file is damaged there are none, and the operator is asked again.
+    /// Their tickets. If the file is damaged there are none, and a replay of such a command kills
+    /// this replica, which then needs an empty data folder.
     pub(crate) fn skips(&self) -> io::Result<Vec<Digest>> {
         let stored = self.read_hashed(SKIPS, PURPOSE)?;
         Ok(stored.and_then(Result::ok).unwrap_or_default())

@@ -25,26 +25,29 @@ impl Assessment {
         commands
     }
 
-    /// Why `command` must not be skipped now. No single replica may bring a skip about, nor may
-    /// one undo a command that its client can have been told of.
-    fn objection(&self, command: &StuckCommand, quorum: Quorum) -> Option<String> {
-        let count = |is: &dyn Fn(&Status) -> bool| self.statuses().filter(|(_, s)| is(s)).count();
-        let has_order = |status: &Status| status.skips.contains(&command.ticket);
-        let named = count(&|status| has_order(status) || status.stuck.as_ref() == Some(command));
-        let survived = count(&|status| !has_order(status) && status.applied_slot > command.slot);
-        if survived >= quorum.weak() {
-            Some(format!(
-                "{survived} replicas have applied it, so it stands; the others take their state, \
-                 or try it again"
-            ))
-        } else if named < quorum.weak() {
-            Some(format!(
+    /// Why `command` must not be skipped by `ticket`. A silent replica may have applied it, so
+    /// at most `t` may be silent: too few to have answered its client.
+    fn objection(&self, command: &StuckCommand, ticket: &Digest, quorum: Quorum) -> Option<String> {
+        let without_order = || {
+            self.statuses()
+                .filter(|(_, status)| !status.skips.contains(ticket))
+        };
+        let is_elsewhere = |(_, status): &(_, &Status)| status.stuck.as_ref() != Some(command);
+        let named = self.statuses().count() - without_order().filter(is_elsewhere).count();
+        let survivor = without_order().find(|(_, status)| status.applied_slot > command.slot);
+        // One that was down at the skip has since taken its peers' state.
+        let is_under_way = without_order().count() + quorum.t() < self.statuses().count();
+        match survivor.filter(|_| !is_under_way) {
+            Some((replica, _)) => Some(format!(
+                "replica {replica} says that it has applied it, so its client may have been told; \
+                 give the others what that one has, and restart them, or stop that one if it lies"
+            )),
+            None if named < quorum.live() => Some(format!(
                 "it takes {} replicas that name it, and {named} do; start the others until they \
                  stay up",
-                quorum.weak()
-            ))
-        } else {
-            None
+                quorum.live()
+            )),
+            None => None,
         }
     }
 
@@ -65,16 +68,28 @@ impl Operator {
     /// they have the order. The command's client gets
     /// [`Error::SkippedByOrder`](crate::Error::SkippedByOrder).
     ///
-    /// It fails unless `t + 1` replicas name the command, and no `t + 1` have applied it.
+    /// It fails unless `n - t` replicas name the command, and none says that it has applied it.
     pub async fn skip(&self, command: &StuckCommand) -> Result<Assessment, OperatorError> {
+        self.skip_by(command, command.ticket).await
+    }
+
+    /// Like [`skip`](Self::skip), for every command of its round. Each client gets that error.
+    pub async fn skip_round(&self, command: &StuckCommand) -> Result<Assessment, OperatorError> {
+        self.skip_by(command, command.round_ticket).await
+    }
+
+    async fn skip_by(
+        &self,
+        command: &StuckCommand,
+        ticket: Digest,
+    ) -> Result<Assessment, OperatorError> {
         let now = self.assess().await;
-        if let Some(why) = now.objection(command, self.cluster.quorum()) {
+        if let Some(why) = now.objection(command, &ticket, self.cluster.quorum()) {
             return Err(OperatorError(format!("{command} was not skipped: {why}")));
         }
-        let lacks = |status: &Status| !status.skips.contains(&command.ticket);
+        let lacks = |status: &Status| !status.skips.contains(&ticket);
         let what = "some replicas do not have the order";
-        self.see_through((Ruling::Skip, command.ticket), lacks, what)
-            .await
+        self.see_through((Ruling::Skip, ticket), lacks, what).await
     }
 
     /// Switches to `version` although some replicas lack it, and returns how things stand once it

@@ -15,7 +15,6 @@ use crate::{
     machine::{Context, StateMachine},
     request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, tag},
     settings::Rules,
-    version::{Announcement, Stance},
 };
 
 /// Notes each command, and answers with as many bytes as it asks for.
@@ -56,10 +55,7 @@ fn bundle(channel: u32, sequence: u64, born: Round, commands: &[(u64, usize)]) -
 fn round(state: &mut State<Notes>, bundles: Vec<Bundle>, others: [Option<Value>; 3]) -> Effects {
     let label = state.head.next_label(ReplicaId::new(0));
     let application = Application::new(Notes::default);
-    let announcement = Announcement {
-        build: application.build(),
-        stance: Stance::Has,
-    };
+    let announcement = application.announcement();
     let batch = Batch {
         label,
         announcement: (!state.head.regime.is_unannounced()).then_some(announcement),
@@ -184,7 +180,7 @@ fn a_new_epoch_forgets_outputs_that_lack_their_digest() {
     };
     state
         .clients
-        .record(&spoiled, Round(0), outputs, (3, Ruleset::Fair));
+        .record(&spoiled, Round(0), Some(outputs), (3, Ruleset::Fair));
     state.clients.start_epoch(Round(1));
     assert!(matches!(
         state.clients.past(&sound),

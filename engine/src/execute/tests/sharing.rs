@@ -87,7 +87,7 @@ fn outputs_of_one_key_push_out_another_keys_only_under_the_first_rules() {
                 packed,
                 digest: Default::default(),
             };
-            table.record(bundle, Round(round), outputs, (100, rules));
+            table.record(bundle, Round(round), Some(outputs), (100, rules));
         };
         let victim = of_key(1, bundle(0, 1, Round(0), &[]));
         record(&victim, 0, 1 << 20);
@@ -101,4 +101,11 @@ fn outputs_of_one_key_push_out_another_keys_only_under_the_first_rules() {
         matches!(table.past(&victim), Some(clients::Past::Applied(_)))
     });
     assert_eq!(kept, [false, true]);
+}
+
+#[test]
+fn a_bundle_from_the_future_has_one_turn() {
+    let ([_, mut state], unborn) = (both_rules(), bundle(0, 1, Round(u64::MAX), &[(1, 0)]));
+    let turns = [(); 2].map(|()| round(&mut state, vec![unborn.clone()], [PASS; 3]).fruitful);
+    assert_eq!((turns, state.app.0.len()), ([true, false], 0));
 }

@@ -8,7 +8,7 @@ use super::*;
 use crate::{
     machine::Previous,
     store::Fault,
-    version::{Dialect, Version},
+    version::{Announcement, Dialect, Stance, Version},
 };
 
 /// Takes other commands than [`Notes`].
@@ -57,7 +57,11 @@ impl Log {
             };
             let batch = Batch {
                 label: self.state.head.next_label(ReplicaId::new(lane)),
-                announcement: Some(Announcement { build, stance }),
+                announcement: Some(Announcement {
+                    build,
+                    oldest_client: app,
+                    stance,
+                }),
                 stamp: Timestamp(10),
                 audit: false,
                 nonce: None,
@@ -176,18 +180,48 @@ fn a_snapshot_is_refused_by_a_program_with_other_types_in_its_fields() {
     read_as::<_, Vec<Door>>(vec![Door::Open, Door::Shut]).unwrap();
 }
 
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Queue(#[serde(serialize_with = "as_map")] Vec<(u8, ())>);
+
+fn as_map<S: Serializer>(entries: &[(u8, ())], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(entries.iter().copied())
+}
+
+fn under_the_first_rules<T>(balances: T) -> State
+where
+    Holder<T>: StateMachine,
+{
+    let mut state = State::first(4, Holder { balances }).erase();
+    state.head.regime = Regime::unannounced();
+    state
+}
+
+fn snapshot(state: &State) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    state.write(&mut bytes).unwrap();
+    bytes
+}
+
 /// A restored state must hash to the digest that it was certified with.
 #[test]
 fn nans_and_maps_keep_their_first_bytes_under_the_first_rules() {
-    fn as_map<S: Serializer>(entries: &[(u8, ())], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(entries.iter().copied())
-    }
-    #[derive(Clone, Serialize, Deserialize)]
-    struct Queue(#[serde(serialize_with = "as_map")] Vec<(u8, ())>);
+    let state = under_the_first_rules((f32::from_bits(0xffc0_0001), Queue(vec![(2, ()), (1, ())])));
+    assert!(snapshot(&state).ends_with(&[1, 0, 0xc0, 0xff, 2, 1, 2]));
+}
 
-    let balances = (f32::from_bits(0xffc0_0001), Queue(vec![(2, ()), (1, ())]));
-    let (mut state, mut bytes) = (State::first(4, Holder { balances }).erase(), Vec::new());
-    state.head.regime = Regime::unannounced();
-    state.write(&mut bytes).unwrap();
-    assert!(bytes.ends_with(&[1, 0, 0xc0, 0xff, 2, 1, 2]));
+/// One replica ran on, and the other was restored from a snapshot, which sorted its map.
+#[test]
+fn orders_that_the_first_rules_hid_do_not_part_replicas_at_the_switch() {
+    let [ran_on, restored] = [[2, 1], [1, 2]].map(|keys| {
+        let state = under_the_first_rules(Queue(keys.map(|key| (key, ())).into()));
+        let mut log = Log {
+            build: Application::new(Holder::<Queue>::default),
+            state,
+        };
+        log.say(&[0, 1, 2].map(|lane| (lane, 0, Stance::Insists)))
+            .unwrap();
+        assert_eq!(log.state.head.regime.rules, Ruleset::Fair);
+        snapshot(&log.state)
+    });
+    assert_eq!(ran_on, restored);
 }

@@ -183,15 +183,16 @@ fn a_new_cluster_starts_at_the_newest_version_with_a_replica_down() {
     for node in [A, B, C] {
         deploy(&mut world, node, &second::<true>());
     }
-    let old_client = world.submit(A, (0, Access::Add(1)));
+    write(&mut world, A);
+    assert!(has_switched(&world, A) && upgrades_seen(&mut world) == 0);
+    (world.dialect.oldest, world.dialect.newest) = (2, 2);
+    let too_new = world.submit(A, (0, Access::Add(1)));
     world.await_answers().unwrap();
-    let told = format!("{:?}", world.ending(old_client));
+    let told = format!("{:?}", world.ending(too_new));
     assert!(
-        told.contains("OtherVersion { client: 0, cluster: 1 }"),
+        told.contains("OtherVersion { client: 2, cluster: 1 }"),
         "{told}"
     );
-    world.dialect.newest = 1;
-    assert_eq!(upgrades_seen(&mut world), 0);
 }
 
 /// Each replica gets the build at a drawn moment, amid the faults and attacks of the seed.

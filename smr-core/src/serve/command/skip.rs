@@ -28,6 +28,9 @@ pub struct Skip {
     /// Skip the command that has this ticket
     #[arg(long, value_name = "ID")]
     ticket: Option<Digest>,
+    /// Skip all commands of its round, as when a client has sent many such
+    #[arg(long, requires = "ticket")]
+    whole_round: bool,
     /// The authority's key file [default: DIR/authority.key]
     #[arg(long, value_name = "FILE")]
     authority: Option<PathBuf>,
@@ -50,7 +53,10 @@ impl Skip {
         let Some(ticket) = self.ticket else {
             for (command, replicas) in &stuck {
                 say(format!("{command} stops {}", names(replicas)))?;
-                say(format!("It starts with: {}", plain(&command.start)))?;
+                say(match command.index {
+                    Some(_) => format!("It starts with: {}", plain(&command.start)),
+                    None => "Any of the round's commands may be the cause, so all would go.".into(),
+                })?;
                 say(format!("To skip it: {again} --ticket {}", command.ticket))?;
             }
             if stuck.is_empty() {
@@ -63,11 +69,17 @@ impl Skip {
             let why = "no replica is stuck at a command with that ticket, so nothing was ordered";
             return Err(format!("{why}; `{again}` says how it stands").into());
         };
-        let after = operator.skip(command).await?;
+        let (after, ticket) = match self.whole_round {
+            true => (operator.skip_round(command).await?, command.round_ticket),
+            false => (operator.skip(command).await?, ticket),
+        };
         let replies = after.replies();
         let lacking = replies.filter(|(_, reply)| !reply.is_ok_and(|s| s.skips.contains(&ticket)));
         let lacking = Vec::from_iter(lacking.map(|(replica, _)| replica));
-        say(format!("Skipped {command}."))?;
+        say(match ticket == command.round_ticket {
+            true => format!("Skipped the round that has slot {}.", command.slot),
+            false => format!("Skipped {command}."),
+        })?;
         if !lacking.is_empty() {
             say(format!(
                 "The order did not reach {}. Run this again for any replica that stops at the command.",

@@ -112,3 +112,31 @@ fn a_mended_build_applies_the_command_with_no_order() {
     let results = branch.runtime.block_on(results).unwrap();
     assert_eq!(results, [Ok(120), Ok(120), Ok(123)]);
 }
+
+#[test]
+fn a_death_after_the_commands_blames_none_of_them_and_their_round_is_skipped() {
+    let mut branch = Branch::start("1h");
+    let results = poison(&mut branch, ALL, Command::AbortLater);
+    let shown = branch.operate("", "skip --dir .").unwrap();
+    assert!(shown.starts_with("the end of the round"), "{shown}");
+    let (_, ticket) = shown.trim().rsplit_once(' ').unwrap();
+    let order = format!("skip --dir . --ticket {ticket} --whole-round");
+
+    // Those two might have applied it, and answered.
+    branch.freeze(2);
+    branch.freeze(3);
+    assert!(
+        branch
+            .operate("", &order)
+            .unwrap_err()
+            .contains("it takes 3 replicas that name it")
+    );
+    branch.thaw(2);
+    branch.thaw(3);
+    branch.operate("", &order).unwrap();
+    assert_eq!(
+        branch.runtime.block_on(results).unwrap(),
+        vec![Err(Error::SkippedByOrder); 3]
+    );
+    assert_eq!(branch.deposit(0), 100);
+}
