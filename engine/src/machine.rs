@@ -12,7 +12,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     codec,
     id::{Epoch, PublicKey, Slot, Timestamp},
-    meter,
+    meter, outbox,
 };
 
 /// A deterministic state that every replica holds a copy of.
@@ -38,6 +38,27 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
     /// Applies one command. The result must depend on the arguments alone. A
     /// panic becomes an error for that client, and keeps what was changed before it.
     fn apply(&mut self, command: Self::Command, context: &Context) -> Self::Output;
+
+    /// Whether a client should first put `command` to [`query`](Self::query), outside the log.
+    fn is_query(_command: &Self::Command) -> bool {
+        false
+    }
+
+    /// Gives what `apply` would give for a command that changes nothing. With `None`, and
+    /// whenever replicas differ, the command goes through the log and `apply` instead.
+    fn query(&self, _command: &Self::Command, _context: &Context) -> Option<Self::Output> {
+        None
+    }
+
+    /// The agreed time at which [`wake`](Self::wake) is next due, as a function of the state
+    /// alone. It is asked often, so it must be quick.
+    fn wake_at(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// Called once at the start of a round whose time has reached [`wake_at`](Self::wake_at).
+    /// An idle cluster runs a round for that. The context's client is the default key.
+    fn wake(&mut self, _context: &Context) {}
 
     /// Shows the next few commands before they apply, so that a large state can bring what
     /// they touch into the processor's cache. It must change no result.
@@ -137,5 +158,15 @@ impl Context {
     #[inline]
     pub fn charge(&self, nanos: u64) {
         meter::charge(nanos);
+    }
+
+    /// Notifies those who subscribe to `topic`, or to a prefix of it. Call it from `apply`,
+    /// `wake` or `end_round`.
+    ///
+    /// # Panics
+    /// If the two take over 4 MiB, or one command emits over 16 MiB in all. Its client then gets
+    /// an error, as for any panic.
+    pub fn emit(&self, topic: impl AsRef<[u8]>, payload: impl AsRef<[u8]>) {
+        outbox::emit(topic.as_ref(), payload.as_ref());
     }
 }

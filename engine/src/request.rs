@@ -79,6 +79,12 @@ pub mod tag {
     pub const OTHER_VERSION: u8 = 5;
     /// The command did not apply, by an operator's order.
     pub const SKIPPED: u8 = 6;
+    /// A position follows in 16 bytes, and then the output that it comes after.
+    pub const POSITION: u8 = 7;
+    /// A query's command must go through the log.
+    pub const DECLINED: u8 = 8;
+    /// A query's output is long, and its digest follows.
+    pub const DIGEST: u8 = 9;
 }
 
 /// When a bundle's commands may apply.
@@ -86,8 +92,29 @@ pub mod tag {
 pub struct Terms {
     /// When they were sent. They wait while the agreed time is far behind that.
     pub sent: Timestamp,
+    /// How they are meant.
+    pub manner: Manner,
+}
+
+/// How commands are meant. Only those of one manner share a bundle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Manner {
     /// The versions of the state machine that they are written for.
     pub dialect: Dialect,
+    /// What their client wants back.
+    pub wish: Wish,
+}
+
+/// What a client wants for each command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Wish {
+    /// Its output.
+    #[default]
+    Output,
+    /// That, and the position among the notifications that follows it.
+    Both,
+    /// Only that position. The command is not looked at.
+    Position,
 }
 
 /// Commands under one signature, applied in order and at most once.
@@ -115,10 +142,20 @@ impl Bundle {
     pub fn digest(&self, cluster: &Digest) -> Digest {
         let name = name(&self.session, self.sequence);
         let (born, commands) = (self.born.0.to_le_bytes(), &self.commands.0[..]);
-        let Some(Terms { sent, dialect }) = self.terms else {
+        let Some(Terms {
+            sent,
+            manner: Manner { dialect, wish },
+        }) = self.terms
+        else {
             return Digest::of("smr bundle 1", &[&cluster.0, &name, &born, commands]);
         };
-        let terms = [sent.0, dialect.oldest.into(), dialect.newest.into()].map(u64::to_le_bytes);
+        let terms = [
+            sent.0,
+            dialect.oldest.into(),
+            dialect.newest.into(),
+            wish as u64,
+        ]
+        .map(u64::to_le_bytes);
         let terms = terms.as_flattened();
         Digest::of("smr bundle 2", &[&cluster.0, &name, &born, terms, commands])
     }

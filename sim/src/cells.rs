@@ -35,6 +35,14 @@ impl StateMachine for Cells {
     fn apply(&mut self, (cell, access): (u8, Access), _: &Context) -> u64 {
         access.apply(self.values.entry(cell).or_default())
     }
+
+    fn is_query((_, access): &(u8, Access)) -> bool {
+        *access == Access::Read
+    }
+
+    fn query(&self, (cell, _): &(u8, Access), _: &Context) -> Option<u64> {
+        Some(self.values.get(cell).copied().unwrap_or(0))
+    }
 }
 
 impl App<Cells> {
@@ -72,12 +80,8 @@ impl World<Cells> {
                 started: record.started,
                 returned,
             };
-            let place = self
-                .checks
-                .history
-                .of(CallId(id))
-                .map(|sighting| sighting.index);
-            Some((place.unwrap_or(u64::MAX), call))
+            let place = self.checks.history.place(CallId(id));
+            Some((place.unwrap_or((u64::MAX, true)), call))
         });
         let mut calls: Vec<_> = calls.collect();
         calls.sort_by_key(|(place, _)| *place);

@@ -14,7 +14,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use smr_engine::{
     Context, PublicKey, Slot, StateMachine, Timestamp,
     codec::{self, Survey},
-    meter,
+    meter, outbox,
 };
 
 use crate::{
@@ -63,6 +63,11 @@ pub enum Flaw {
     /// A command, an output or the state does not encode, or does not decode to what it was.
     #[error("{0}")]
     Encoding(String),
+    /// A read gives one output outside the log, and another in it.
+    #[error(
+        "`query` and `apply` give different outputs for command {0}; have `apply` call `query`"
+    )]
+    QueryDiffers(u64),
     /// A running cluster could not go from the old version to the new one.
     #[error("{0}")]
     Upgrade(String),
@@ -224,7 +229,7 @@ impl<S: StateMachine> Step<S> {
             Err(format!("another output for command {}", self.number))
         } else if after != self.after {
             Err(format!(
-                "another snapshot, size or charge after command {}",
+                "another snapshot, size, charge, timer or notification after command {}",
                 self.number
             ))
         } else {
@@ -239,17 +244,30 @@ fn apply<S: StateMachine>(
     context: &Context,
     inspect: impl FnOnce(&S::Output) -> Result<(), Flaw>,
 ) -> Result<(Option<Bytes>, blake3::Hash), Flaw> {
-    let command = codec::decode(command).map_err(cannot("decode a command"))?;
-    meter::take();
-    let output = catch_unwind(AssertUnwindSafe(|| state.apply(command, context))).ok();
-    let charged = meter::take();
-    state.end_round(context);
+    let command: S::Command = codec::decode(command).map_err(cannot("decode a command"))?;
+    let ((queried, output, charged), emitted) = outbox::gather(|| {
+        if state.wake_at().is_some_and(|due| due <= context.time) {
+            state.wake(context);
+        }
+        let query = || S::is_query(&command).then(|| state.query(&command, context))?;
+        let queried = catch_unwind(AssertUnwindSafe(query)).ok().flatten();
+        meter::take();
+        let output = catch_unwind(AssertUnwindSafe(|| state.apply(command, context))).ok();
+        let charged = meter::take();
+        state.end_round(context);
+        (queried, output, charged)
+    });
+    if let Some(queried) = queried
+        && Some(canonical(&queried)) != output.as_ref().map(canonical)
+    {
+        return Err(Flaw::QueryDiffers(context.slot.0));
+    }
     output.as_ref().map_or(Ok(()), inspect)?;
     let output = output.as_ref().map(canonical).transpose();
     let output = output.map_err(cannot("encode an output"))?;
     let mut hasher = blake3::Hasher::new();
     hasher.update(&state.size_hint().to_le_bytes());
-    hasher.update(&charged.to_le_bytes());
+    hasher.update(&codec::encode(&(charged, emitted, state.wake_at())).unwrap_or_default());
     (state.snapshot(&mut hasher)).map_err(cannot("write a snapshot"))?;
     Ok((output, hasher.finalize()))
 }

@@ -45,7 +45,7 @@ pub fn check_upgrade<Old: StateMachine, New: StateMachine>(
         let result = deployed.try_command(&bytes, &context);
         if kept.try_command(&bytes, &context) != result {
             return Err(differs(format!(
-                "another output or charge for command {number}"
+                "another output, charge or notification for command {number}"
             )));
         }
         compare_states(&build, &deployed, &kept, &format!("after command {number}"))?;

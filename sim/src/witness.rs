@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use smr_engine::{Context, Digest, StateMachine, codec};
+use smr_engine::{Context, Digest, StateMachine, Timestamp, codec};
 
 /// Names a command within a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub struct Sighting {
     pub context: Context,
     /// Its encoded output, unless it had none.
     pub output: Option<Bytes>,
+    /// It was answered outside the log.
+    pub is_query: bool,
 }
 
 thread_local! {
@@ -87,6 +89,7 @@ impl<S: StateMachine> StateMachine for Witness<S> {
                 command,
                 context: *context,
                 output: None,
+                is_query: false,
             });
         });
         self.count = self.count.wrapping_add(1);
@@ -98,6 +101,32 @@ impl<S: StateMachine> StateMachine for Witness<S> {
             }
         });
         output
+    }
+
+    fn is_query((_, command, _): &Self::Command) -> bool {
+        codec::decode(command).is_ok_and(|command| S::is_query(&command))
+    }
+
+    fn query(&self, (id, command, _): &Self::Command, context: &Context) -> Option<Option<Bytes>> {
+        let output = canonical(&self.app.query(&codec::decode(command).ok()?, context)?).ok();
+        let sighting = Sighting {
+            index: self.count,
+            id: *id,
+            command: command.clone(),
+            context: *context,
+            output: output.clone(),
+            is_query: true,
+        };
+        SEEN.with_borrow_mut(|seen| seen.push(sighting));
+        Some(output)
+    }
+
+    fn wake_at(&self) -> Option<Timestamp> {
+        self.app.wake_at()
+    }
+
+    fn wake(&mut self, context: &Context) {
+        self.app.wake(context);
     }
 
     fn end_round(&mut self, context: &Context) {

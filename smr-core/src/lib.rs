@@ -6,6 +6,7 @@
 //! | Try it in one process | [`LocalCluster`] |
 //! | Deploy it | [`App`] for a whole program, or [`Replica`] inside your own |
 //! | Send it commands | [`Client`] |
+//! | Hear of changes | [`Context::emit`] and [`Client::subscribe`] |
 //! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
@@ -46,7 +47,7 @@ mod serve;
 #[cfg(feature = "cli")]
 mod stderr;
 
-pub use client::{Client, QueryError, Remote};
+pub use client::{Client, Gap, QueryError, Remote, Subscription};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
 pub use failure::Failure;
 #[cfg(fuzzing)]
@@ -60,7 +61,8 @@ pub use smr_engine::{
     CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, Loss, OnDivergence, OnLoss,
     Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Round, Rules, Signature, Slot,
     SlotResult, StateMachine, Status, StuckCommand, Timestamp, Tuning, Version,
-    client::{Error, Outcome},
+    client::{Error, Notification, Outcome},
     codec,
+    feed::Position,
 };
 pub use smr_mvc::{Quorum, ReplicaId};

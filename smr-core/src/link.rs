@@ -37,6 +37,11 @@ pub(crate) const QUERY_LIFETIME: Duration = Duration::from_secs(60);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(15);
 /// The service that every replica has.
 pub(crate) const STATUS_SERVICE: &str = "smr.status";
+/// The service that gives notifications. It holds a question for up to that long.
+pub(crate) const WATCH_SERVICE: &str = "smr.watch.1";
+pub(crate) const WATCH_LIFETIME: Duration = Duration::from_secs(20);
+/// The most bytes of a subscriber's prefix that replicas look at.
+pub(crate) const MAX_PREFIX_BYTES: usize = 256;
 /// The service that takes an operator's order. The name carries the version of its encoding.
 pub(crate) const ORDER_SERVICE: &str = "smr.order.1";
 

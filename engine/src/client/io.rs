@@ -9,6 +9,7 @@ use super::error::Error;
 use crate::{
     crypto::{Membership, Signer},
     id::{Epoch, Round, Signature, Timestamp},
+    query::{Query, Reading},
     request::{Answer, Packed, Request},
 };
 
@@ -33,6 +34,8 @@ pub struct ClientSetup {
 pub enum ToReplica {
     /// For the engine.
     Request(Request),
+    /// For the engine too.
+    Query(Query),
     /// Asks for [`ToClient::Position`], which echoes this reading of the client's clock.
     Probe(Duration),
 }
@@ -42,6 +45,8 @@ pub enum ToReplica {
 pub enum ToClient {
     /// From the engine.
     Answer(Answer),
+    /// From the engine too.
+    Reading(Reading),
     /// The probe's stamp, and the engine's position and the wall clock when the probe came.
     Position(Duration, (Epoch, Round), Timestamp),
 }

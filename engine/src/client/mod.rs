@@ -11,8 +11,10 @@ mod flight;
 mod io;
 mod linger;
 mod positions;
+mod reads;
 mod route;
 mod submission;
+mod subscription;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -26,19 +28,20 @@ use self::{
     flight::{Ask, Flight},
     linger::Linger,
     positions::{PROBE_GAP, Positions},
+    reads::Reads,
     route::Route,
     submission::{BundleSize, Submission},
     tally::{Finding, Tally},
 };
 use crate::{
     id::{Round, Signature},
-    request::{Answer, Bundle, Packed, Refusal, Sequence, Session, Terms, Verdict},
-    version::Dialect,
+    request::{Answer, Bundle, Manner, Packed, Refusal, Sequence, Session, Terms, Verdict},
 };
 
 pub use self::{
     error::{Error, Outcome},
     io::{ClientOutput, ClientSetup, Completion, ToClient, ToReplica},
+    subscription::{Merger, Notification},
 };
 
 /// The most bundles in flight.
@@ -60,6 +63,7 @@ pub struct ClientCore<T> {
     positions: Positions,
     clocks: Clocks,
     size: BundleSize,
+    reads: Reads<T>,
     route: Route,
     linger: Linger,
     /// No submission times out before this.
@@ -84,6 +88,7 @@ impl<T> ClientCore<T> {
             positions: Positions::new(quorum),
             clocks: Clocks::new(quorum),
             size: BundleSize::default(),
+            reads: Reads::new(quorum),
             route: Route::new(quorum.replicas().collect(), setup.home, setup.instance),
             linger: Linger::default(),
             expiry: Duration::MAX,
@@ -98,10 +103,49 @@ impl<T> ClientCore<T> {
         &mut self,
         now: Duration,
         token: T,
-        commands: (Dialect, Packed),
+        commands: (Manner, Packed),
         timeout: Duration,
     ) {
-        let submission = Submission::new(now, token, commands, timeout);
+        self.enqueue(now, Submission::new(now, token, commands, timeout));
+    }
+
+    /// Like [`submit`](Self::submit), for commands that change nothing. They skip the log if
+    /// enough replicas answer alike.
+    pub fn query(
+        &mut self,
+        now: Duration,
+        token: T,
+        commands: (Manner, Packed),
+        timeout: Duration,
+    ) {
+        match Submission::new(now, token, commands, timeout) {
+            empty if empty.left == 0 => self.enqueue(now, empty),
+            submission => self.reads.submit(submission),
+        }
+    }
+
+    fn poll_reads(&mut self, now: Duration) {
+        self.reads.fire_timers(now, &mut self.route);
+        let ready = || {
+            let session = Session {
+                client: self.setup.signer.public(),
+                instance: self.setup.instance,
+                channel: 0,
+            };
+            let terms = Terms {
+                sent: self.clocks.at(now),
+                ..Terms::default()
+            };
+            self.positions.born(now).map(|_| (session, terms))
+        };
+        self.reads
+            .launch(now, ready, &mut self.route, &mut self.out);
+        for submission in mem::take(&mut self.reads.declined) {
+            self.enqueue(now, submission);
+        }
+    }
+
+    fn enqueue(&mut self, now: Duration, submission: Submission<T>) {
         if submission.left == 0 {
             submission.advance(now, 0, &mut Default::default(), &mut self.out);
             return;
@@ -141,6 +185,16 @@ impl<T> ClientCore<T> {
                 let round_trip = self.positions.note_echo(from, now.saturating_sub(asked));
                 self.route.set_round_trip(round_trip);
             }
+            ToClient::Reading(reading) => {
+                let (position, clock) = ((reading.epoch, reading.position), reading.clock);
+                if let Some(asked) =
+                    self.reads
+                        .receive(now, (from, reading), &self.route, &mut self.out)
+                {
+                    self.positions.record(from, asked, position);
+                    self.clocks.record(from, clock, asked, now);
+                }
+            }
             ToClient::Answer(answer) => self.answer(now, from, answer),
         }
     }
@@ -149,6 +203,7 @@ impl<T> ClientCore<T> {
     /// a second, an idle client keeps its idea of the log fresh; polled less often, its
     /// next command waits a round trip for that.
     pub fn poll(&mut self, now: Duration) -> Vec<ClientOutput<T>> {
+        self.poll_reads(now);
         if self.expiry <= now {
             self.expire(now);
         }
@@ -168,7 +223,10 @@ impl<T> ClientCore<T> {
     pub fn deadline(&self) -> Option<Duration> {
         let timers = self.flights.iter().map(Flight::deadline);
         let busy = !(self.queue.is_empty() && self.flights.is_empty());
-        busy.then(|| timers.fold(self.expiry.min(self.launch_at), Duration::min))
+        let log = busy.then(|| timers.fold(self.expiry.min(self.launch_at), Duration::min));
+        log.into_iter()
+            .chain(self.reads.deadline(&self.route))
+            .min()
     }
 
     fn answer(&mut self, now: Duration, from: ReplicaId, answer: Answer) {
@@ -339,12 +397,12 @@ impl<T> ClientCore<T> {
 
     fn pack(&mut self, now: Duration, channel: u32, born: Round) -> Flight<T> {
         let (mut bytes, mut parts, mut commands) = (Vec::new(), Vec::new(), 0);
-        let dialect = self
+        let manner = self
             .queue
             .front()
-            .map(|first| first.dialect)
+            .map(|first| first.manner)
             .unwrap_or_default();
-        while let Some(submission) = self.queue.front().filter(|next| next.dialect == dialect) {
+        while let Some(submission) = self.queue.front().filter(|next| next.manner == manner) {
             let taken = submission.pack(&mut bytes, commands, self.size);
             if taken == 0 {
                 break;
@@ -369,7 +427,7 @@ impl<T> ClientCore<T> {
             signature: Signature::default(),
             terms: Some(Terms {
                 sent: self.clocks.at(now),
-                dialect,
+                manner,
             }),
         };
         sign(&self.setup, &mut bundle);

@@ -8,10 +8,7 @@ use super::{
     error::Error,
     io::{ClientOutput, Completion},
 };
-use crate::{
-    request::{MAX_BUNDLE_COMMANDS, Packed},
-    version::Dialect,
-};
+use crate::request::{MAX_BUNDLE_COMMANDS, Manner, Packed};
 
 /// A bundle takes no further command past this size, so that large ones overlap.
 const BUNDLE_TARGET: usize = 1 << 20;
@@ -44,7 +41,7 @@ impl BundleSize {
 /// It is either queued or in one bundle, never in two: that keeps its order.
 pub(super) struct Submission<T> {
     token: T,
-    pub dialect: Dialect,
+    pub manner: Manner,
     /// The commands that have no output yet, and their number.
     commands: Bytes,
     pub left: usize,
@@ -70,18 +67,24 @@ impl<T> Submission<T> {
     pub fn new(
         now: Duration,
         token: T,
-        (dialect, commands): (Dialect, Packed),
+        (manner, commands): (Manner, Packed),
         timeout: Duration,
     ) -> Submission<T> {
+        let timeout = timeout.min(Duration::from_secs(u32::MAX.into()));
         Submission {
             token,
-            dialect,
+            manner,
             left: commands.items().count(),
             commands: commands.0,
             outputs: Vec::new(),
             timeout,
-            deadline: now.saturating_add(timeout),
+            deadline: now + timeout,
         }
+    }
+
+    /// When it was submitted, or last made progress.
+    pub fn began(&self) -> Duration {
+        self.deadline.saturating_sub(self.timeout)
     }
 
     /// Copies what fits into a bundle that holds `held` commands, and returns how many.

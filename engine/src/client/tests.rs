@@ -77,7 +77,7 @@ impl Script {
         self.core.submit(
             self.now,
             token,
-            (Dialect::default(), packed(commands)),
+            (Manner::default(), packed(commands)),
             TIMEOUT,
         );
         self.poll();
@@ -220,7 +220,7 @@ fn what_a_bundle_left_unapplied_goes_in_the_next_and_who_had_a_turn_goes_last() 
     script.core.submit(
         script.now,
         1,
-        (Dialect::default(), packed(&["a", "b"])),
+        (Manner::default(), packed(&["a", "b"])),
         TIMEOUT,
     );
     script.submit(2, &["c"]);

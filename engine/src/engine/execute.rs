@@ -59,6 +59,7 @@ impl Engine {
     ) -> Result<Effects, Fault> {
         let Memory {
             execution,
+            feed,
             sync,
             heal,
             ..
@@ -70,7 +71,8 @@ impl Engine {
             before_command: (care == Care::EachCommand).then_some(&mark),
         };
         let setting = self.setup.setting(execution.epoch(), oversight);
-        let effects = execution.apply(&mut self.app, setting, entry, batches)?;
+        let mut effects = execution.apply(&mut self.app, setting, entry, batches)?;
+        feed.extend(std::mem::take(&mut effects.emitted), execution.emitted());
         heal.recheck.note(execution, self.now);
         if effects.checkpoint {
             self.frozen

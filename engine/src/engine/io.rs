@@ -7,6 +7,7 @@ use super::job::{Done, Job};
 use crate::{
     loss::Order,
     order::Applied,
+    query::{Query, Reading},
     request::{Answer, Request},
     status::Event,
 };
@@ -19,6 +20,8 @@ pub enum Input {
     Link(ReplicaId, bool),
     /// A request from a client.
     Request(Request),
+    /// Read-only commands from a client, whose key the link has proved.
+    Query(Query),
     /// Asks for a checkpoint beyond the present position, as soon as the rules allow one.
     Checkpoint,
     /// An operator's word on a loss. One that does not bind this replica is ignored.
@@ -33,6 +36,8 @@ pub enum Output {
     Frame(ReplicaId, Bytes),
     /// Send this to the session's client, if it is connected.
     Answer(Answer),
+    /// Send this to the session's client too.
+    Reading(Reading),
     /// Run this off the ordering path, and feed its result back. One runs at a time.
     Job(Job),
     /// A round was applied. Replays from the replica's own disk are left out.

@@ -86,6 +86,9 @@ impl Engine {
         let Memory { sync, heal, .. } = &mut self.memory;
         heal.recheck = Recheck::resume(&self.store, self.setup.run(), sync.checkpoints.base());
         heal.poison = Poison::resume(&self.store)?;
+        self.memory
+            .feed
+            .extend(Vec::new(), self.memory.execution.emitted());
         let base = self.position();
         self.memory.journal.begin_load(contents.index.clone(), base);
         while let Some(entry) = self.next_stored_entry()? {

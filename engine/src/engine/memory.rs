@@ -12,15 +12,16 @@ use crate::{
     batch::Nonce,
     execute::{Execution, Head},
     facts::Facts,
+    feed::Feed,
     heal::{
         AuditTimer, Census, Consent, Divergence, Poison, Recheck, Recoverer, RollCall, StallWatch,
         Stop,
     },
     nonces::Nonces,
-    order::{Answers, OwnLane, Window},
+    order::{Answers, OwnLane, Readers, Window},
     pace::{EarlyPasses, Resend, Retry, RoundTimers, Summons, Trail},
     peers::Peers,
-    seal::fingerprint,
+    seal::{Bulk, fingerprint},
     setup::Setup,
     store::{Journal, Standing},
     sync::{CatchUp, Checkpointer, Downloader, Uploads},
@@ -35,6 +36,7 @@ pub struct Memory {
     pub(super) nonces: Nonces,
     pub(super) journal: Journal,
     pub(super) execution: Execution,
+    pub(super) feed: Bulk<Feed>,
     pub(super) peers: Peers,
     pub(super) pace: PaceMemory,
     pub(super) order: OrderMemory,
@@ -59,6 +61,7 @@ pub(super) struct OrderMemory {
     pub lane: OwnLane,
     pub window: Window,
     pub answers: Answers,
+    pub readers: Readers,
 }
 
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
@@ -121,6 +124,7 @@ impl Memory {
             nonces,
             journal: Journal::default(),
             execution: Execution::first(setup.quorum().n()),
+            feed: Bulk::default(),
             peers: Peers::new(setup),
             pace: PaceMemory {
                 timers: RoundTimers::default(),
@@ -163,6 +167,7 @@ impl Memory {
     pub(super) fn split<'a>(&'a mut self, setup: &'a Setup) -> (Facts<'a>, Parts<'a>) {
         let Memory {
             life: _,
+            feed: _,
             nonces,
             journal,
             execution,

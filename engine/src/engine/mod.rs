@@ -14,7 +14,7 @@
 //! | `give_up`, `repair` | Give up history; reload or stop |
 //! | `load` | Build memory from the disk |
 //! | `order`, `commit` | Offer, vote, apply and answer; sync |
-//! | `execute` | Apply one round |
+//! | `execute`, `read`, `wake` | Apply one round; answer queries; mind the state machine's timer |
 //! | `state`, `memory`, `io`, `job` | The types |
 
 mod checkpoint;
@@ -27,6 +27,7 @@ mod job;
 mod load;
 mod memory;
 mod order;
+mod read;
 mod receive;
 mod recover;
 mod repair;
@@ -34,6 +35,7 @@ mod run;
 mod send;
 mod state;
 mod status;
+mod wake;
 mod watch;
 
 pub use self::{

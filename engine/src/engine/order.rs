@@ -52,7 +52,7 @@ impl Engine {
     }
 
     fn offer(&mut self) {
-        let (stamp, notices) = (self.now.wall, self.notices());
+        let (stamp, notices, wake) = (self.now.wall, self.notices(), self.is_wake_due());
         let (facts, timing, Parts { pace, order, .. }) = self.split();
         order.window.recycle(facts);
         let inputs = OfferInputs {
@@ -63,11 +63,12 @@ impl Engine {
             timing,
             stamp,
             notices,
+            wake,
         };
         let had_offered = order.lane.offer().is_some();
         let Offered { batch, replies } = order.lane.make_offer(&mut pace.early, inputs);
         if !had_offered && order.lane.offer().is_some() {
-            pace.summons.join(order.window.callers(facts));
+            pace.summons.join(order.window.callers(facts), wake);
         }
         self.answer(replies);
         if let Some((digest, batch)) = batch {

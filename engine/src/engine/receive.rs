@@ -22,6 +22,7 @@ impl Engine {
     pub(super) fn take(&mut self, input: Input) -> Result<(), Fault> {
         match input {
             Input::Request(request) => self.request(request),
+            Input::Query(query) => self.take_query(query),
             _ if self.is_stopped() => {}
             Input::Frame(peer, bytes) => match Frame::decode(&bytes, self.setup.quorum()) {
                 Ok(frame) => self.receive(peer, frame)?,

@@ -80,7 +80,8 @@ impl Engine {
 
     /// The value of [`Now::elapsed`] at which a timer is next due.
     pub fn deadline(&self) -> Duration {
-        let tick = self.until_tick();
+        let wake = self.until_wake().filter(|wait| !wait.is_zero());
+        let tick = self.until_tick().min(wake.unwrap_or(Duration::MAX));
         let wait = match self.memory.pace.timers.next_timer(self.timing()) {
             _ if self.is_stopped() => self.setup.tuning.heartbeat,
             Some(timer) => timer.min(tick),
@@ -97,6 +98,7 @@ impl Engine {
     }
 
     fn leave(&mut self) -> Vec<Output> {
+        self.serve_queries();
         self.reseal();
         for output in &mut self.out {
             if let Output::Answer(answer) = output {
@@ -177,6 +179,10 @@ impl Engine {
         self.take_census()?;
         self.watch_for_stall();
         self.review_holds();
+        // The feed is outside the seal, and starts over if it is out of step.
+        self.memory
+            .feed
+            .extend(Vec::new(), self.memory.execution.emitted());
         Ok(())
     }
 }

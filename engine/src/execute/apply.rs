@@ -16,10 +16,12 @@ use super::{
 use crate::{
     batch::{Batch, Entry, Value},
     codec,
-    id::{Digest, Epoch, Timestamp},
+    feed::Position,
+    id::{Digest, Epoch, PublicKey, Timestamp},
     machine::Context,
+    outbox::{self, Emitted},
     request::{
-        Bundle, CommandName, Packed, Refusal, Sequence, Session, Verdict, outputs_digest, tag,
+        Bundle, CommandName, Packed, Refusal, Sequence, Session, Verdict, Wish, outputs_digest, tag,
     },
     settings::Rules,
     store::Fault,
@@ -54,7 +56,8 @@ pub(crate) struct Effects {
     /// The bundles that their lanes had no budget left for.
     pub left: Vec<(ReplicaId, Bundle)>,
     pub commands: u64,
-    /// It carried a bundle that had yet to apply.
+    pub emitted: Vec<Emitted>,
+    /// It carried a bundle that had yet to apply, or woke the state machine.
     pub fruitful: bool,
     /// A checkpoint falls after it.
     pub checkpoint: bool,
@@ -115,8 +118,16 @@ impl Applier<'_> {
             self.clients.refresh(self.head.round);
         }
         let verdicts: Vec<Verdict> = effects.replies.iter().map(|reply| reply.verdict).collect();
-        self.head
-            .extend_trace(&codec::encode(&verdicts).unwrap_or_default());
+        let mut results = codec::encode(&verdicts).unwrap_or_default();
+        for Emitted { topic, payload } in &effects.emitted {
+            results.extend(
+                Digest::of("smr notification 1", &[topic, payload])
+                    .short()
+                    .to_le_bytes(),
+            );
+        }
+        self.head.emitted = self.head.emitted.wrapping_add(effects.emitted.len() as u64);
+        self.head.extend_trace(&results);
         Ok(effects)
     }
 
@@ -149,23 +160,39 @@ impl Applier<'_> {
 
     fn apply_batches(&mut self, batches: &[Batch]) -> Result<Effects, String> {
         let mut effects = Effects::default();
-        let Some(first) = batches.first() else {
-            return Ok(effects);
-        };
         if !self.head.regime.founded {
-            self.found(first)?;
-        }
-        let time = self.head.time(self.setting.quorum);
-        codec::with_canon(self.head.regime.rules.canon(), || {
-            let contexts = batches
-                .iter()
-                .filter_map(|batch| self.batch(batch, time, &mut effects));
-            if let Some(last) = contexts.fold(None, |_, context| Some(context)) {
-                self.app.end_round(&last);
+            match batches.first() {
+                Some(first) => self.found(first)?,
+                None => return Ok(effects),
             }
-        });
-        effects.switched = self.hear_announcements(batches)?;
+        }
+        let rules = self.head.regime.rules;
+        let run = || outbox::gather(|| self.run_round(batches, &mut effects));
+        let ((), emitted) = codec::with_canon(rules.canon(), run);
+        if rules == Ruleset::Fair {
+            effects.emitted = emitted;
+        }
+        if !batches.is_empty() {
+            effects.switched = self.hear_announcements(batches)?;
+        }
         Ok(effects)
+    }
+
+    fn run_round(&mut self, batches: &[Batch], effects: &mut Effects) {
+        let Setting { quorum, epoch, .. } = self.setting;
+        let waking = Context {
+            slot: self.head.round.slot(ReplicaId::new(0), quorum),
+            client: PublicKey::default(),
+            time: self.head.time(quorum),
+            epoch,
+        };
+        effects.fruitful = self.head.regime.rules == Ruleset::Fair && self.app.wake_if_due(&waking);
+        let contexts = batches
+            .iter()
+            .filter_map(|batch| self.batch(batch, waking.time, effects));
+        if let Some(last) = contexts.fold(None, |_, context| Some(context)) {
+            self.app.end_round(&last);
+        }
     }
 
     /// Starts the log under the rules of its `first` batch. Until then, a correct replica
@@ -263,10 +290,33 @@ impl Applier<'_> {
     }
 
     fn run(&mut self, bundle: &Bundle, context: &Context, allowance: Budget) -> Ran {
-        let (client, version) = (bundle.terms.unwrap_or_default().dialect, self.app.version());
-        if !self.head.regime.serves(client, version) {
-            return refuse_version(&bundle.commands, version);
+        let (manner, version) = (bundle.terms.unwrap_or_default().manner, self.app.version());
+        let before = if self.head.regime.rules == Ruleset::Fair {
+            outbox::count()
+        } else {
+            0
+        };
+        let mut ran = match manner.wish {
+            Wish::Position => Ran::without_applying(&bundle.commands, &[tag::OK]),
+            _ if self.head.regime.serves(manner.dialect, version) => {
+                self.run_commands(bundle, context, allowance)
+            }
+            // The refusal is the commands' output, so the bundle cannot apply after a later switch.
+            _ => {
+                let refusal = [&[tag::OTHER_VERSION][..], &version.to_le_bytes()].concat();
+                Ran::without_applying(&bundle.commands, &refusal)
+            }
+        };
+        if manner.wish != Wish::Output {
+            ran.emitted
+                .retain(|_| self.head.regime.rules == Ruleset::Fair);
+            let (epoch, number) = (self.setting.epoch, self.head.emitted);
+            ran.add_positions(Position { epoch, number }, before);
         }
+        ran
+    }
+
+    fn run_commands(&mut self, bundle: &Bundle, context: &Context, allowance: Budget) -> Ran {
         let name = CommandName {
             chain: self.head.chain,
             slot: context.slot,
@@ -299,15 +349,4 @@ impl Applier<'_> {
 fn is_early(bundle: &Bundle, time: Timestamp) -> bool {
     let sent = bundle.terms.unwrap_or_default().sent;
     sent > time && sent.distance(time) > MAX_TIME_LAG
-}
-
-/// The refusal is the commands' output, so that the bundle cannot apply after a later switch.
-fn refuse_version(commands: &Packed, in_force: u32) -> Ran {
-    let output = [&[tag::OTHER_VERSION][..], &in_force.to_le_bytes()].concat();
-    let mut ran = Ran::default();
-    for _ in commands.items() {
-        Packed::push(&mut ran.outputs, &output);
-    }
-    ran.spent = Budget::of_command(0, ran.outputs.len(), 0);
-    ran
 }

@@ -23,6 +23,12 @@ impl Budget {
         work: 20_000_000,
     };
 
+    /// For all the queries of one step.
+    pub const QUERIES: Budget = Budget {
+        work: Budget::LANE.work / 2,
+        ..Budget::LANE
+    };
+
     #[inline]
     pub fn of_command(command_bytes: usize, output_bytes: usize, charged: u64) -> Budget {
         let (input, output) = (command_bytes as u64, output_bytes as u64);

@@ -8,13 +8,14 @@ use std::{
     io::{self, Write},
 };
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{budget::Budget, oversight::BundleWatch};
 use crate::{
     codec,
+    id::Timestamp,
     machine::{Context, StateMachine},
-    meter,
+    meter, outbox,
     request::{MAX_OUTPUT_BYTES, Packed, tag},
 };
 
@@ -33,6 +34,8 @@ pub(crate) struct Ran {
     /// How many of those were not skipped.
     pub commands: u64,
     pub spent: Budget,
+    /// For each command that emitted: its index, and the round's notifications up to its end.
+    pub emitted: Vec<(u32, u64)>,
 }
 
 impl AnyMachine {
@@ -73,16 +76,51 @@ impl AnyMachine {
     }
 
     /// Applies one encoded command as a round of its own, outside any log. Gives its tagged
-    /// output, and the work that it charged.
-    pub fn try_command(&mut self, command: &[u8], context: &Context) -> (Vec<u8>, u64) {
+    /// output, a measure of its work, and what the round emitted.
+    pub fn try_command(
+        &mut self,
+        command: &[u8],
+        context: &Context,
+    ) -> (Vec<u8>, u64, Vec<outbox::Emitted>) {
         let mut packed = Vec::new();
         Packed::push(&mut packed, command);
         let (packed, watch) = (Packed(packed.into()), BundleWatch::default());
-        let mut ran = self.apply(&packed, context, Budget::LANE, &watch);
-        self.end_round(context);
-        let output = ran.outputs.split_off(size_of::<u32>());
-        let charged = ran.spent.work - Budget::of_command(command.len(), output.len() + 4, 0).work;
-        (output, charged)
+        let (mut ran, emitted) = outbox::gather(|| {
+            self.wake_if_due(context);
+            let ran = self.apply(&packed, context, Budget::LANE, &watch);
+            self.end_round(context);
+            ran
+        });
+        (
+            ran.outputs.split_off(size_of::<u32>()),
+            ran.spent.work,
+            emitted,
+        )
+    }
+
+    /// Answers `commands` until they have spent `allowance`. With a `later` context, an output
+    /// must be the same in both.
+    pub(crate) fn query(
+        &self,
+        commands: &Packed,
+        (context, later): (&Context, Option<&Context>),
+        allowance: Budget,
+    ) -> Ran {
+        self.0.query_all(commands, (context, later), allowance)
+    }
+
+    pub(crate) fn wake_at(&self) -> Option<Timestamp> {
+        contain(|| self.0.alarm())?
+    }
+
+    /// Says whether it was.
+    pub(crate) fn wake_if_due(&mut self, context: &Context) -> bool {
+        let is_due = self.wake_at().is_some_and(|due| due <= context.time);
+        if is_due {
+            contain(|| self.0.rouse(context));
+            outbox::take_weight();
+        }
+        is_due
     }
 
     pub(crate) fn end_round(&mut self, context: &Context) {
@@ -116,6 +154,14 @@ trait Erased: Any + Send {
         allowance: Budget,
         watch: &BundleWatch,
     ) -> Ran;
+    fn query_all(
+        &self,
+        commands: &Packed,
+        contexts: (&Context, Option<&Context>),
+        allowance: Budget,
+    ) -> Ran;
+    fn alarm(&self) -> Option<Timestamp>;
+    fn rouse(&mut self, context: &Context);
     fn finish_round(&mut self, context: &Context);
     fn size(&self) -> u64;
     fn write(&self, out: &mut dyn Write) -> io::Result<()>;
@@ -158,14 +204,63 @@ impl<S: StateMachine> Erased for S {
                     watch.apply(index);
                     let start = ran.outputs.len();
                     meter::take();
-                    apply_one(self, command, context, &mut ran.outputs);
-                    let cost = Budget::of_command(size, ran.outputs.len() - start, meter::take());
+                    pack_output(&mut ran.outputs, || Ok(self.apply(command?, context)));
+                    let emitted = outbox::take_weight() as usize;
+                    if emitted > 0 {
+                        ran.emitted.push((index, outbox::count()));
+                    }
+                    let output = ran.outputs.len() - start + emitted;
+                    let cost = Budget::of_command(size, output, meter::take());
                     ran.spent = ran.spent.plus(cost);
                     (ran.commands, index) = (ran.commands + 1, index + 1);
                 }
             }
         }
         ran
+    }
+
+    fn query_all(
+        &self,
+        packed: &Packed,
+        (context, later): (&Context, Option<&Context>),
+        allowance: Budget,
+    ) -> Ran {
+        let (mut ran, mut again) = (Ran::default(), Vec::new());
+        for item in packed.items() {
+            if !ran.spent.is_within(allowance) {
+                break;
+            }
+            let command = contain(|| codec::decode(item).ok().filter(S::is_query)).flatten();
+            let answer = |context: &Context, outputs: &mut Vec<u8>| {
+                let output = || self.query(command.as_ref()?, context);
+                pack_output(outputs, || output().ok_or(tag::DECLINED));
+            };
+            let start = ran.outputs.len();
+            meter::take();
+            answer(context, &mut ran.outputs);
+            let first = &ran.outputs[start..];
+            again.clear();
+            if let Some(later) = later.filter(|_| first[size_of::<u32>()] == tag::OK) {
+                answer(later, &mut again);
+            }
+            ran.spent = ran
+                .spent
+                .plus(Budget::of_command(item.len(), first.len(), meter::take()));
+            // The log gives a failure its proper form.
+            if first[size_of::<u32>()] != tag::OK || (later.is_some() && *first != again) {
+                ran.outputs.truncate(start);
+                Packed::push(&mut ran.outputs, &[tag::DECLINED]);
+            }
+        }
+        ran
+    }
+
+    fn alarm(&self) -> Option<Timestamp> {
+        self.wake_at()
+    }
+
+    fn rouse(&mut self, context: &Context) {
+        self.wake(context);
     }
 
     fn finish_round(&mut self, context: &Context) {
@@ -190,13 +285,8 @@ pub(super) fn contain<T>(call: impl FnOnce() -> T) -> Option<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)).ok()
 }
 
-/// Applies one command, and packs its tagged output.
-fn apply_one<S: StateMachine>(
-    app: &mut S,
-    command: Result<S::Command, u8>,
-    context: &Context,
-    outputs: &mut Vec<u8>,
-) {
+/// Packs the tagged output of one command, or the tag of its failure.
+fn pack_output<O: Serialize>(outputs: &mut Vec<u8>, run: impl FnOnce() -> Result<O, u8>) {
     let start = outputs.len();
     outputs.extend_from_slice(&[0, 0, 0, 0, tag::OK]);
     let mut out = Limited {
@@ -205,8 +295,7 @@ fn apply_one<S: StateMachine>(
         overflowed: false,
     };
     let result = contain(|| {
-        let command = command.map_err(|tag| (tag, String::new()))?;
-        let output = app.apply(command, context);
+        let output = run().map_err(|tag| (tag, String::new()))?;
         codec::write_canonical(&output, &mut out).map_err(|error| match out.overflowed {
             true => (tag::TOO_LARGE, String::new()),
             false => (tag::UNENCODABLE, error.to_string()),

@@ -3,19 +3,25 @@
 use std::mem;
 
 use serde::{Deserialize, Serialize};
-use smr_mvc::ReplicaId;
+use smr_mvc::{Quorum, ReplicaId};
 
 use super::{
     apply::{Applier, Effects, Reply, Setting},
+    budget::Budget,
     clients::ClientTable,
-    erased::AnyMachine,
+    erased::{AnyMachine, Ran},
     head::{Head, Trace},
+    regime::Ruleset,
     state::State,
 };
 use crate::{
     batch::{Batch, Entry},
-    id::{Digest, Epoch, Round},
-    request::Request,
+    codec,
+    feed::Position,
+    id::{Digest, Epoch, Round, Timestamp},
+    machine::Context,
+    query::Query,
+    request::{Packed, Request, Terms, Wish, tag},
     seal::Bulk,
     store::Fault,
 };
@@ -89,6 +95,62 @@ impl Execution {
             setting,
         };
         applier.round(entry, batches)
+    }
+
+    /// The place after the last notification.
+    pub fn emitted(&self) -> Position {
+        Position {
+            epoch: self.epoch,
+            number: self.head.emitted,
+        }
+    }
+
+    /// When the state machine is to be woken, under rules that do that.
+    pub fn wake_at(&self, app: &AnyMachine) -> Option<Timestamp> {
+        let regime = &self.head.regime;
+        (regime.founded && regime.rules == Ruleset::Fair).then(|| app.wake_at())?
+    }
+
+    /// Answers what it can of `query`, out of `budget`.
+    ///
+    /// The agreed time stands still while no round runs. So an output counts only if it is the
+    /// same at the moment of sending, and none does once a timer is due.
+    pub fn query(
+        &self,
+        app: &AnyMachine,
+        quorum: Quorum,
+        query: &Query,
+        budget: &mut Budget,
+    ) -> Packed {
+        let (Terms { sent, manner }, regime) = (query.terms, &self.head.regime);
+        let context = Context {
+            slot: self.head.round.slot(ReplicaId::new(0), quorum),
+            client: query.session.client,
+            time: self.head.time(quorum),
+            epoch: self.epoch,
+        };
+        let later = (sent > context.time).then_some(Context {
+            time: sent,
+            ..context
+        });
+        let is_answerable = Budget::default().is_within(*budget)
+            && regime.founded
+            && regime.serves(manner.dialect, app.version())
+            && self
+                .wake_at(app)
+                .is_none_or(|due| due > sent.max(context.time));
+        let mut ran = match manner.wish {
+            _ if !is_answerable => Ran::default(),
+            Wish::Position => Ran::without_applying(&query.commands, &[tag::OK]),
+            Wish::Output | Wish::Both => codec::with_canon(regime.rules.canon(), || {
+                app.query(&query.commands, (&context, later.as_ref()), *budget)
+            }),
+        };
+        if manner.wish != Wish::Output {
+            ran.add_positions(self.emitted(), 0);
+        }
+        *budget = budget.minus(ran.spent);
+        Packed(ran.outputs.into())
     }
 
     /// The trace as it was at `position`, if that is recent.

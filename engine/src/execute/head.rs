@@ -46,6 +46,8 @@ pub struct Head {
     pub checkpointed: Timestamp,
     /// The rules in force, and the replicas' builds.
     pub regime: Regime,
+    /// How many notifications the log has emitted.
+    pub emitted: u64,
 }
 
 /// A head as the first release encodes it.
@@ -79,6 +81,7 @@ impl Head {
             bytes: 0,
             checkpointed: Timestamp(0),
             regime: Regime::unfounded(),
+            emitted: 0,
         }
     }
 
@@ -105,6 +108,7 @@ impl Head {
             bytes,
             checkpointed,
             regime: Regime::unannounced(),
+            emitted: 0,
         }
     }
 
@@ -195,7 +199,7 @@ impl Head {
         for lane in &mut self.lanes {
             (lane.score, lane.ban) = (0, 0);
         }
-        (self.slots, self.bytes) = (0, 0);
+        (self.slots, self.bytes, self.emitted) = (0, 0, 0);
         self.regime.builds.truncate(lanes);
         self.regime.withdraw_stances();
     }

@@ -12,6 +12,7 @@ mod execution;
 mod framing;
 mod head;
 mod oversight;
+mod positions;
 mod regime;
 mod snapshot;
 mod state;
@@ -29,6 +30,7 @@ pub use self::{
 };
 pub(crate) use self::{
     apply::{Effects, Reply, Setting},
+    budget::Budget,
     execution::Execution,
     head::MISS,
     oversight::{Cursor, Oversight},

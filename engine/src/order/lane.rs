@@ -58,6 +58,8 @@ pub(crate) struct OfferInputs<'a> {
     /// The time to put in a batch or a pass.
     pub stamp: Timestamp,
     pub notices: Notices,
+    /// The state machine's timer is due.
+    pub wake: bool,
 }
 
 /// What an offer leaves for the engine to do.
@@ -172,7 +174,7 @@ impl OwnLane {
         // A round that peers have on disk is quicker to learn from their logs. But all but one
         // of them may be liars who never give it, and then this replica's votes are needed.
         let needed = || !facts.is_behind() || retry.has_waited(facts.setup.tuning.resend, timing);
-        let wanted = || window.is_wanted(facts, inputs.summons, timing);
+        let wanted = || inputs.wake || window.is_wanted(facts, inputs.summons, timing);
         let pass = || (wanted() && needed()).then_some(Value::Pass(inputs.stamp));
         self.offer = self.head.map(Value::Batch).or_else(pass);
         self.offer_unsent |= self.offer.is_some();

@@ -8,6 +8,7 @@ mod decision;
 mod lane;
 mod offers;
 mod queue;
+mod readers;
 #[cfg(test)]
 mod tests;
 mod votes;
@@ -19,6 +20,7 @@ pub(crate) use self::{
     decision::Decided,
     lane::{Notices, OfferInputs, Offered, OwnLane},
     offers::{Offers, Proposal, check_offered},
+    readers::Readers,
     votes::RoundVotes,
     window::{Saved, Window},
 };

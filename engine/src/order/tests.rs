@@ -31,6 +31,7 @@ fn offer(bench: &Bench, lane: &mut OwnLane) -> Offered {
         timing: timing(bench),
         stamp: bench.now.wall,
         summons: &Summons::default(),
+        wake: false,
         notices: Notices {
             audit: false,
             announcement: lane.announcement(bench.facts(), bench.setup.app.build()),

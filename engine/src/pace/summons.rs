@@ -52,6 +52,9 @@ pub(crate) struct Summons {
     common: Debt,
     /// The peers that offered batches as it joined the present round, a bit for each.
     called_by: u64,
+    /// For the rounds that it opens as the state machine's timer is due by its own reckoning.
+    waking: Debt,
+    is_waking: bool,
 }
 
 impl Summons {
@@ -72,8 +75,14 @@ impl Summons {
             .any(|(count, caller)| timing.stalled || count >= quorum.weak() || has_credit(caller))
     }
 
+    /// Whether to open a round for a timer, though the agreed clock may not be that far.
+    pub fn may_wake(&self, timing: Timing) -> bool {
+        self.waking.allows(COMMON_CREDIT, timing)
+    }
+
     /// As it makes its offer. A liar may have moved on by the time that the round ends.
-    pub fn join(&mut self, callers: impl Iterator<Item = Caller>) {
+    pub fn join(&mut self, callers: impl Iterator<Item = Caller>, is_waking: bool) {
+        self.is_waking = is_waking;
         let bit = |caller: Caller| u64::from(caller.has_batch) << (caller.peer.index() % 64);
         self.called_by = callers.map(bit).fold(0, |bits, bit| bits | bit);
     }
@@ -81,8 +90,12 @@ impl Summons {
     /// After a round, which was `fruitful` if it carried something new.
     pub fn close_round(&mut self, fruitful: bool, quorum: Quorum, timing: Timing) {
         let called_by = std::mem::take(&mut self.called_by);
+        let is_waking = std::mem::take(&mut self.is_waking);
         if fruitful {
             return;
+        }
+        if is_waking {
+            self.waking.charge(COMMON_CREDIT, timing);
         }
         self.common.charge(COMMON_CREDIT, timing);
         self.batches.resize(quorum.n(), Debt::default());

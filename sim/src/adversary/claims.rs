@@ -271,6 +271,13 @@ impl Adversary {
             }
             _ => {}
         }
+        if let (ToClient::Reading(reading), true) = (&mut message, outputs) {
+            // Every cell once held zero.
+            let (mut packed, stale) = (Vec::new(), (tag::OK, Some(Bytes::from_static(&[0]))));
+            let stale = codec::encode(&stale).ok()?;
+            (0..dice.between(0, 4)).for_each(|_| Packed::push(&mut packed, &stale));
+            reading.outputs = Packed(packed.into());
+        }
         if let (ToClient::Answer(answer), true) = (&mut message, outputs) {
             // All liars tell the same lie.
             let mut packed = Vec::new();

@@ -8,6 +8,7 @@ use smr_engine::{
     execute::MAX_TIME_LAG,
 };
 
+use super::reads::Reads;
 use crate::{
     calls::{CallRecord, Ending},
     failure::{Checked, Promise, require},
@@ -23,6 +24,7 @@ pub struct History {
     denied: BTreeSet<CallId>,
     /// The number of commands up to the last that was acknowledged.
     acknowledged: usize,
+    reads: Reads,
     /// The application's state after so many commands.
     states: BTreeMap<u64, Digest>,
     /// No correct replica's wall clock has been further.
@@ -47,7 +49,21 @@ impl History {
         self.places.get(&call).map(|place| &self.applied[*place])
     }
 
+    /// How many commands came before a call, and whether it is in the log itself.
+    pub(crate) fn place(&self, call: CallId) -> Option<(u64, bool)> {
+        let logged = self.places.get(&call).map(|place| (*place as u64, true));
+        logged.or(self.reads.place(call).map(|place| (place, false)))
+    }
+
+    pub(super) fn began(&mut self, call: CallId) {
+        self.reads.began(call, self.acknowledged as u64);
+    }
+
     pub(super) fn applied(&mut self, node: usize, seen: Sighting, calls: &[CallRecord]) -> Checked {
+        if seen.is_query {
+            self.reads.saw(seen);
+            return Ok(());
+        }
         let (index, CallId(id)) = (seen.index, seen.id);
         let Some(first) = self.applied.get(index as usize) else {
             return self.extend(node, seen, calls);
@@ -122,6 +138,12 @@ impl History {
         let (place, CallId(id)) = (self.places.get(&call).copied(), call);
         match ending {
             Ending::Applied(output) => {
+                if place.is_none()
+                    && let Some(read_at) = self.reads.told(call, output)?
+                {
+                    self.acknowledged = self.acknowledged.max(read_at as usize);
+                    return Ok(());
+                }
                 let truth = place.map(|place| &self.applied[place].output);
                 require!(
                     truth == Some(output),

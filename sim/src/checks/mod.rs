@@ -2,6 +2,7 @@
 
 mod fairness;
 mod history;
+mod reads;
 mod votes;
 
 use std::collections::BTreeMap;
@@ -55,6 +56,10 @@ impl Checks {
 
     pub(crate) fn applied(&mut self, node: usize, seen: Sighting, calls: &[CallRecord]) -> Checked {
         self.history.applied(node, seen, calls)
+    }
+
+    pub(crate) fn began(&mut self, call: CallId) {
+        self.history.began(call);
     }
 
     pub(crate) fn told(&mut self, call: CallId, ending: &Ending) -> Checked {

@@ -7,7 +7,7 @@ use smr_engine::{
     Input, ReplicaId, Round, StateMachine, Timestamp,
     client::{ClientCore, ClientOutput, ClientSetup, Completion, Error, ToClient, ToReplica},
     codec,
-    request::{Answer, Packed, Request, tag},
+    request::{Answer, Manner, Packed, Request, Session, tag},
 };
 
 use super::{Action, Client, World};
@@ -78,9 +78,13 @@ impl<S: StateMachine> World<S> {
     ) -> CallId {
         let (first, mut packed) = (self.calls.len(), Vec::new());
         let padding = Bytes::from(vec![0; self.scenario.padding]);
+        let is_query = commands.iter().all(S::is_query);
         self.ticks += 1;
         for command in commands {
             let id = CallId(self.calls.len() as u64);
+            if is_query {
+                self.checks.began(id);
+            }
             let command = canonical(&command).unwrap_or_default();
             let named = codec::encode(&(id, &command, &padding)).unwrap_or_default();
             Packed::push(&mut packed, &named);
@@ -96,10 +100,20 @@ impl<S: StateMachine> World<S> {
         let calls = first..self.calls.len();
         self.note(format!("client {client} submits {}", named(&calls)));
         let core = &mut self.clients[client].core;
-        core.submit(
+        let manner = Manner {
+            dialect: self.dialect,
+            ..Manner::default()
+        };
+        let send = if is_query {
+            ClientCore::query
+        } else {
+            ClientCore::submit
+        };
+        send(
+            core,
             self.now,
             calls,
-            (self.dialect, Packed(packed.into())),
+            (manner, Packed(packed.into())),
             timeout,
         );
         self.poll_client(client);
@@ -182,6 +196,12 @@ impl<S: StateMachine> World<S> {
                 let checked = self.checks.told(CallId(call as u64), &ending);
                 self.judge(checked);
             }
+            if matches!(
+                self.checks.history.place(CallId(call as u64)),
+                Some((_, false))
+            ) {
+                self.marks.hit("a read skipped the log");
+            }
             self.calls[call].ended = Some((self.ticks, ending));
         }
     }
@@ -207,6 +227,7 @@ impl<S: StateMachine> World<S> {
                 }
                 self.feed(node, Input::Request(request));
             }
+            Ok(ToReplica::Query(query)) => self.feed(node, Input::Query(query)),
             Ok(ToReplica::Probe(stamp)) => {
                 let (clock, position) = (self.nodes[node].clock, engine.position());
                 if self.nodes[node].role != Role::Byzantine {
@@ -224,10 +245,15 @@ impl<S: StateMachine> World<S> {
             let checked = self.checks.answered(node, &answer);
             self.judge(checked);
         }
-        let name = (answer.session.client, answer.session.instance);
+        let session = answer.session;
+        self.tell_client(node, &session, ToClient::Answer(answer));
+    }
+
+    pub(crate) fn tell_client(&mut self, node: usize, session: &Session, message: ToClient) {
+        let name = (session.client, session.instance);
         let client = (self.clients.iter()).position(|client| (client.key, client.instance) == name);
         if let Some(client) = client {
-            self.reply(node, client, ToClient::Answer(answer));
+            self.reply(node, client, message);
         }
     }
 

@@ -7,7 +7,7 @@ use std::{
 
 use smr_engine::{
     Applied, Engine, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine,
-    request::Request,
+    client::ToClient, request::Request,
 };
 
 use super::{World, queue::Task};
@@ -210,7 +210,7 @@ impl<S: StateMachine> World<S> {
         }
         if self.nodes[node].role != Role::Byzantine {
             self.checks.saw_skew(self.nodes[node].clock.skew);
-            let places = sightings.iter();
+            let places = sightings.iter().filter(|seen| !seen.is_query);
             (self.applied).extend(places.map(|seen| (seen.id, seen.index, seen.context.slot)));
         }
         if self.is_checked(node) {
@@ -273,6 +273,10 @@ impl<S: StateMachine> World<S> {
             match output {
                 Output::Frame(to, bytes) => self.on_frame(node, to, bytes),
                 Output::Answer(answer) => self.on_answer(node, answer),
+                Output::Reading(reading) => {
+                    let session = reading.session;
+                    self.tell_client(node, &session, ToClient::Reading(reading));
+                }
                 Output::Applied(applied) => self.on_applied(node, applied),
                 Output::Event(event) => self.on_event(node, event),
                 Output::Job(job) => {

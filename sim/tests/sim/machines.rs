@@ -29,6 +29,7 @@ enum Machine {
     Collects(#[serde(serialize_with = "collected")] Vec<(u64, ())>),
     ForgetsLate(u64, #[serde(skip)] u64),
     Divides(f64),
+    AnswersOtherwise,
     Shifts(Phase),
 }
 
@@ -95,8 +96,16 @@ impl StateMachine for Machine {
                 }
                 key
             }
-            Machine::Divides(_) | Machine::Shifts(_) => key,
+            Machine::Divides(_) | Machine::Shifts(_) | Machine::AnswersOtherwise => key,
         }
+    }
+
+    fn is_query(key: &u64) -> bool {
+        *key == 7
+    }
+
+    fn query(&self, _: &u64, _: &Context) -> Option<u64> {
+        matches!(self, Machine::AnswersOtherwise).then_some(8)
     }
 }
 
@@ -172,4 +181,10 @@ fn any_nan_is_fine() {
 fn a_variant_after_a_skipped_one_is_named() {
     let flaw = check(|| Machine::Shifts(Phase::Open)).unwrap_err();
     assert!(flaw.to_string().contains("`Phase::"), "{flaw}");
+}
+
+#[test]
+fn a_query_that_differs_from_its_command_is_named() {
+    let flaw = check(|| Machine::AnswersOtherwise).unwrap_err();
+    assert!(matches!(flaw, Flaw::QueryDiffers(_)), "{flaw}");
 }

@@ -10,6 +10,7 @@ mod networks;
 mod one_faulty_party;
 mod ordering_hazards;
 mod pace;
+mod reads;
 mod stage;
 mod sweeps;
 mod transcripts;

@@ -15,6 +15,7 @@ fn the_first_seeds_keep_every_promise_and_reach_the_rare_branches() {
     assert_eq!(summary.clean, 400);
     for mark in [
         "slot contested",
+        "a read skipped the log",
         "an early pass stood",
         "slot ended in NoValue",
         "slot learned from peers' logs",

@@ -12,8 +12,7 @@ use std::{
 use bytes::Bytes;
 use smr_engine::{
     client::{ClientCore, ClientOutput, ClientSetup, Completion},
-    request::Packed,
-    version::Dialect,
+    request::{Manner, Packed},
 };
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::LinkError;
@@ -27,6 +26,8 @@ use crate::{
 
 /// The most calls taken in one turn.
 const CALLS_PER_TURN: usize = 16_384;
+const FEW_QUERIES: usize = 32;
+const SWEEP_GAP: Duration = Duration::from_millis(100);
 
 /// The way back to a caller. Its permit bounds the calls under way, and so the channel.
 pub(super) struct Ticket<T> {
@@ -34,8 +35,16 @@ pub(super) struct Ticket<T> {
     pub _permit: OwnedSemaphorePermit,
 }
 
+/// Which way commands take.
+#[derive(Clone, Copy)]
+pub(super) enum Road {
+    Log,
+    /// Past the log, if they can.
+    Query,
+}
+
 pub(super) enum Call {
-    Submit((Dialect, Packed), Duration, Ticket<Completion>),
+    Submit(Road, (Manner, Packed), Duration, Ticket<Completion>),
     Query(Query),
 }
 
@@ -64,6 +73,8 @@ pub(crate) struct Dispatcher {
     links: watch::Sender<Links>,
     queries: HashMap<QueryId, Query>,
     last_query: QueryId,
+    /// When it last dropped the queries whose callers have left.
+    swept: Duration,
     out: Vec<(ReplicaId, Up)>,
     woke_callers: bool,
 }
@@ -95,6 +106,7 @@ impl Dispatcher {
             links,
             queries: HashMap::new(),
             last_query: QueryId(instance),
+            swept: Duration::ZERO,
             out: Vec::new(),
             woke_callers: false,
         };
@@ -122,8 +134,11 @@ impl Dispatcher {
         self.abandoned = count == 0;
         for call in calls {
             match call {
-                Call::Submit(commands, timeout, ticket) => {
+                Call::Submit(Road::Log, commands, timeout, ticket) => {
                     self.core.submit(now, ticket, commands, timeout);
+                }
+                Call::Submit(Road::Query, commands, timeout, ticket) => {
+                    self.core.query(now, ticket, commands, timeout);
                 }
                 Call::Query(query) => {
                     self.last_query.0 = self.last_query.0.wrapping_add(1);
@@ -183,8 +198,12 @@ impl Dispatcher {
 
     /// Fires timers, hands results to their callers, and returns what there is to send.
     pub fn poll(&mut self, now: Duration) -> Vec<(ReplicaId, Up)> {
-        self.queries
-            .retain(|_, query| !query.ticket.reply.is_closed());
+        // There may be one for each subscription and replica, so they are not looked at each time.
+        if self.queries.len() <= FEW_QUERIES || now >= self.swept + SWEEP_GAP {
+            self.swept = now;
+            self.queries
+                .retain(|_, query| !query.ticket.reply.is_closed());
+        }
         for output in self.core.poll(now) {
             match output {
                 ClientOutput::Send(to, message) => self.out.push((to, Up::Log(message))),

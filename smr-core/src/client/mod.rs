@@ -3,9 +3,11 @@
 pub(crate) mod dispatcher;
 mod error;
 mod remote;
+mod subscription;
 mod task;
 mod typed;
 
 pub use error::QueryError;
 pub use remote::Remote;
+pub use subscription::{Gap, Subscription};
 pub use typed::Client;

@@ -2,7 +2,10 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use smr_engine::{client::Completion, request::Packed, version::Dialect};
+use smr_engine::{
+    client::Completion,
+    request::{Manner, Packed},
+};
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::{LinkError, Tls, Transport};
 use tokio::{
@@ -12,12 +15,12 @@ use tokio::{
 
 use super::{
     QueryError,
-    dispatcher::{Attachment, Call, Links, Query, Ticket},
+    dispatcher::{Attachment, Call, Links, Query, Road, Ticket},
     task,
 };
 use crate::{
     ClientKey, ClusterConfig, Error, PublicKey, Status,
-    link::{MAX_QUERY_BYTES, QUERIES_PER_LINK, STATUS_SERVICE},
+    link::{MAX_QUERY_BYTES, QUERIES_PER_LINK, STATUS_SERVICE, WATCH_LIFETIME, WATCH_SERVICE},
 };
 
 /// How long a submission or a query waits, unless it is told otherwise.
@@ -26,6 +29,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const BUDGET: usize = 32 << 20;
 /// What a submission costs besides its commands.
 const OVERHEAD: usize = 512;
+/// The subscriptions' questions under way, to all replicas together. Further ones wait.
+const WATCHES: usize = 1 << 16;
 
 /// Asks one replica at a time, outside the log: for its status, or for what a service
 /// of [`Replica::serve`](crate::Replica::serve) offers. A reply is that replica's word
@@ -45,6 +50,7 @@ struct Shared {
     links: watch::Receiver<Links>,
     budget: Arc<Semaphore>,
     queries: Vec<Arc<Semaphore>>,
+    watches: Arc<Semaphore>,
 }
 
 impl Remote {
@@ -78,6 +84,7 @@ impl Remote {
             links,
             budget: Arc::new(Semaphore::new(BUDGET)),
             queries: quorum.replicas().map(places).collect(),
+            watches: Arc::new(Semaphore::new(WATCHES)),
         });
         Remote {
             shared,
@@ -121,6 +128,28 @@ impl Remote {
             let why = format!("the query takes {size} bytes, and the limit is {MAX_QUERY_BYTES}");
             return Err(QueryError::Failed(why));
         }
+        self.ask(places, replica, service, request).await
+    }
+
+    /// Asks for notifications. The replica may hold the question, so it takes no query's place.
+    pub(super) async fn watch(
+        &self,
+        replica: ReplicaId,
+        request: Vec<u8>,
+    ) -> Result<Vec<u8>, QueryError> {
+        let patient = self.clone().with_timeout(2 * WATCH_LIFETIME);
+        patient
+            .ask(&self.shared.watches, replica, WATCH_SERVICE, request)
+            .await
+    }
+
+    async fn ask(
+        &self,
+        places: &Arc<Semaphore>,
+        replica: ReplicaId,
+        service: &str,
+        request: Vec<u8>,
+    ) -> Result<Vec<u8>, QueryError> {
         let ask = async {
             let (reply, result) = oneshot::channel();
             let _permit = places.clone().acquire_owned().await.ok()?;
@@ -182,7 +211,7 @@ impl Remote {
     /// Hands `count` commands to the dispatcher, and waits for the end of them.
     pub(super) async fn submit(
         &self,
-        dialect: Dialect,
+        (road, manner): (Road, Manner),
         commands: Packed,
         count: usize,
     ) -> Completion {
@@ -203,7 +232,12 @@ impl Remote {
             },
         };
         let (reply, result) = oneshot::channel();
-        let call = Call::Submit((dialect, commands), self.timeout, Ticket { reply, _permit });
+        let call = Call::Submit(
+            road,
+            (manner, commands),
+            self.timeout,
+            Ticket { reply, _permit },
+        );
         // If the dispatcher is gone, so is the ticket, and `result` says so.
         self.shared.calls.send(call).ok();
         result

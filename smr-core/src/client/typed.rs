@@ -5,12 +5,12 @@ use std::{fmt, iter, marker::PhantomData, time::Duration};
 use serde::{Serialize, de::DeserializeOwned};
 use smr_engine::{
     client::Completion,
-    request::{MAX_BUNDLE_BYTES, MAX_OUTPUT_BYTES, Packed, tag},
+    request::{MAX_BUNDLE_BYTES, MAX_OUTPUT_BYTES, Manner, Packed, Wish, tag},
     version::Dialect,
 };
 
-use super::Remote;
-use crate::{ClientKey, ClusterConfig, Error, PublicKey, StateMachine, codec};
+use super::{Remote, Subscription, dispatcher::Road};
+use crate::{ClientKey, ClusterConfig, Error, Position, PublicKey, StateMachine, codec};
 
 const MAX_COMMAND_BYTES: usize = MAX_BUNDLE_BYTES - size_of::<u32>();
 
@@ -71,30 +71,75 @@ impl<S: StateMachine> Client<S> {
     }
 
     /// Has the cluster apply `command`, and returns its output. If the future is
-    /// dropped, the command may still apply.
+    /// dropped, the command may still apply. A [query](StateMachine::is_query) skips the log.
     pub async fn submit(&self, command: S::Command) -> Result<S::Output, Error> {
-        let mut packed = Vec::new();
-        pack(&mut packed, &command)?;
-        drop(command);
-        let completion = self
-            .remote
-            .submit(self.dialect, Packed(packed.into()), 1)
-            .await;
+        let completion = self.send_one(command, Wish::Output).await?;
         unpack(&completion, self.dialect)
             .next()
             .unwrap_or(Err(Error::Skipped))
+    }
+
+    /// Like [`submit`](Self::submit), and also gives the place among the notifications right
+    /// after the command. A subscription from there misses nothing, and repeats nothing.
+    pub async fn submit_at(&self, command: S::Command) -> Result<(S::Output, Position), Error> {
+        let completion = self.send_one(command, Wish::Both).await?;
+        let (position, tagged) = split_position(&completion)?;
+        Ok((output(tagged, self.dialect)?, position))
+    }
+
+    /// The place after all notifications of the commands that have been answered so far.
+    pub async fn position(&self) -> Result<Position, Error> {
+        let (mut packed, manner) = (Vec::new(), self.manner(Wish::Position));
+        Packed::push(&mut packed, &[]);
+        let completion = self
+            .remote
+            .submit((Road::Query, manner), Packed(packed.into()), 1)
+            .await;
+        split_position(&completion).map(|(position, _)| position)
+    }
+
+    /// The notifications after `from` whose topics start with `prefix`.
+    pub fn subscribe(&self, prefix: impl AsRef<[u8]>, from: Position) -> Subscription {
+        Subscription::new(self.remote.clone(), prefix.as_ref().to_vec().into(), from)
+    }
+
+    fn manner(&self, wish: Wish) -> Manner {
+        Manner {
+            dialect: self.dialect,
+            wish,
+        }
+    }
+
+    async fn send_one(&self, command: S::Command, wish: Wish) -> Result<Completion, Error> {
+        let mut packed = Vec::new();
+        pack(&mut packed, &command)?;
+        let road = if S::is_query(&command) {
+            Road::Query
+        } else {
+            Road::Log
+        };
+        drop(command);
+        Ok(self
+            .remote
+            .submit((road, self.manner(wish)), Packed(packed.into()), 1)
+            .await)
     }
 
     /// Has the cluster apply `commands` in order, and returns one result for each.
     ///
     /// It is no transaction: other clients' commands may come between them. If one
     /// cannot be sent or its outcome is unknown, those not yet sent get [`Error::Skipped`].
+    /// They skip the log only if all are [queries](StateMachine::is_query).
     pub async fn submit_all(
         &self,
         commands: impl IntoIterator<Item = S::Command>,
     ) -> Vec<Result<S::Output, Error>> {
         let (mut packed, mut count, mut unsent) = (Vec::new(), 0, Vec::new());
+        let mut road = Road::Query;
         for command in commands {
+            if !S::is_query(&command) {
+                road = Road::Log;
+            }
             if !unsent.is_empty() {
                 unsent.push(Error::Skipped);
             } else if let Err(error) = pack(&mut packed, &command) {
@@ -105,7 +150,11 @@ impl<S: StateMachine> Client<S> {
         }
         let completion = self
             .remote
-            .submit(self.dialect, Packed(packed.into()), count)
+            .submit(
+                (road, self.manner(Wish::Output)),
+                Packed(packed.into()),
+                count,
+            )
             .await;
         let mut results = Vec::with_capacity(count + unsent.len());
         results.extend(unpack(&completion, self.dialect).take(count));
@@ -132,6 +181,22 @@ fn pack<C: Serialize + DeserializeOwned>(packed: &mut Vec<u8>, command: &C) -> R
     };
     packed.truncate(start);
     Err(error)
+}
+
+/// The position and the tagged output of a lone command.
+fn split_position(completion: &Completion) -> Result<(Position, &[u8]), Error> {
+    let Some(first) = completion.outputs.items().next() else {
+        return Err(completion
+            .failure
+            .clone()
+            .map_or(Error::Skipped, |(error, _)| error));
+    };
+    let parts = first
+        .strip_prefix(&[tag::POSITION])
+        .and_then(<[u8]>::split_first_chunk);
+    let (position, tagged) =
+        parts.ok_or_else(|| Error::BadOutput("its output has no position".into()))?;
+    Ok((Position::from_bytes(*position), tagged))
 }
 
 /// Each command's result, and `Skipped` ever after.

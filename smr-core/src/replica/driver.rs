@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use smr_engine::{Engine, Input, Now, Order, Output};
+use smr_engine::{Engine, Input, Now, Order, Output, client::ToClient};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Monitor, switch::Switch, worker::Worker};
@@ -154,6 +154,7 @@ impl Driver {
             self.dispatch(outputs);
             self.monitor.tell(|observer| observer.synced(took));
         }
+        self.switch.notify(now.elapsed, &self.engine);
         self.switch.flush();
         let mut status = self.engine.status();
         for peer in &mut status.peers {
@@ -175,6 +176,11 @@ impl Driver {
                     if let Some(latency) = self.switch.send_answer(now, answer) {
                         self.monitor.tell(|observer| observer.committed(latency));
                     }
+                }
+                Output::Reading(reading) => {
+                    let session = reading.session;
+                    self.switch
+                        .send_to_client(now, &session, ToClient::Reading(reading));
                 }
                 Output::Job(job) => self.worker.start(job),
                 Output::Applied(applied) => {

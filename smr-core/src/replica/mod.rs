@@ -12,6 +12,7 @@ mod switch;
 #[cfg(test)]
 mod tests;
 mod watchdog;
+mod watchers;
 mod worker;
 
 use std::{fmt, marker::PhantomData, sync::Arc, thread};

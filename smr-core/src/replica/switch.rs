@@ -19,7 +19,7 @@ use smr_engine::{
 use smr_mvc::ReplicaId;
 use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
 
-use super::{guests::Guests, journal::Journal, services::Services};
+use super::{guests::Guests, journal::Journal, services::Services, watchers::Watchers};
 use crate::{
     PublicKey, Timestamp,
     client::dispatcher::Dispatcher,
@@ -45,6 +45,7 @@ pub(super) struct Switch {
     guests: Guests,
     dispatcher: Dispatcher,
     services: Services,
+    watchers: Watchers,
     /// Whether the engine was last told that each link is up.
     linked: HashMap<ReplicaId, bool>,
     /// How many of `inputs` are requests from each link.
@@ -72,6 +73,7 @@ impl Switch {
             guests: Guests::default(),
             dispatcher,
             services,
+            watchers: Watchers::default(),
             linked: HashMap::new(),
             requests: HashMap::new(),
             taken: HashMap::new(),
@@ -126,7 +128,16 @@ impl Switch {
     }
 
     pub fn deadline(&self) -> Duration {
-        self.dispatcher.deadline()
+        self.dispatcher.deadline().min(self.watchers.deadline())
+    }
+
+    /// Gives subscribers what has been emitted for them.
+    pub fn notify(&mut self, now: Duration, engine: &Engine) {
+        let own = Link::Member(self.me.index());
+        let has_room = |to| to == own || self.endpoint.has_room(to);
+        for (to, reply) in self.watchers.serve(now, engine.feed(), has_room) {
+            self.send_down(now, to, reply);
+        }
     }
 
     pub fn is_duplicated(&self, peer: ReplicaId) -> bool {
@@ -145,16 +156,7 @@ impl Switch {
     /// Returns how long ago this replica took the bundle, if it did and the bundle applied.
     pub fn send_answer(&mut self, now: Duration, answer: Answer) -> Option<Duration> {
         let (session, sequence, verdict) = (answer.session, answer.sequence, answer.verdict);
-        let member = || {
-            self.members
-                .replicas
-                .iter()
-                .position(|key| *key == session.client)
-        };
-        let guest = self.guests.route(&session).map(Link::Guest);
-        if let Some(to) = guest.or_else(|| member().map(Link::Member)) {
-            self.send_down(now, to, Down::Log(ToClient::Answer(answer)));
-        }
+        self.send_to_client(now, &session, ToClient::Answer(answer));
         let (_, since) = self
             .taken
             .get(&session)
@@ -162,6 +164,19 @@ impl Switch {
             .filter(|t| t.0 == sequence)?;
         self.taken.remove(&session);
         matches!(verdict, Verdict::Applied(_)).then(|| now.saturating_sub(since))
+    }
+
+    pub fn send_to_client(&mut self, now: Duration, session: &Session, message: ToClient) {
+        let member = || {
+            self.members
+                .replicas
+                .iter()
+                .position(|key| *key == session.client)
+        };
+        let guest = self.guests.route(session).map(Link::Guest);
+        if let Some(to) = guest.or_else(|| member().map(Link::Member)) {
+            self.send_down(now, to, Down::Log(message));
+        }
     }
 
     fn send_down(&mut self, now: Duration, to: Link, message: Down) {
@@ -184,6 +199,7 @@ impl Switch {
             Event::Left(guest) => {
                 self.guests.leave(guest);
                 self.services.forget(Link::Guest(guest));
+                self.watchers.forget(Link::Guest(guest));
             }
             _ => {}
         }
@@ -195,6 +211,7 @@ impl Switch {
             self.inputs.push(Input::Link(peer, up));
         }
         self.services.forget(Link::Member(index));
+        self.watchers.forget(Link::Member(index));
         self.journal.link(now, peer, &state);
         self.dispatcher.link(now, peer, state);
     }
@@ -229,10 +246,14 @@ impl Switch {
         let Some(key) = key else { return };
         match message {
             Up::Log(ToReplica::Request(request)) => {
-                let count = self.requests.entry(from).or_default();
-                if *count < REQUESTS_PER_STEP {
-                    *count += 1;
+                if self.has_turn(from) {
                     self.take_request(now, key, request);
+                }
+            }
+            Up::Log(ToReplica::Query(query)) => {
+                // Nothing else shows whose it is, and what a key may read is the state's business.
+                if query.session.client == key && self.has_turn(from) {
+                    self.inputs.push(Input::Query(query));
                 }
             }
             Up::Log(ToReplica::Probe(stamp)) => {
@@ -240,11 +261,21 @@ impl Switch {
                 self.send_down(now, from, Down::Log(position));
             }
             Up::Query(id, name, request) => {
-                if let Err(why) = self.services.start((from, key), id, &name, request) {
+                let started = match &*name {
+                    link::WATCH_SERVICE => self.watchers.start(now, (from, key), id, &request),
+                    _ => self.services.start((from, key), id, &name, request),
+                };
+                if let Err(why) = started {
                     self.send_down(now, from, Down::Reply(id, Err(why)));
                 }
             }
         }
+    }
+
+    fn has_turn(&mut self, from: Link) -> bool {
+        let count = self.requests.entry(from).or_default();
+        *count = count.saturating_add(1);
+        *count <= REQUESTS_PER_STEP
     }
 
     fn take_request(&mut self, now: Duration, sender: PublicKey, request: Request) {

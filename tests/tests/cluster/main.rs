@@ -11,6 +11,7 @@ mod history;
 mod hosts;
 mod intruders;
 mod ledger;
+mod notifications;
 mod operator;
 mod ordering;
 mod proxy;
