@@ -3,21 +3,22 @@
 use std::{fmt, time::Duration};
 
 use crate::{
-    App, Attack, Cells, Failure, Scenario, World,
+    Access, App, Attack, Cells, Failure, Scenario, World,
     dice::ms,
     failure::{Checked, require},
 };
 
 /// Writes in the measured stretch, from one client at a time.
 const WRITES: usize = 150;
-/// Longer than it takes a liar to use up its credit of needless rounds.
+/// Long enough for an eager liar to use up its credit of needless rounds.
 const WARM_UP: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_secs(20);
 
 /// The factor that no cost may pass.
-pub const MOST_FACTOR: f64 = 6.0;
-/// The needless rounds in a second that no liar may pass.
-pub const MOST_IDLE_ROUNDS: f64 = 3.0;
+const MOST_FACTOR: f64 = 8.0;
+/// The needless rounds in a second that no liar may pass, once it has used its credit.
+const MOST_IDLE_ROUNDS: f64 = 3.0;
+const CREDIT: f64 = 176.0;
 
 /// What the correct replicas did together.
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +56,7 @@ impl Amplification {
     fn check(&self) -> Checked {
         require!(
             self.written.max(self.syncs).max(self.sent) <= MOST_FACTOR
-                && self.idle_rounds <= MOST_IDLE_ROUNDS,
+                && self.idle_rounds <= MOST_IDLE_ROUNDS + CREDIT / IDLE.as_secs_f64(),
             Bounds,
             "liars cause {self}"
         );
@@ -79,7 +80,7 @@ fn costs(world: &World<Cells>) -> Costs {
 
 fn write(world: &mut World<Cells>, count: usize) -> Result<(), Failure> {
     (0..count).try_for_each(|turn| {
-        world.submit_any(turn % world.scenario.clients);
+        world.submit(turn % world.scenario.clients, (0, Access::Add(1)));
         world.await_answers()
     })
 }

@@ -49,10 +49,10 @@ pub fn measure(n: usize) -> Result<Costs, Failure> {
     let mut scenario = Scenario::quiet(0, n);
     (scenario.latency, scenario.clients) = (DELAY, 0);
     (scenario.tuning.grace, scenario.tuning.resend) = (DELAY * 3, DELAY * 10);
-    // A read, its name and two lengths take the rest.
-    scenario.padding = COMMAND_BYTES - 7;
+    // A write, its name and two lengths take the rest.
+    scenario.padding = COMMAND_BYTES - 8;
     let app = App {
-        command: Arc::new(|_| (0, Access::Read)),
+        command: Arc::new(|_| (0, Access::Add(0))),
         ..App::cells()
     };
     let mut world = World::new(scenario, app);

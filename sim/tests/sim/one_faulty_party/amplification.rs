@@ -5,7 +5,7 @@ use smr_sim::{Attack, amplification::measure};
 #[test]
 fn an_idle_cluster_rests_though_a_liar_opens_round_after_round() {
     let found = measure((0, 4), 0, &[Attack::Churn]).unwrap();
-    assert!(found.idle_rounds > 0.5, "the liar opened no round: {found}");
+    assert!((0.5..3.0).contains(&found.idle_rounds), "{found}");
 }
 
 #[test]
