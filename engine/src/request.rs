@@ -1,5 +1,7 @@
 //! What clients and replicas say to each other.
 
+use std::ops::RangeInclusive;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +79,12 @@ pub mod tag {
     pub const OTHER_VERSION: u8 = 5;
     /// The command did not apply, by an operator's order.
     pub const SKIPPED: u8 = 6;
+    /// A position follows in 16 bytes, and then the output that it comes after.
+    pub const POSITION: u8 = 7;
+    /// A query's command must go through the log.
+    pub const DECLINED: u8 = 8;
+    /// A query's output is long, and its digest follows.
+    pub const DIGEST: u8 = 9;
 }
 
 /// When a bundle's commands may apply.
@@ -84,8 +92,29 @@ pub mod tag {
 pub struct Terms {
     /// When they were sent. They wait while the agreed time is far behind that.
     pub sent: Timestamp,
+    /// How they are meant.
+    pub manner: Manner,
+}
+
+/// How commands are meant. Only those of one manner share a bundle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Manner {
     /// The versions of the state machine that they are written for.
     pub dialect: Dialect,
+    /// What their client wants back.
+    pub wish: Wish,
+}
+
+/// What a client wants for each command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Wish {
+    /// Its output.
+    #[default]
+    Output,
+    /// That, and the position among the notifications that follows it.
+    Both,
+    /// Only that position. The command is not looked at.
+    Position,
 }
 
 /// Commands under one signature, applied in order and at most once.
@@ -113,10 +142,20 @@ impl Bundle {
     pub fn digest(&self, cluster: &Digest) -> Digest {
         let name = name(&self.session, self.sequence);
         let (born, commands) = (self.born.0.to_le_bytes(), &self.commands.0[..]);
-        let Some(Terms { sent, dialect }) = self.terms else {
+        let Some(Terms {
+            sent,
+            manner: Manner { dialect, wish },
+        }) = self.terms
+        else {
             return Digest::of("smr bundle 1", &[&cluster.0, &name, &born, commands]);
         };
-        let terms = [sent.0, dialect.oldest.into(), dialect.newest.into()].map(u64::to_le_bytes);
+        let terms = [
+            sent.0,
+            dialect.oldest.into(),
+            dialect.newest.into(),
+            wish as u64,
+        ]
+        .map(u64::to_le_bytes);
         let terms = terms.as_flattened();
         Digest::of("smr bundle 2", &[&cluster.0, &name, &born, terms, commands])
     }
@@ -156,38 +195,60 @@ fn name(session: &Session, sequence: Sequence) -> Vec<u8> {
 /// Names one command of the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct CommandName {
+    /// The log's chain before its round.
+    pub chain: Digest,
     pub slot: Slot,
-    pub session: Session,
-    pub sequence: Sequence,
-    /// Its place in its bundle.
-    pub index: u32,
+    /// Its bundle's. A client could give two bundles one name, but not one signature.
+    pub signature: Signature,
+    /// Its place in its bundle. `None` stands for the work that follows the bundle.
+    pub index: Option<u32>,
 }
 
 impl CommandName {
     const INDEX_AT: usize = 28;
 
-    /// A hash of its bundle's name, and its index. It holds in whichever slot the bundle comes.
+    /// What skips every command of its round.
+    pub fn round_ticket(&self) -> Digest {
+        Digest::of("smr round 1", &[&self.chain.0])
+    }
+
+    /// What skips it: a hash of where its bundle stands, and its index.
     pub fn ticket(&self) -> Digest {
-        let mut ticket = Digest::of("smr command 1", &[&name(&self.session, self.sequence)]);
-        ticket.0[Self::INDEX_AT..].copy_from_slice(&self.index.to_le_bytes());
+        let Some(index) = self.index else {
+            return self.round_ticket();
+        };
+        let parts = [
+            &self.chain.0[..],
+            &self.slot.0.to_le_bytes(),
+            &self.signature.0,
+        ];
+        let mut ticket = Digest::of("smr command 1", &parts);
+        ticket.0[Self::INDEX_AT..].copy_from_slice(&index.to_le_bytes());
         ticket
     }
 
-    /// The commands of its bundle that have one of `tickets`.
-    pub fn indexes_among(&self, tickets: &[Digest]) -> Vec<u32> {
+    /// Which commands of its bundle have one of `tickets`.
+    pub fn indexes_among(&self, tickets: &[Digest]) -> Vec<RangeInclusive<u32>> {
         if tickets.is_empty() {
             return Vec::new();
         }
-        let own = self.ticket();
-        let index = |ticket: &Digest| {
-            let index = ticket.0.strip_prefix(&own.0[..Self::INDEX_AT])?;
-            Some(u32::from_le_bytes(index.try_into().ok()?))
+        let (first, round) = (
+            CommandName {
+                index: Some(0),
+                ..*self
+            }
+            .ticket(),
+            self.round_ticket(),
+        );
+        let indexes = |ticket: &Digest| {
+            if *ticket == round {
+                return Some(0..=u32::MAX);
+            }
+            let index = ticket.0.strip_prefix(&first.0[..Self::INDEX_AT])?;
+            let index = u32::from_le_bytes(index.try_into().ok()?);
+            Some(index..=index)
         };
-        tickets.iter().filter_map(index).collect()
-    }
-
-    pub fn is_in(&self, bundle: &Bundle) -> bool {
-        (self.session, self.sequence) == (bundle.session, bundle.sequence)
+        tickets.iter().filter_map(indexes).collect()
     }
 }
 

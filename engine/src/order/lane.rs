@@ -58,6 +58,8 @@ pub(crate) struct OfferInputs<'a> {
     /// The time to put in a batch or a pass.
     pub stamp: Timestamp,
     pub notices: Notices,
+    /// The state machine's timer is due.
+    pub wake: bool,
 }
 
 /// What an offer leaves for the engine to do.
@@ -114,7 +116,10 @@ impl OwnLane {
             true if regime.awaits_confirmation(in_force, facts.quorum()) => Stance::Confirms,
             _ => Stance::Has,
         };
-        Announcement { build, stance }
+        Announcement {
+            stance,
+            ..facts.setup.app.announcement()
+        }
     }
 
     pub fn insist(&mut self) {
@@ -169,7 +174,7 @@ impl OwnLane {
         // A round that peers have on disk is quicker to learn from their logs. But all but one
         // of them may be liars who never give it, and then this replica's votes are needed.
         let needed = || !facts.is_behind() || retry.has_waited(facts.setup.tuning.resend, timing);
-        let wanted = || window.is_wanted(facts, inputs.summons, timing);
+        let wanted = || inputs.wake || window.is_wanted(facts, inputs.summons, timing);
         let pass = || (wanted() && needed()).then_some(Value::Pass(inputs.stamp));
         self.offer = self.head.map(Value::Batch).or_else(pass);
         self.offer_unsent |= self.offer.is_some();
@@ -278,7 +283,7 @@ impl OwnLane {
                 .held()
                 .get(digest)
                 .filter(|held| held.batch.digest() == *digest);
-            let welcome = held.filter(|held| may_follow(facts, held.build));
+            let welcome = held.filter(|held| may_follow(facts, held.announcement));
             welcome
                 .and_then(|held| held.batch.decode())
                 .is_some_and(|batch| !is_padded(facts, &batch) && facts.setup.admits(&batch))
