@@ -176,8 +176,19 @@ impl Engine {
 
     /// What this replica's next batch has to say, besides commands.
     pub(super) fn notices(&self) -> Notices {
+        let Memory {
+            pace, order, heal, ..
+        } = &self.memory;
+        let is_wanted = || {
+            order
+                .window
+                .is_wanted(self.facts(), &pace.summons, self.timing())
+        };
+        let running = || order.lane.queued() > 0 || is_wanted();
         Notices {
-            audit: self.memory.heal.audit.wants_checkpoint(),
+            audit: heal
+                .audit
+                .wants_checkpoint(running, &self.setup.rules, self.now),
             announcement: self
                 .memory
                 .order

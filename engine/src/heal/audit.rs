@@ -9,6 +9,7 @@ use crate::{
     execute::{Head, State},
     facts::Facts,
     id::Digest,
+    settings::Rules,
     setup::Setup,
     store::{Certificate, Fault, Index, Journal, Segment, Standing, Store},
     sync::{Checkpointer, check_canonical, digest_state, not_canonical, not_whole},
@@ -34,8 +35,16 @@ impl AuditTimer {
         }
     }
 
-    pub fn wants_checkpoint(&self) -> bool {
+    /// Whether the next batch should ask for a checkpoint. A write would have to wait out a round
+    /// of its own, so for a while the request only rides on one that is `running` anyway.
+    pub fn wants_checkpoint(
+        &self,
+        running: impl FnOnce() -> bool,
+        rules: &Rules,
+        now: Now,
+    ) -> bool {
         self.wanted
+            && (self.forced || self.last.is_over(now, rules.audit_interval / 4) || running())
     }
 
     /// A batch now carries the request for a checkpoint, if there was one.

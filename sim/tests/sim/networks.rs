@@ -6,7 +6,7 @@ use smr_engine::{
     Digest, Event, Health, PeerState, Round, Status,
     wire::{Frame, Marks, PieceName, Wants},
 };
-use smr_sim::{App, Cells, Crash, Dice, Envelope, Fate, Role, Scenario, ms};
+use smr_sim::{Access, App, Cells, Crash, Dice, Envelope, Fate, Role, Scenario, ms};
 
 use crate::stage::*;
 
@@ -150,7 +150,7 @@ fn a_download_that_all_wait_for_is_no_deadlock() {
     world.network.bandwidth.insert(D, MIB / 8);
     let sent = meter(&mut world, D, all_bytes);
     world.restart(D);
-    let call = world.submit_any(A);
+    let call = world.submit(A, (0, Access::Add(1)));
     let answered = |world: &Stage| world.output(call).is_some();
     world.demand("a write", ms(120_000), answered).unwrap();
     println!("{} bytes at {:?}", sent.get(), world.now());
@@ -181,7 +181,7 @@ fn a_slow_answer_is_no_deadlock() {
         }
         Fate::Deliver
     });
-    let call = world.submit_any(A);
+    let call = world.submit(A, (0, Access::Add(1)));
     world.run_for(ms(100)).unwrap();
     world.restart(D);
     let answered = |world: &Stage| world.output(call).is_some();
@@ -245,9 +245,9 @@ fn a_write_over_long_links_takes_its_message_delays_and_no_timeout() {
         let mut times: Vec<_> = (0..20).map(|_| timed_write(&mut world)).collect();
         times.sort();
         println!("{down:?} down: {:?}, at most {:?}", times[10], times[19]);
-        assert!(times[10] <= ms(900));
+        assert!(times[19] <= ms(900));
         // A new client has measured nothing yet, and does not send its bundle twice either.
-        let (call, rounds) = (world.submit_any(client), world.position(A));
+        let (call, rounds) = (world.submit(client, (0, Access::Add(1))), world.position(A));
         await_output(&mut world, call);
         world.run_for(ms(1500)).unwrap();
         assert!(world.position(A) <= rounds + 2);
@@ -262,7 +262,7 @@ fn writes_are_served_at_any_latency() {
         world.network.latency = latency;
         world.run_for(latency * 6).unwrap();
         for _ in 0..3 {
-            let call = world.submit_any(A);
+            let call = world.submit(A, (0, Access::Add(1)));
             let answered = |world: &Stage| world.output(call).is_some();
             world.demand("a write", latency * 20, answered).unwrap();
         }

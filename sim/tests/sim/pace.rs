@@ -3,7 +3,7 @@
 use std::{cell::Cell, rc::Rc};
 
 use smr_engine::{Round, wire::Frame};
-use smr_sim::{CallId, Crash, Fate, START, ms};
+use smr_sim::{Access, CallId, Crash, Fate, START, ms};
 
 use crate::stage::*;
 
@@ -51,7 +51,7 @@ fn an_idle_lane_makes_no_offer_while_writes_follow_each_other() {
 #[test]
 fn a_batch_after_an_early_pass_contests_no_slot() {
     let mut world = busy_stage(A);
-    let calls = [A, B].map(|lane| world.submit_any(lane));
+    let calls = [A, B].map(|lane| world.submit(lane, (0, Access::Add(1))));
     for call in calls {
         await_output(&mut world, call);
     }
