@@ -19,12 +19,13 @@ python3 -m venv python
 libraries=(redis python-redis-lock pottery limits django django-redis flask-caching flask-session
     dogpile.cache aiocache dramatiq huey)
 python/bin/pip install --quiet 'redis>=7' "${libraries[@]}"
-# It needs an older redis-py.
+# These two need an older redis-py.
 python3 -m venv older
-older/bin/pip install --quiet arq
+older/bin/pip install --quiet 'celery[redis]>=5' arq
 cp "$here"/*.mjs .
-npm install --silent --prefix . ioredis redis redlock redis-semaphore rate-limiter-flexible \
-    express express-rate-limit rate-limit-redis express-session connect-redis keyv @keyv/redis
+npm install --silent --prefix . ioredis redis redlock redis-semaphore rate-limiter-flexible bottleneck \
+    express express-rate-limit rate-limit-redis express-session connect-redis keyv @keyv/redis \
+    bull bee-queue socket.io @socket.io/redis-adapter
 cargo init --quiet --vcs none --name redis-crate crate
 cp "$here/client.rs" crate/src/main.rs
 (cd crate && cargo add --quiet redis --no-default-features && cargo build --quiet --target-dir target)
@@ -68,7 +69,7 @@ for port in $direct $proxy; do
     crate/target/debug/redis-crate "$port"
 
     python/bin/python "$here/libraries.py" "$port" "${libraries[@]}"
-    older/bin/python "$here/libraries.py" "$port" arq
+    older/bin/python "$here/libraries.py" "$port" celery arq
     node libraries.mjs "$port"
 done
 

@@ -219,7 +219,7 @@ pub fn redis_sessions() -> Vec<Vec<u8>> {
         "RPUSH l a b c\r\nLINSERT l BEFORE b x\r\nLPOS l b RANK -1\r\nLMOVE l m LEFT RIGHT\r\nLTRIM l 1 -1\r\nBLMPOP 0 2 l m LEFT COUNT 2\r\n",
         "SADD s 1 2 a\r\nSADD t 2\r\nSDIFFSTORE u s t\r\nSPOP u\r\nSRANDMEMBER s -3\r\nSSCAN s 0\r\nCOPY s s DB 2\r\nSWAPDB 0 2\r\n",
         "ZADD z 1 a 2.5 b inf c\r\nZRANGE z (1 +inf BYSCORE LIMIT 0 2\r\nZUNIONSTORE y 2 z z WEIGHTS 2 -1\r\nZREMRANGEBYLEX y [a (c\r\nZPOPMAX z 2\r\n",
-        "EVAL \"return redis.call('rpush', KEYS[1], unpack(ARGV))\" 1 l a b\r\nSCRIPT LOAD \"return 1\"\r\nSCRIPT FLUSH\r\n",
+        "EVAL \"return redis.call('rpush', KEYS[1], unpack(ARGV))\" 1 l a b\r\nSCRIPT LOAD \"return 1\"\r\nSCRIPT FLUSH\r\nPUBLISH c m\r\n",
     ];
     sessions.map(|session| session.as_bytes().to_vec()).into()
 }

@@ -42,7 +42,7 @@ renamenx:kk dbsize: keys:p expire:ksE pexpire:kmE expireat:kaE pexpireat:kAE ttl
 expiretime:k pexpiretime:k persist:k hset:kQ hset:kQ hmset:kQ hsetnx:kfv hget:kf hmget:kF hgetall:k
 hkeys:k hvals:k hdel:kF hexists:kf hlen:k hstrlen:kf hincrby:kfi hincrbyfloat:kfx hscan:kC
 hrandfield:kR multi: exec: exec: watch:K watch:k unwatch: ping: ping:v echo:v move:kd copy:kkY
-randomkey:""".split()
+randomkey: publish:fv""".split()
 # A seed dwells on one kind of collection, so that those grow. A `c` is a key of that kind.
 FAMILIES = {
     "l": """lpush:cM rpush:cM rpush:cM lpush:cM lpushx:cM rpushx:cM lpop:c rpop:c lpop:cn rpop:cn llen:c
@@ -93,7 +93,7 @@ class Connection:
         kind, rest = chr(line[0]), line[1:-2]
         if kind in "$=" and rest != b"-1":
             return kind, self.input.read(int(rest) + 2)[:-2]
-        if kind in "*%~" and rest != b"-1":
+        if kind in "*%~>" and rest != b"-1":
             return kind, [self.read() for _ in range(int(rest) * (2 if kind == "%" else 1))]
         return kind, int(rest) if kind in ":$*" else rest
 
@@ -238,22 +238,35 @@ def pop(sides: list[Connection], words: list[bytes]) -> tuple:
     return (blank(ours)[1], (":", len(members))), (blank(theirs)[1], removed)
 
 
+def heard(listener: Connection) -> list:
+    """The messages and keyspace notifications since the last call, which it ends by subscribing again."""
+    messages = [listener.call([b"psubscribe", b"__key*", b"f*"])]
+    while messages[-1][1][:2] != [("$", b"psubscribe"), ("$", b"f*")]:
+        messages.append(listener.read())
+    # A key whose deadline is in the past as it is set goes at once at smr, and later at Redis.
+    # Redis follows smr's SPOP with an SREM.
+    return [text.replace("spop", "srem") for text in map(repr, messages) if "expired" not in text]
+
+
 def run(seed: int, steps: int, ports: list[int], seen: collections.Counter) -> str | None:
     generator = Generator(seed)
-    # Two clients take turns, so that one breaks the other's watches; a third looks on.
-    *clients, observer = [[Connection(port) for port in ports] for _ in range(3)]
+    # Two clients take turns, so that one breaks the other's watches; a third looks on, and a fourth listens.
+    *clients, observer, listeners = [[Connection(port) for port in ports] for _ in range(4)]
     queued: list[list[str] | None] = [None, None]
     history = collections.deque(maxlen=25)
     for side in observer:
         side.call([b"flushall"])
         side.call([b"script", b"flush"])
+        side.call([b"config", b"set", b"notify-keyspace-events", b"KEA" if seed % 3 else b""])
+    for side in listeners:
+        heard(side)
     for step in range(steps):
         who, words = generator.random.randrange(2), generator.command()
         name = words[0].decode().lower()
         if name in ("hello", "dbsize", "randomkey") and queued[who] is not None:
             # Redis would switch protocols within one reply, or count a key that has expired.
             continue
-        about_server = name in ("hello", "client", "config", "command", "multi", "exec", "watch", "unwatch", "script", "dbsize")
+        about_server = name in "hello client config command multi exec watch unwatch script dbsize publish".split()
         wrapped = not about_server and generator.random.random() < 0.15
         if name == "spop" and (wrapped or queued[who] is not None):
             words[2:] = [b"100"]
@@ -288,6 +301,9 @@ def run(seed: int, steps: int, ports: list[int], seen: collections.Counter) -> s
             for db in (b"15", b"1", b"0"):
                 observer[1].call([b"select", db])
                 observer[1].call([b"exists", *KEYS])
+        if equal and step % 10 == 0:
+            ours, theirs = (heard(side) for side in listeners)
+            equal = ours == theirs
         if equal and step % 50 == 0:
             pattern, kind = generator.random.choice(PATTERNS), generator.random.choice(["hash", "STRING", "list", "set", "zset"])
             options = f"count 2 match {pattern} type {kind}".encode().split()[: generator.random.choice([0, 2, 4, 6])]
@@ -313,6 +329,7 @@ def main() -> int:
         if difference := run(seed, arguments.steps, [arguments.smr, arguments.redis], seen):
             print(f"{difference}\nreplay with --seed {seed} --seeds 1 --steps {arguments.steps}", file=sys.stderr)
             return 1
+    Connection(arguments.smr).call([b"config", b"set", b"notify-keyspace-events", b""])
     print(f"{seen.total()} replies to {len(seen)} different commands agree")
     return 0
 

@@ -72,6 +72,12 @@ const checks = {
     const store = new RedisStore({ sendCommand: (...words) => nodeRedis.sendCommand(words) });
     assert.deepEqual(await visit(rateLimit({ limit: 2, store }), (_, out) => out.send("hi")), ["hi", "hi", 429]);
   },
+  async bottleneck() {
+    const Bottleneck = await load("bottleneck");
+    const limiter = new Bottleneck({ maxConcurrent: 1, datastore: "ioredis", Redis, clientOptions: { host, port } });
+    assert.deepEqual(await Promise.all([1, 2, 3].map((n) => limiter.schedule(async () => n))), [1, 2, 3]);
+    await limiter.disconnect();
+  },
   async "connect-redis"() {
     const store = new (await import("connect-redis")).RedisStore({ client: nodeRedis });
     const sessions = (await load("express-session"))({ store, secret: "check", resave: false, saveUninitialized: false });
@@ -85,6 +91,32 @@ const checks = {
     await keyv.clear();
     assert.equal(await keyv.get("k"), undefined);
     await keyv.disconnect();
+  },
+  async bull() {
+    const queue = new (await load("bull"))("sums", url);
+    queue.process(async ({ data }) => data.a + data.b);
+    const jobs = [await queue.add({ a: 1, b: 2 }), await queue.add({ a: 3, b: 4 }, { delay: 100, priority: 1 })];
+    assert.deepEqual(await Promise.all(jobs.map((job) => job.finished())), [3, 7]);
+    await queue.close();
+  },
+  async "bee-queue"() {
+    const queue = new (await load("bee-queue"))("sums", { redis: { host, port } });
+    await queue.ready();
+    const job = await queue.createJob({ a: 1, b: 2 }).save();
+    queue.process(async ({ data }) => data.a + data.b);
+    assert.deepEqual(await once(job, "succeeded"), [3]);
+    await queue.close();
+  },
+  async "@socket.io/redis-adapter"() {
+    const [{ Server }, { createAdapter }] = [await import("socket.io"), await import("@socket.io/redis-adapter")];
+    const servers = [];
+    for (const subscriber of [ioredis.duplicate(), ioredis.duplicate()]) {
+      await subscriber.ping();
+      servers.push(new Server({ adapter: createAdapter(ioredis, subscriber) }));
+      await subscriber.ping();
+    }
+    servers[1].on("add", (a, b, answer) => answer(a + b));
+    assert.deepEqual(await servers[0].serverSideEmitWithAck("add", 1, 2), [3]);
   },
 };
 

@@ -226,6 +226,27 @@ def arq() -> None:
     asyncio.run(use())
 
 
+@check("celery")
+def celery() -> None:
+    from celery import Celery, chord
+    from celery.contrib.testing.worker import start_worker
+
+    app = Celery("check", broker=URL, backend=URL)
+
+    @app.task
+    def add(a: int, b: int) -> int:
+        return a + b
+
+    @app.task
+    def total(parts: list[int]) -> int:
+        return sum(parts)
+
+    with start_worker(app, perform_ping_check=False, shutdown_timeout=60):
+        assert add.delay(1, 2).get(timeout=60) == 3
+        assert chord(add.s(n, n) for n in range(5))(total.s()).get(timeout=60) == 20
+        assert app.control.ping(timeout=60, limit=1)
+
+
 for package in sys.argv[2:]:
     redis.from_url(URL).flushall()
     CHECKS[package]()

@@ -38,7 +38,7 @@ redis.setresp(3) return $v
 return {$v, $v, $v}
 return show(($n) $o ($n))
 local a, b = $v, $v return show(a $o b)
-local a = $s return show(a .. $n .. a, #tostring(a), -($n))
+local a = $s return show(a .. $n .. a, #tostring(a), -tonumber($n))
 return show(2 ^ $i, (-2) ^ -3, 10 ^ 15)
 return show(tonumber($v), tonumber($s, 16), tonumber('-ff', 16), tonumber('z', 36), type($v))
 return show(tonumber($s, $i))

@@ -15,6 +15,7 @@ mod notifications;
 mod operator;
 mod ordering;
 mod proxy;
+mod redis_messages;
 mod redis_port;
 mod redis_waits;
 mod upgrades;

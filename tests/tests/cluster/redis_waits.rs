@@ -95,3 +95,22 @@ fn info_says_whether_there_is_a_quorum_and_ping_does_not() {
         wait_for_info(redis, "smr", "smr_quorum:1");
     }
 }
+
+#[test]
+fn the_blocked_clients_of_a_port_are_served_in_their_order() {
+    let cluster = Cluster::start(4);
+    let mut observer = cluster.redis(0);
+    let mut workers = [1, 2, 3].map(|count| {
+        let worker = block(cluster.redis(0), "BLPOP jobs 0");
+        wait_for_info(
+            &mut observer,
+            "clients",
+            &format!("blocked_clients:{count}"),
+        );
+        worker
+    });
+    say(&mut cluster.redis(1), "RPUSH jobs a b c");
+    for (worker, job) in workers.iter_mut().zip(["a", "b", "c"]) {
+        assert_eq!(worker.receive().unwrap(), strings(["jobs", job]));
+    }
+}

@@ -1,11 +1,12 @@
-//! Blocking pops. The store keeps no waiters: a connection tries its command again until it gets
-//! an element, so a client that is gone takes none.
+//! Blocking pops. The store keeps no waiters: a connection tries its command again when
+//! elements arrive, so a client that is gone takes none.
 
 use std::time::Duration;
 
 use crate::store::{
-    Command, Db, Reply,
+    Awaited, Command, Db, Reply,
     args::{ArgList, Args},
+    integer,
     table::Op,
     timeout,
 };
@@ -35,6 +36,21 @@ impl Blocked {
             args,
             patience,
         })
+    }
+
+    /// The keys that it takes from.
+    pub fn keys(&self) -> Vec<Awaited> {
+        let mut args = self.args.args();
+        let count = match self.op {
+            Op::BLMove | Op::BRPopLPush => 1,
+            Op::BLMPop | Op::BZMPop => {
+                integer(args.nth(1).unwrap_or_default()).unwrap_or(0) as usize
+            }
+            _ => args.len() - 1,
+        };
+        args.take(count)
+            .map(|key| Awaited::new(self.db, key))
+            .collect()
     }
 
     pub fn attempt(&self) -> Command {

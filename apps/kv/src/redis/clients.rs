@@ -41,6 +41,8 @@ pub(super) struct Activity {
     /// The commands and the bytes of an open transaction.
     pub queued: Option<(usize, usize)>,
     pub blocked: bool,
+    pub channels: usize,
+    pub patterns: usize,
     pub buffers: Buffers,
 }
 
@@ -57,12 +59,19 @@ pub(super) struct Profile {
 
 impl Profile {
     pub fn kind(&self) -> &'static str {
-        "normal"
+        match self.activity.channels + self.activity.patterns {
+            0 => "normal",
+            _ => "pubsub",
+        }
     }
 
     pub fn line(&self) -> String {
         let (Socket { peer, local, fd }, now) = (self.socket, self.activity);
-        let flags = [(now.queued.is_some(), "x"), (now.blocked, "b")];
+        let flags = [
+            (self.kind() == "pubsub", "P"),
+            (now.queued.is_some(), "x"),
+            (now.blocked, "b"),
+        ];
         let flags: String = flags
             .iter()
             .filter(|flag| flag.0)
@@ -78,8 +87,8 @@ impl Profile {
             total,
         } = now.buffers;
         format!(
-            "id={} addr={peer} laddr={local} fd={fd} name={} age={} idle={} flags={} db={} sub=0 \
-             psub=0 ssub=0 multi={queued} qbuf={unparsed} qbuf-free={free} argv-mem=0 \
+            "id={} addr={peer} laddr={local} fd={fd} name={} age={} idle={} flags={} db={} sub={} \
+             psub={} ssub=0 multi={queued} qbuf={unparsed} qbuf-free={free} argv-mem=0 \
              multi-mem={queued_bytes} obl={unsent} oll=0 omem={unsent} tot-mem={} events={} cmd={} \
              user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
             self.id,
@@ -88,6 +97,8 @@ impl Profile {
             self.active.elapsed().as_secs(),
             if flags.is_empty() { "N" } else { &flags },
             now.db.number(),
+            now.channels,
+            now.patterns,
             total + queued_bytes,
             if unsent > 0 { "rw" } else { "r" },
             now.command.unwrap_or("NULL"),

@@ -2,12 +2,14 @@
 
 use super::{server::Server, usage::Usage};
 use crate::store::{
-    Command, MAX_VALUE_BYTES, Refusal, Reply,
+    Classes, Command, MAX_VALUE_BYTES, Refusal, Reply,
     args::Args,
     glob, integer,
     reply::{Answer, quote},
     table::Op,
 };
+
+const NOTIFY: &str = "notify-keyspace-events";
 
 fn selects(mut patterns: Args, name: &str) -> bool {
     patterns.any(|pattern| {
@@ -17,14 +19,15 @@ fn selects(mut patterns: Args, name: &str) -> bool {
 }
 
 pub(super) fn ask_get(patterns: Args) -> Option<Command> {
-    selects(patterns, "maxmemory").then(Usage::question)
+    (selects(patterns, "maxmemory") || selects(patterns, NOTIFY)).then(Usage::question)
 }
 
 pub(super) fn get(server: &Server, patterns: Args, answer: Option<Reply>) -> Answer {
     if let Some(Reply::Error(refusal)) = answer {
         return Err(refusal);
     }
-    let capacity = Usage::read(answer.as_ref()).map_or(0, |usage| usage.capacity);
+    let usage = Usage::read(answer.as_ref()).map(|usage| (usage.capacity, usage.notified));
+    let (capacity, notified) = usage.unwrap_or_default();
     let settings = [
         ("appendfsync", "always"),
         ("appendonly", "yes"),
@@ -32,6 +35,7 @@ pub(super) fn get(server: &Server, patterns: Args, answer: Option<Reply>) -> Ans
         ("maxclients", &server.max_connections.to_string()),
         ("maxmemory", &capacity.to_string()),
         ("maxmemory-policy", "noeviction"),
+        (NOTIFY, &notified.letters()),
         ("proto-max-bulk-len", &MAX_VALUE_BYTES.to_string()),
         ("save", ""),
         ("timeout", "0"),
@@ -57,31 +61,44 @@ fn size(text: &[u8]) -> Option<i64> {
     integer(digits).ok()?.checked_mul(unit)
 }
 
-fn resize(args: Args) -> Result<Command, Refusal> {
+fn change(args: Args) -> Result<Command, Refusal> {
     if args.len() % 2 == 1 {
         return Err(crate::store::reply::SYNTAX);
     }
-    let mut capacity = 0;
+    let (mut capacity, mut notified) = (None, None);
     for (name, value) in args.pairs() {
-        if !name.eq_ignore_ascii_case(b"maxmemory") {
+        if name.eq_ignore_ascii_case(b"maxmemory") {
+            let bytes = size(value).ok_or(Refusal::fixed(
+                "ERR CONFIG SET failed (possibly related to argument 'maxmemory') - \
+                 argument must be a memory value",
+            ))?;
+            capacity = Some(bytes.to_string());
+        } else if name.eq_ignore_ascii_case(NOTIFY.as_bytes()) {
+            notified = Some(Classes::parse(value)?.letters());
+        } else {
             return Err(Refusal::new(format!(
                 "ERR Unknown option or number of arguments for CONFIG SET - '{}'",
                 quote(name)
             )));
         }
-        capacity = size(value).ok_or(Refusal::fixed(
-            "ERR CONFIG SET failed (possibly related to argument 'maxmemory') - \
-             argument must be a memory value",
-        ))?;
     }
-    let capacity = capacity.to_string();
-    Ok(Command::from_words(Op::Resize, &[capacity.as_bytes()]))
+    let op = if notified.is_some() {
+        Op::Configure
+    } else {
+        Op::Resize
+    };
+    let words: Vec<_> = notified
+        .iter()
+        .chain(&capacity)
+        .map(String::as_bytes)
+        .collect();
+    Ok(Command::from_words(op, &words))
 }
 
 pub(super) fn ask_set(args: Args) -> Option<Command> {
-    resize(args).ok()
+    change(args).ok()
 }
 
 pub(super) fn set(_: &Server, args: Args, answer: Option<Reply>) -> Answer {
-    resize(args).map(|_| answer.unwrap_or(Reply::Ok))
+    change(args).map(|_| answer.unwrap_or(Reply::Ok))
 }

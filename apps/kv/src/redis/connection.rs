@@ -14,17 +14,18 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
     sync::{Semaphore, SemaphorePermit},
     task::yield_now,
-    time::{Instant, sleep, timeout, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
     blocking::Blocked,
     clients::Buffers,
+    outcome::reply_for,
     parser::Parser,
     probe,
-    session::{Session, Wait, reply_for},
+    session::{Session, Wait},
 };
-use crate::store::{Refusal, Reply, Store};
+use crate::store::{Refusal, Reply, Store, Topic};
 
 pub(super) const TOO_MANY: &[u8] = b"-ERR max number of clients reached\r\n";
 
@@ -38,9 +39,8 @@ pub(super) const MAX_BACKLOG_MIB: usize = 1 << 10;
 /// How long a client may take to give the password, or leave a full buffer unread.
 const PATIENCE: Duration = Duration::from_secs(60);
 const LINGER: Duration = Duration::from_secs(1);
-/// The pauses between the attempts of a blocked command.
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
-const LAST_PAUSE: Duration = Duration::from_millis(100);
+/// A subscriber's messages stay in its mailbox while this many bytes are unsent.
+const MAX_UNSENT_MESSAGES: usize = 1 << 20;
 
 /// Why a blocked command cannot wait on. The client's leaving shows only behind all that it sent.
 enum Interruption {
@@ -125,6 +125,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 continue;
             }
             self.make_room();
+            if session.mailbox().is_some() {
+                match Box::pin(self.listen(&session)).await? {
+                    0 => break,
+                    _ => continue,
+                }
+            }
             let read = poll_fn(|context| self.poll_exchange(context));
             let read = if trusted {
                 password_due = None;
@@ -138,6 +144,31 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             }
         }
         Ok(())
+    }
+
+    /// Waits for input, and passes a subscriber's messages on meanwhile.
+    async fn listen(&mut self, session: &Session) -> io::Result<usize> {
+        while let Some(mailbox) = session.mailbox().filter(|mailbox| !mailbox.is_broken()) {
+            let unsent = self.unsent();
+            if unsent < MAX_UNSENT_MESSAGES {
+                session.write_messages(&mut self.output);
+                self.count_output(session, unsent);
+            }
+            let was_full = unsent >= MAX_UNSENT_MESSAGES;
+            let exchange = poll_fn(|context| match self.poll_exchange(context) {
+                Poll::Pending if was_full && self.unsent() < MAX_UNSENT_MESSAGES => {
+                    Poll::Ready(None)
+                }
+                poll => poll.map(Some),
+            });
+            tokio::select! {
+                biased;
+                read = exchange => if let Some(read) = read { return read },
+                () = mailbox.bell.notified() => {}
+            }
+        }
+        tracing::warn!("closing a Redis connection: the subscriber has missed messages");
+        Err(io::ErrorKind::ConnectionAborted.into())
     }
 
     /// Adds what was written since `before` bytes were unsent to the port's total.
@@ -164,6 +195,22 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             Wait::Probe(question, deferred) => {
                 session.answer(deferred, probe::ask(client, question).await)
             }
+            Wait::Subscription(change) => {
+                let server = session.server();
+                let caught_up = match change.adds || session.mailbox().is_some() {
+                    true => server.feed.catch_up(client, &server.run_id).await,
+                    false => Ok(()),
+                };
+                match caught_up {
+                    Err(refusal) if change.adds => Reply::Error(refusal),
+                    _ => {
+                        let unsent = self.unsent();
+                        session.change_subscriptions(change, &mut self.output);
+                        self.count_output(session, unsent);
+                        return true;
+                    }
+                }
+            }
             Wait::Block(blocked) => match self.block(&blocked, session, client).await {
                 Ok(reply) => reply,
                 Err(Interruption::Gone) => return false,
@@ -185,7 +232,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         client: &Client<Store>,
     ) -> Result<Reply, Interruption> {
         let due = (blocked.patience).and_then(|patience| Instant::now().checked_add(patience));
-        let mut pause = FIRST_PAUSE;
+        session.server().feed.want(Topic::Arrivals);
+        let waiter = session.server().waiters.join(blocked.keys());
         loop {
             let reply = reply_for(client.submit(blocked.attempt()).await);
             if !matches!(reply, Reply::Nil | Reply::NilArray) {
@@ -211,7 +259,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 biased;
                 interruption = poll_fn(|context| self.poll_interruption(context)) => return Err(interruption),
                 () = expiry => return Ok(Reply::NilArray),
-                () = sleep(pause) => pause = LAST_PAUSE.min(2 * pause),
+                () = waiter.bell.notified() => {}
             }
         }
     }

@@ -68,6 +68,12 @@ impl Protocol {
         }
     }
 
+    /// What the server sends a subscriber unasked.
+    pub fn push(self, items: &[Reply], out: &mut Vec<u8>) {
+        let kind = if self == Protocol::Resp3 { b'>' } else { b'*' };
+        self.list(kind, items.len(), items, out);
+    }
+
     fn list(self, kind: u8, len: usize, items: &[Reply], out: &mut Vec<u8>) {
         header(out, kind, len);
         items.iter().for_each(|item| self.write(item, out));

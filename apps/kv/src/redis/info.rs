@@ -8,6 +8,7 @@ use std::{
 };
 
 use super::{
+    channels::Kind,
     server::{Server, VERSION},
     usage::{Database, Usage},
 };
@@ -155,6 +156,8 @@ fn stats(server: &Server, _: Option<&Usage>) -> String {
         ("total_net_output_bytes", &read(&totals.output_bytes)),
         ("rejected_connections", &read(&totals.rejected)),
         ("evicted_keys", &0),
+        ("pubsub_channels", &server.channels.count(Kind::Channel)),
+        ("pubsub_patterns", &server.channels.count(Kind::Pattern)),
     ])
 }
 

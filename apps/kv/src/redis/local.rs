@@ -3,10 +3,11 @@
 use std::sync::{Arc, Mutex, atomic::Ordering};
 
 use super::{
+    channels::{Kind, Subscriber},
     clients::{Profile, Socket, lock},
     config,
     encode::Protocol,
-    info,
+    info, pubsub,
     server::{Server, VERSION},
 };
 use crate::store::{
@@ -18,7 +19,7 @@ use crate::store::{
 };
 
 const MAX_NAME_BYTES: usize = 1 << 10;
-/// The most arguments of a local command other than `WATCH`.
+/// The most arguments of a local command other than `WATCH` and those that subscribe.
 const MAX_ARGUMENTS: usize = 256;
 
 /// What a connection has said about itself.
@@ -28,6 +29,7 @@ pub(super) struct Caller {
     /// Whether it has given the password, or needs none.
     pub trusted: bool,
     pub db: Db,
+    pub subscriber: Subscriber,
     id: u64,
     /// What other connections can see of it.
     pub profile: Arc<Mutex<Profile>>,
@@ -69,7 +71,7 @@ fn ok(_: &mut Caller, _: Args) -> Answer {
     Ok(Reply::Ok)
 }
 
-/// The session does the work of the commands on transactions, and of `QUIT`.
+/// The session does the work of the commands on transactions and subscriptions, and of `QUIT`.
 pub(super) static TABLE: &[Local] = &[
     here("multi", 1, ok),
     here("exec", 1, ok),
@@ -107,15 +109,33 @@ pub(super) static TABLE: &[Local] = &[
     asking("config|get", -3, Run::Asking(config::ask_get, config::get)),
     asking("config|set", -4, Run::Asking(config::ask_set, config::set)),
     here("config|help", 2, |_, _| Ok(help("config|"))),
+    here("subscribe", -2, ok),
+    here("psubscribe", -2, ok),
+    here("unsubscribe", -1, ok),
+    here("punsubscribe", -1, ok),
+    here("pubsub", -2, ok),
+    here("pubsub|channels", -2, |caller, args| {
+        pubsub::channels(&caller.server, args)
+    }),
+    here("pubsub|numsub", -2, |caller, args| {
+        pubsub::numsub(&caller.server, args)
+    }),
+    here("pubsub|numpat", 2, |caller, _| {
+        Ok(Reply::count(caller.server.channels.count(Kind::Pattern)))
+    }),
+    here("pubsub|help", 2, |_, _| Ok(help("pubsub|"))),
     asking("info", -1, Run::Asking(info::ask, info::info)),
 ];
+
+/// What is left to do for `PUBLISH` once the store has run it. It gets the channel.
+pub(super) static PUBLISHED: Local = asking("publish", 2, Run::Asking(|_| None, pubsub::published));
 
 /// Takes the subcommand off `args`, if the command has such.
 pub(super) fn find(name: &[u8], args: &mut Args) -> Result<&'static Local, Refusal> {
     let named = |name: &str| TABLE.iter().find(|local| local.name == name);
     let local = named(Keyword::new(name).as_str()).filter(|local| !local.name.contains('|'));
     let local = local.ok_or_else(|| unknown(name, *args))?;
-    if !matches!(local.name, "client" | "command" | "config") || args.len() == 0 {
+    if !matches!(local.name, "client" | "command" | "config" | "pubsub") || args.len() == 0 {
         return Ok(local);
     }
     let word = args.word();
@@ -134,6 +154,7 @@ fn unknown(name: &[u8], args: Args) -> Refusal {
         | "xpending" | "xrange" | "xread" | "xreadgroup" | "xrevrange" | "xsetid" | "xtrim" => {
             "streams"
         }
+        "spublish" | "ssubscribe" | "sunsubscribe" => "cluster mode; use PUBLISH and SUBSCRIBE",
         "function" | "fcall" | "fcall_ro" => "functions; use EVAL",
         module if module == "module" || module.contains('.') => "modules",
         _ => return Refusal::unknown(name, args),
@@ -146,7 +167,7 @@ fn unknown(name: &[u8], args: Args) -> Refusal {
 
 impl Local {
     pub fn check_arity(&self, args: usize) -> Result<(), Refusal> {
-        if args > MAX_ARGUMENTS && self.name != "watch" {
+        if args > MAX_ARGUMENTS && self.name != "watch" && !self.name.ends_with("subscribe") {
             return Err(Refusal::arity(self.name));
         }
         let subcommand = usize::from(self.name.contains('|'));
@@ -173,12 +194,18 @@ impl Caller {
         let id = server.totals.connections.fetch_add(1, Ordering::Relaxed) + 1;
         Caller {
             trusted: server.password.is_none(),
+            subscriber: Subscriber::new(id, server.channels.clone()),
             profile: server.clients.add(id, socket),
             server,
             protocol: Protocol::default(),
             id,
             db: Db::FIRST,
         }
+    }
+
+    /// In RESP2 a subscriber could not tell a reply from a message, so it has few commands.
+    pub fn only_listens(&self) -> bool {
+        self.protocol == Protocol::Resp2 && self.subscriber.count() > 0
     }
 
     fn log_in(&mut self, user: &[u8], password: &[u8]) -> Answer {
@@ -192,8 +219,12 @@ impl Caller {
     }
 }
 
-fn ping(_: &mut Caller, mut args: Args) -> Answer {
+fn ping(caller: &mut Caller, mut args: Args) -> Answer {
     match args.len() {
+        0 | 1 if caller.only_listens() => Ok(Reply::Array(vec![
+            Reply::bulk("pong"),
+            Reply::bulk(args.word()),
+        ])),
         0 => Ok(Reply::status("PONG")),
         1 => Ok(Reply::bulk(args.word())),
         _ => Err(Refusal::arity("ping")),
@@ -271,6 +302,7 @@ fn reset(caller: &mut Caller, _: Args) -> Answer {
     caller.trusted = caller.server.password.is_none();
     caller.protocol = Protocol::default();
     caller.db = Db::FIRST;
+    caller.subscriber.clear();
     lock(&caller.profile).name.clear();
     Ok(Reply::status("RESET"))
 }

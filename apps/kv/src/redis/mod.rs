@@ -13,24 +13,29 @@
 //! ```
 
 mod blocking;
+mod channels;
 mod clients;
 mod config;
 mod connection;
 mod encode;
+mod feed;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod info;
 mod inline;
 mod local;
 mod options;
+mod outcome;
 mod parser;
 mod pem;
 mod probe;
+mod pubsub;
 mod server;
 mod session;
 #[cfg(test)]
 mod tests;
 mod usage;
+mod waiters;
 
 use std::{
     io,
@@ -50,7 +55,7 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::store::Store;
+use crate::store::{Store, Topic};
 use clients::Socket;
 use connection::Connection;
 pub use options::{Error, Options};
@@ -85,6 +90,18 @@ pub async fn serve(
         backlog: Semaphore::new(connection::MAX_BACKLOG_MIB),
     });
     let mut connections = JoinSet::new();
+    for topic in [Topic::Messages, Topic::Arrivals] {
+        let port = port.clone();
+        connections.spawn(async move {
+            let Server {
+                feed,
+                channels,
+                waiters,
+                ..
+            } = &*port.server;
+            feed.follow(topic, &port.client, channels, waiters).await;
+        });
+    }
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {

@@ -10,8 +10,11 @@ use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
 
 use super::{
+    channels::Channels,
     clients::Clients,
+    feed::Feed,
     options::{Error, Options},
+    waiters::Waiters,
 };
 
 /// The release of Redis whose replies we give.
@@ -25,6 +28,9 @@ pub(super) struct Server {
     pub max_connections: usize,
     pub vacancies: Arc<Semaphore>,
     pub clients: Clients,
+    pub channels: Arc<Channels>,
+    pub waiters: Arc<Waiters>,
+    pub feed: Feed,
     pub totals: Totals,
     pub started: Instant,
     /// Tells this run of the process from any other.
@@ -58,6 +64,9 @@ impl Server {
             max_connections,
             vacancies: Semaphore::new(max_connections).into(),
             clients: Clients::default(),
+            channels: Arc::default(),
+            waiters: Arc::default(),
+            feed: Feed::default(),
             totals: Totals::default(),
             run_id: blake3::hash(run.as_bytes()).to_hex()[..40].into(),
             started: Instant::now(),

@@ -9,10 +9,13 @@ use std::{
 
 use super::{
     blocking::Blocked,
+    channels::{Kind, Mailbox},
     clients::{Activity, Buffers, Socket, lock},
     encode::Protocol,
     local::{self, Caller, Local},
+    outcome::reply_for,
     parser::{Parsed, Parser},
+    pubsub::Change,
     server::Server,
 };
 use crate::store::{
@@ -26,19 +29,18 @@ use crate::store::{
 const MAX_BATCH_REPLY_BYTES: usize = 256 << 20;
 /// What a local command counts for in a transaction, as its reply can be much the larger.
 const LOCAL_COMMAND_BYTES: usize = 4 << 10;
-/// The same for `CLIENT LIST`, whose reply has a line for each connection.
-const CLIENT_LIST_BYTES: usize = 256 << 10;
+/// The same for `CLIENT LIST` and `PUBSUB CHANNELS`, whose replies grow with the port.
+const LISTING_BYTES: usize = 256 << 10;
 const MAX_WATCHED_KEYS: usize = 10_000;
 
 const NO_AUTH: Refusal = Refusal::fixed("NOAUTH Authentication required.");
-const TOO_NEW: &str = "this needs version 1 of the store, which starts once every replica runs a \
-                       build that has it; see `smr status`";
 
 /// A request that the connection sees to after its batch, and on its own.
 pub(super) enum Wait {
     /// A question that must not wait for a quorum.
     Probe(Command, Deferred),
     Block(Blocked),
+    Subscription(Change),
 }
 
 /// How one request gets its reply.
@@ -50,6 +52,8 @@ enum Step {
     Watch(ArgList),
     /// It is made here, from the cluster's.
     Finish(Deferred),
+    /// The same, but no later request depends on it.
+    Publish(Deferred),
     /// The cluster runs a transaction, among whose commands these have their places.
     Exec(Vec<(usize, Deferred)>),
     /// It is the session's [`Wait`].
@@ -143,6 +147,8 @@ impl Session {
             command: self.command,
             queued: (self.transaction.as_ref()).map(|open| (open.len, open.bytes)),
             blocked,
+            channels: self.caller.subscriber.names(Kind::Channel).len(),
+            patterns: self.caller.subscriber.names(Kind::Pattern).len(),
             buffers,
         };
     }
@@ -171,7 +177,7 @@ impl Session {
                 Step::Ready(Reply::Error(refusal))
             });
             // Later requests may depend on what these bring back.
-            let barrier = !matches!(step, Step::Ready(_) | Step::Forward);
+            let barrier = !matches!(step, Step::Ready(_) | Step::Forward | Step::Publish(_));
             self.steps.push((step, self.caller.protocol));
             if barrier {
                 break;
@@ -196,7 +202,9 @@ impl Session {
                 Step::Forward => next(),
                 Step::Watch(keys) => self.watched.add(self.caller.db, keys.args(), next()),
                 Step::Later => continue,
-                Step::Finish(deferred) => deferred.run(&mut self.caller, Some(next())),
+                Step::Finish(deferred) | Step::Publish(deferred) => {
+                    deferred.run(&mut self.caller, Some(next()))
+                }
                 Step::Exec(locals) => merge(next(), locals, &mut self.caller),
             };
             protocol.write(&reply, out);
@@ -218,6 +226,49 @@ impl Session {
         self.caller.protocol.write(reply, out);
     }
 
+    /// Where its messages come, if it has subscribed to any.
+    pub fn mailbox(&self) -> Option<&Mailbox> {
+        let subscriber = &self.caller.subscriber;
+        (subscriber.count() > 0).then(|| &*subscriber.mailbox)
+    }
+
+    pub fn write_messages(&self, out: &mut Vec<u8>) {
+        for message in self.caller.subscriber.mailbox.take() {
+            self.caller.protocol.push(&message, out);
+        }
+    }
+
+    /// Earlier messages come before the confirmations, and later ones after.
+    pub fn change_subscriptions(&mut self, change: Change, out: &mut Vec<u8>) {
+        let adds = change.adds;
+        if adds {
+            self.write_messages(out);
+        }
+        let confirmations = change.apply(&mut self.caller.subscriber);
+        if !adds {
+            self.write_messages(out);
+        }
+        for confirmation in confirmations {
+            match confirmation {
+                Reply::Array(items) => self.caller.protocol.push(&items, out),
+                error => self.write(&error, out),
+            }
+        }
+    }
+
+    fn check_listener(&self, name: &str) -> Result<(), Refusal> {
+        if !self.caller.only_listens()
+            || name.ends_with("subscribe")
+            || matches!(name, "ping" | "quit" | "reset")
+        {
+            return Ok(());
+        }
+        Err(Refusal::new(format!(
+            "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
+             are allowed in this context"
+        )))
+    }
+
     /// An error from here spoils an open transaction.
     fn plan(&mut self, mut args: Args) -> Result<Step, Refusal> {
         let name = args.word();
@@ -236,7 +287,20 @@ impl Session {
         if !self.caller.trusted && !matches!(local.name, "auth" | "hello" | "quit" | "reset") {
             return Err(NO_AUTH);
         }
-        self.reply_bytes += MAX_VALUE_BYTES;
+        self.check_listener(local.name)?;
+        if let Some(change) = Change::new(local.name, args) {
+            if self.transaction.is_some() {
+                return Err(Refusal::fixed(
+                    "ERR Command not allowed inside a transaction",
+                ));
+            }
+            self.wait = Some(Wait::Subscription(change));
+            return Ok(Step::Later);
+        }
+        self.reply_bytes += match local.name {
+            "pubsub|channels" => crate::store::MAX_REPLY_BYTES,
+            _ => MAX_VALUE_BYTES,
+        };
         if local.name.starts_with("client|") {
             self.report(self.buffers, false);
         }
@@ -270,9 +334,15 @@ impl Session {
         if !self.caller.trusted {
             return Err(NO_AUTH);
         }
+        self.check_listener(spec.name)?;
+        let published = (spec.op == Op::Publish).then(|| Deferred {
+            local: &local::PUBLISHED,
+            args: (args.clone().split_off(1).map(Args::to_list)).unwrap_or_default(),
+            asked: true,
+        });
         if let Some(transaction) = &mut self.transaction {
             let command = Command::of(transaction.db, spec.op, args);
-            return transaction.queue(Some(command), None, self.watched.bytes);
+            return transaction.queue(Some(command), published, self.watched.bytes);
         } else if let Some(blocked) = Blocked::new(self.caller.db, spec.op, args) {
             self.wait = Some(Wait::Block(blocked));
             return Ok(Step::Later);
@@ -284,7 +354,7 @@ impl Session {
         };
         self.commands
             .push(Command::of(self.caller.db, spec.op, args));
-        Ok(Step::Forward)
+        Ok(published.map_or(Step::Forward, Step::Publish))
     }
 
     fn plan_local(&mut self, local: &'static Local, args: Args) -> Result<Step, Refusal> {
@@ -307,7 +377,7 @@ impl Session {
                     "select" => {
                         transaction.db = Db::parse(args.clone().word()).unwrap_or(transaction.db)
                     }
-                    "client|list" => transaction.bytes += CLIENT_LIST_BYTES,
+                    "client|list" | "pubsub|channels" => transaction.bytes += LISTING_BYTES,
                     _ => {}
                 }
                 transaction.queue(question, Some(deferred), self.watched.bytes)
@@ -370,25 +440,6 @@ impl Session {
     }
 }
 
-/// No command from here is malformed, so a store that says so does not know it yet.
-pub(super) fn reply_for(result: Result<Reply, smr_core::Error>) -> Reply {
-    let refusal = match result {
-        Ok(Reply::Error(refusal)) => refusal,
-        Ok(reply) => return reply,
-        Err(error) => Refusal::new(format!("ERR {error}")),
-    };
-    let malformed = reply::MALFORMED;
-    Reply::Error(
-        match refusal
-            .as_str()
-            .strip_suffix(&malformed.as_str()["ERR ".len()..])
-        {
-            Some(start) => Refusal::new(format!("{start}{TOO_NEW}")),
-            None => refusal,
-        },
-    )
-}
-
 /// A web page can make a browser post to a loopback port, with commands in the body.
 fn is_http(mut request: Args) -> bool {
     let name = request.word();
@@ -404,7 +455,12 @@ impl Transaction {
     ) -> Result<Step, Refusal> {
         if !self.spoiled {
             self.bytes += command.as_ref().map_or(0, |c| c.bytes().len() + 5);
-            self.bytes += (local.as_ref()).map_or(0, |l| l.args.size() + LOCAL_COMMAND_BYTES);
+            self.bytes += local
+                .as_ref()
+                .map_or(0, |deferred| match deferred.local.name {
+                    "publish" => deferred.args.size(),
+                    _ => deferred.args.size() + LOCAL_COMMAND_BYTES,
+                });
             if self.len == MAX_TRANSACTION_COMMANDS
                 || self.bytes + watched_bytes > MAX_COMMAND_BYTES
             {

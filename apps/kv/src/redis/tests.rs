@@ -3,7 +3,10 @@
 //! A transcript's line is `REQUEST => REPLY`, with ` | ` for the reply's line ends.
 //! `@` marks a second client's request, and `clock N` sets the agreed time.
 
-use std::sync::Arc;
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
 
 use proptest::{collection, prelude::*, test_runner::RngSeed};
 use smr_core::{Context, StateMachine, Timestamp};
@@ -12,8 +15,9 @@ use super::{
     Options, Server, Socket,
     blocking::Blocked,
     local,
+    outcome::reply_for,
     parser::Parser,
-    session::{Session, Wait, reply_for},
+    session::{Session, Wait},
 };
 use crate::store::{
     Command, Db, MAX_ARGUMENTS, MAX_VALUE_BYTES, Reply, Store, StoreV0, args::ArgList, table,
@@ -28,20 +32,28 @@ struct Caller {
     batches: Vec<usize>,
 }
 
+const ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 6379);
+
+fn server(password: Option<&str>) -> Arc<Server> {
+    let options = Options {
+        password: password.map(String::from),
+        ..Options::default()
+    };
+    Arc::new(Server::new(ADDRESS, &options).unwrap())
+}
+
 impl Caller {
     fn new(password: Option<&str>) -> Caller {
-        let address = ([127, 0, 0, 1], 6379).into();
-        let options = Options {
-            password: password.map(String::from),
-            ..Options::default()
-        };
-        let server = Arc::new(Server::new(address, &options).unwrap());
+        Caller::of(server(password))
+    }
+
+    fn of(server: Arc<Server>) -> Caller {
         Caller {
             session: Session::new(
                 server,
                 Socket {
-                    peer: address,
-                    local: address,
+                    peer: ADDRESS,
+                    local: ADDRESS,
                     fd: 0,
                 },
             ),
@@ -64,6 +76,10 @@ impl Caller {
                 None => continue,
                 Some(Wait::Probe(question, deferred)) => {
                     self.session.answer(deferred, cluster(question).ok())
+                }
+                Some(Wait::Subscription(change)) => {
+                    self.session.change_subscriptions(change, &mut out);
+                    continue;
                 }
                 Some(Wait::Block(blocked)) => reply_for(cluster(blocked.attempt())),
             };
@@ -89,7 +105,8 @@ fn request(words: &[&str]) -> String {
 
 fn play(transcript: &str) {
     let (mut store, mut time) = (Store::default(), 1_800_000_000_000);
-    let mut callers = [Caller::new(None), Caller::new(None)];
+    let server = server(None);
+    let mut callers = [Caller::of(server.clone()), Caller::of(server)];
     for (line, number) in transcript.lines().zip(1..) {
         if let Some(millis) = line.strip_prefix("clock ") {
             time = millis.parse().unwrap();
@@ -114,6 +131,11 @@ fn replies_are_those_of_redis() {
 #[test]
 fn collections_and_databases_are_those_of_redis() {
     play(include_str!("../../testdata/collections.txt"));
+}
+
+#[test]
+fn subscriptions_are_those_of_redis() {
+    play(include_str!("../../testdata/subscriptions.txt"));
 }
 
 #[test]

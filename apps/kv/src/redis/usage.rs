@@ -1,6 +1,6 @@
 //! The store's own figures, which come through the log.
 
-use crate::store::{Command, Reply, table::Op};
+use crate::store::{Classes, Command, Reply, table::Op};
 
 /// Those of one database that has keys.
 pub(super) struct Database {
@@ -18,6 +18,7 @@ pub(super) struct Usage {
     pub capacity: i64,
     pub scripts: i64,
     pub script_bytes: i64,
+    pub notified: Classes,
     pub databases: Vec<Database>,
 }
 
@@ -37,10 +38,21 @@ impl Usage {
         let mut figures: Vec<_> = figures.collect::<Option<_>>()?;
         // Version 0 gives the first four alone.
         if let [keys, expiring, _, _] = figures[..] {
-            figures.extend([0, 0, 0, 0, keys, expiring, 0]);
+            figures.extend([0, 0, 0, 0, 0, keys, expiring, 0]);
         }
-        let (&[_, _, memory, capacity, version, scripts, script_bytes], databases) =
-            figures.split_first_chunk()?;
+        let (
+            &[
+                _,
+                _,
+                memory,
+                capacity,
+                version,
+                scripts,
+                script_bytes,
+                notified,
+            ],
+            databases,
+        ) = figures.split_first_chunk()?;
         let databases = (databases.as_chunks().0.iter())
             .map(|&[number, keys, expiring, mean_life]| Database {
                 number,
@@ -56,6 +68,7 @@ impl Usage {
             capacity,
             scripts,
             script_bytes,
+            notified: Classes::from_bits(notified as u16),
             databases,
         })
     }

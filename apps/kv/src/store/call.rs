@@ -7,7 +7,8 @@ use smr_core::Context;
 use super::{
     collections::{Collection, Kind, Member},
     database::Db,
-    keyspace::{Expiry, Keyspace},
+    events::{Awaited, Classes, Event, Outbox, Topic},
+    keyspace::{Edited, Expiry, Keyspace},
     limits::MAX_REPLY_BYTES,
     map::Key,
     reply::{self, Answer, Refusal, Reply},
@@ -125,6 +126,7 @@ pub(super) struct Call<'a> {
     pub backlog: bool,
     /// A key that is hashed already.
     pub known: Option<Key<'a>>,
+    pub events: Outbox,
 }
 
 impl<'a> Call<'a> {
@@ -147,7 +149,15 @@ impl<'a> Call<'a> {
             name: "",
             backlog: true,
             known: None,
+            events: Outbox::default(),
         }
+    }
+
+    /// Hands the framework the work that was done, and the events.
+    #[inline]
+    pub fn finish(self, context: &Context) {
+        context.charge(self.budget.nanos());
+        self.events.emit(context);
     }
 
     #[inline]
@@ -161,29 +171,106 @@ impl<'a> Call<'a> {
         self.db = db;
     }
 
-    /// As [`Keyspace::edit`].
+    /// Publishes that `event` happened to `key`, if the store is set to.
+    #[inline]
+    pub fn notify(&mut self, class: Classes, event: &str, key: Key) {
+        if self.store.notified.publish(class) {
+            self.publish_change(event, key.bytes);
+        }
+    }
+
+    #[cold]
+    fn publish_change(&mut self, event: &str, key: &[u8]) {
+        if self.events.has_lost(Topic::Messages) {
+            return;
+        }
+        self.budget.note(4 * LOOKUP + 2 * key.len());
+        for (class, prefix, suffix, payload) in [
+            (Classes::KEYSPACE, "keyspace", key, event.as_bytes()),
+            (Classes::KEYEVENT, "keyevent", event.as_bytes(), key),
+        ] {
+            if self.store.notified.has(class) {
+                let prefix = format!("__{prefix}@{}__:", self.db.number());
+                self.events.push(Event::Message {
+                    channel: [prefix.as_bytes(), suffix].concat().into(),
+                    payload: payload.to_vec().into(),
+                });
+            }
+        }
+    }
+
+    /// Tells blocked clients of a key that has just come to hold something of `class`.
+    fn announce(&mut self, key: Key, class: Classes) {
+        if matches!(class, Classes::LIST | Classes::SORTED) {
+            self.events.push(Event::Arrived(Awaited::at(self.db, key)));
+        }
+    }
+
+    /// Gives `key` a value or a collection, in place of whatever it held.
+    pub fn put(
+        &mut self,
+        key: Key,
+        value: &[u8],
+        collection: Option<Arc<Collection>>,
+        expiry: Expiry,
+    ) {
+        if let Some(collection) = &collection {
+            self.announce(key, collection.class());
+        }
+        self.keyspace().put(key, value, collection, expiry);
+    }
+
+    /// Returns whether there was such a key.
+    pub fn delete(&mut self, key: Key) -> bool {
+        let existed = self.keyspace().remove(key);
+        if existed {
+            self.notify(Classes::GENERIC, "del", key);
+        }
+        existed
+    }
+
+    /// As [`Keyspace::edit`]. A change is known to subscribers as `event`.
     pub fn edit<C: Kind>(
         &mut self,
         key: Key,
+        event: &str,
         edit: impl FnOnce(&mut C) -> bool,
     ) -> Result<(), Refusal> {
-        self.keyspace().edit(key, edit)
+        let edited = self.keyspace().edit(key, edit)?;
+        if edited != Edited::Not {
+            self.notify(C::CLASS, event, key);
+        }
+        match edited {
+            Edited::Created => self.announce(key, C::CLASS),
+            Edited::Emptied => self.notify(Classes::GENERIC, "del", key),
+            Edited::Not | Edited::Changed => {}
+        }
+        Ok(())
     }
 
     /// Stores a command's result in place of whatever `key` held, and gives its size.
     pub fn replace(&mut self, key: Key, result: Collection) -> Reply {
-        let len = result.len();
-        match len {
-            0 => drop(self.keyspace().remove(key)),
-            _ => (self.keyspace()).put(key, &[], Some(Arc::new(result)), Expiry::Never),
+        let (len, class) = (result.len(), result.class());
+        if len == 0 {
+            self.delete(key);
+        } else {
+            self.put(key, &[], Some(Arc::new(result)), Expiry::Never);
+            self.notify(class, self.name, key);
         }
         Reply::count(len)
     }
 
     #[inline]
     pub fn sweep(&mut self, most: usize) {
-        let keyspace = &mut self.store.databases[self.db];
-        self.backlog = keyspace.expiring() > 0 && keyspace.sweep(self.now, most);
+        self.backlog = self.keyspace().expiring() > 0 && self.remove_expired(most);
+    }
+
+    fn remove_expired(&mut self, most: usize) -> bool {
+        let (mut gone, published) = (Vec::new(), self.store.notified.publish(Classes::EXPIRED));
+        let keep = |entry| gone.extend(published.then_some(entry));
+        let backlog = self.store.databases[self.db].sweep(self.now, most, keep);
+        (gone.iter()).for_each(|entry| self.publish_change("expired", entry.key().bytes));
+        backlog
     }
 
     /// Sweeps far, for a command that looks at all keys.
@@ -215,5 +302,6 @@ impl<'a> Call<'a> {
     /// Removes a key whose time is up.
     pub fn expire(&mut self, key: Key) {
         self.keyspace().remove(key);
+        self.notify(Classes::EXPIRED, "expired", key);
     }
 }

@@ -162,6 +162,9 @@ pub(super) fn run(call: &mut Call, Opened { db, spec, args }: Opened) -> Answer 
         Op::ZUnionStore => algebra::zunionstore,
         Op::ZInterStore => algebra::zinterstore,
         Op::ZDiffStore => algebra::zdiffstore,
+        Op::Publish => server::publish,
+        Op::Fence => server::fence,
+        Op::Configure => server::configure,
         Op::Script => scripting::script,
         Op::Eval | Op::EvalSha | Op::EvalRo | Op::EvalShaRo => {
             return scripting::eval(call, spec.op, args, run);

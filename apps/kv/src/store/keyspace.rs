@@ -37,6 +37,15 @@ impl Meta {
     }
 }
 
+/// What an edit did to a collection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Edited {
+    Not,
+    Created,
+    Changed,
+    Emptied,
+}
+
 /// What a write does to a key's deadline.
 #[derive(Clone, Copy)]
 pub(super) enum Expiry {
@@ -101,6 +110,10 @@ impl Keyspace {
             }
         });
         sum.checked_div(count).unwrap_or(0) as i64
+    }
+
+    pub fn first_deadline(&self) -> Option<Deadline> {
+        self.deadlines.get_min().map(|((deadline, _), _)| *deadline)
     }
 
     pub fn expiring(&self) -> usize {
@@ -171,11 +184,12 @@ impl Keyspace {
         &mut self,
         key: Key,
         edit: impl FnOnce(&mut C) -> bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Edited, Refusal> {
         if self.view::<C>(key)?.is_none() {
             let mut fresh = C::default();
             if edit(&mut fresh) {
                 self.put(key, &[], Some(Arc::new(fresh.into())), Expiry::Never);
+                return Ok(Edited::Created);
             }
         } else if let Some(shared) = &mut self.keys.put(key, None).collection {
             let collection = Arc::make_mut(shared);
@@ -185,11 +199,13 @@ impl Keyspace {
                 (self.collections.wrapping_sub(before)).wrapping_add(collection.memory());
             if collection.len() == 0 {
                 self.remove(key);
+                return Ok(Edited::Emptied);
             } else if changed {
                 self.watches.touch(key.place);
+                return Ok(Edited::Changed);
             }
         }
-        Ok(())
+        Ok(Edited::Not)
     }
 
     pub fn remove(&mut self, key: Key) -> bool {
@@ -246,7 +262,7 @@ impl Keyspace {
     }
 
     /// Removes up to `most` expired keys, oldest first. Returns whether any are left.
-    pub fn sweep(&mut self, now: i64, most: usize) -> bool {
+    pub fn sweep(&mut self, now: i64, most: usize, mut gone: impl FnMut(Entry)) -> bool {
         for swept in 0.. {
             let Some(&((deadline, place), _)) = self.deadlines.get_min() else {
                 break;
@@ -259,8 +275,9 @@ impl Keyspace {
             let entry = self
                 .keys
                 .find(place, |meta| meta.deadline == Some(deadline));
-            if !entry.cloned().is_some_and(|entry| self.remove(entry.key())) {
-                self.deadlines.remove(&(deadline, place));
+            match entry.cloned() {
+                Some(entry) if self.remove(entry.key()) => gone(entry),
+                _ => drop(self.deadlines.remove(&(deadline, place))),
             }
         }
         false

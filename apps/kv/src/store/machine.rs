@@ -1,13 +1,14 @@
 //! The store as a state machine: one command from its bytes to its reply.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smr_core::{Context, Previous, StateMachine};
+use smr_core::{Context, Previous, StateMachine, Timestamp};
 
 use super::{
     call::Call,
     command::{self, Command},
     database::Db,
     dispatch,
+    events::Classes,
     reply::{self, Reply},
     snapshot,
     state::Store,
@@ -32,7 +33,7 @@ impl Store {
             }
             dispatch::run(&mut call, opened)
         });
-        context.charge(call.budget.nanos());
+        call.finish(context);
         reply.unwrap_or_else(Reply::Error)
     }
 }
@@ -68,6 +69,22 @@ impl StateMachine for Store {
                 call.sweep(SWEEP_PER_ROUND);
             }
         }
+        call.finish(context);
+    }
+
+    /// Only a subscriber can tell when a key that has expired is removed.
+    fn wake_at(&self) -> Option<Timestamp> {
+        if !self.notified.publish(Classes::EXPIRED) {
+            return None;
+        }
+        let first = (self.databases.iter())
+            .filter_map(|(_, keys)| keys.first_deadline())
+            .min()?;
+        Some(Timestamp(first.get().max(0).cast_unsigned() + 1))
+    }
+
+    fn wake(&mut self, context: &Context) {
+        self.end_round(context);
     }
 
     fn size_hint(&self) -> u64 {

@@ -10,6 +10,7 @@ mod compatibility;
 mod database;
 mod dice;
 mod dispatch;
+mod events;
 mod float;
 pub(crate) mod glob;
 mod keyspace;
@@ -30,6 +31,7 @@ mod watches;
 pub(crate) use args::integer;
 pub use command::Command;
 pub(crate) use database::Db;
+pub(crate) use events::{Awaited, Classes, Event, Topic};
 pub use limits::*;
 #[cfg(test)]
 pub(crate) use machine::StoreV0;

@@ -16,10 +16,8 @@ use serde::{
 use super::{
     collections::{Collection, End, Hash, List, Member, Score, Set, Sorted},
     database::Db,
-    dice::Dice,
     keyspace::{Deadline, Expiry, Keyspace, Meta},
     map::{Item, Key, Map},
-    scripts::Scripts,
     state::Store,
     table::Version,
     watches::Watches,
@@ -160,7 +158,7 @@ pub(super) fn write<S: Serializer>(
             .filter(|(_, keyspace)| !keyspace.is_blank())
             .map(|(db, keys)| (db.number(), &keys.watches, Summed(keys.keys(), &sum)))
             .collect();
-        parts.serialize_element(&(others, store.dice, &store.scripts, &sum))?;
+        parts.serialize_element(&(others, store.dice, &store.scripts, store.notified, &sum))?;
     }
     parts.end()
 }
@@ -297,10 +295,10 @@ impl<'de> Visitor<'de> for UpTo {
         if format == format_of(Version::V0) {
             let _sum: u64 = part(&mut parts)?;
         } else {
-            let (Gathered(others), dice, scripts, _sum): (_, Dice, Scripts, u64) =
+            let (Gathered(others), dice, scripts, notified, _sum): (_, _, _, _, u64) =
                 part(&mut parts)?;
             store = others;
-            (store.dice, store.scripts) = (dice, scripts);
+            (store.dice, store.scripts, store.notified) = (dice, scripts, notified);
         }
         (store.capacity, store.databases[Db::FIRST]) = (capacity, first);
         Ok(store)

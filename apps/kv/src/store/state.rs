@@ -6,7 +6,8 @@ use std::{
 };
 
 use super::{
-    database::Db, dice::Dice, keyspace::Keyspace, limits::DEFAULT_CAPACITY, scripts::Scripts,
+    database::Db, dice::Dice, events::Classes, keyspace::Keyspace, limits::DEFAULT_CAPACITY,
+    scripts::Scripts,
 };
 
 /// The replicated state. A clone takes constant time and shares what neither side changes.
@@ -17,6 +18,8 @@ pub struct Store {
     pub(super) capacity: u64,
     pub(super) dice: Dice,
     pub(super) scripts: Scripts,
+    /// Which changes are published.
+    pub(super) notified: Classes,
 }
 
 impl Store {
@@ -28,6 +31,7 @@ impl Store {
             capacity: bytes,
             dice: Dice::default(),
             scripts: Scripts::default(),
+            notified: Classes::default(),
         }
     }
 

@@ -69,7 +69,10 @@ impl Spec {
 
     /// Whether clients can name it. The others serve commands of the Redis front end.
     pub fn is_public(&self) -> bool {
-        !matches!(self.op, Op::Exec | Op::Watch | Op::Usage | Op::Resize)
+        !matches!(
+            self.op,
+            Op::Exec | Op::Watch | Op::Usage | Op::Resize | Op::Fence | Op::Configure
+        )
     }
 }
 
@@ -256,4 +259,7 @@ commands! {
     EvalRo           "eval_ro"          -3 Reads  NO_KEY   MANY;
     EvalShaRo        "evalsha_ro"       -3 Reads  NO_KEY   MANY;
     Script           "script"           -2 Writes NO_KEY   VALUE;
+    Publish          "publish"           3 Reads  NO_KEY   SHORT;
+    Fence            "fence"             2 Reads  NO_KEY   SHORT;
+    Configure        "configure"        -2 Writes NO_KEY   SHORT;
 }

@@ -144,7 +144,7 @@ fn the_stored_formats_are_pinned() {
     }
     let names: Vec<_> = TABLE.iter().map(|spec| spec.name).collect();
     let pinned = [names.join(" ").as_bytes(), &snapshot(&store)].concat();
-    assert_eq!(&blake3::hash(&pinned).to_hex()[..16], "9963ea213db92c9c");
+    assert_eq!(&blake3::hash(&pinned).to_hex()[..16], "f1b111c47fa9c7d8");
 
     let error = Store::restore(&mut &[3u8][..]).err().unwrap().to_string();
     assert!(error.contains("format 3"), "{error}");

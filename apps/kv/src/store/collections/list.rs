@@ -14,6 +14,10 @@ pub(in crate::store) enum End {
 }
 
 impl End {
+    pub fn pick<T: Copy>(self, both: [T; 2]) -> T {
+        both[self as usize]
+    }
+
     /// The `count` indices at this end of `len` items.
     pub fn span(self, count: usize, len: usize) -> Range<usize> {
         match self {

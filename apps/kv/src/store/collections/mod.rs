@@ -12,17 +12,20 @@ pub(super) use list::{End, List};
 pub(super) use members::{Member, Members, Set};
 pub(super) use sorted::{Score, Sorted};
 
+use super::events::Classes;
+
 /// What a key or an element takes in memory besides its bytes, about.
 pub(super) const OVERHEAD: u64 = 80;
 
 /// One of the kinds of [`Collection`].
 pub(super) trait Kind: Default + Into<Collection> {
+    const CLASS: Classes;
     fn of(collection: &Collection) -> Option<&Self>;
     fn of_mut(collection: &mut Collection) -> Option<&mut Self>;
 }
 
 macro_rules! kinds {
-    ($($kind:ident $name:literal,)*) => {
+    ($($kind:ident $name:literal $class:ident,)*) => {
         #[derive(Clone)]
         pub(super) enum Collection { $($kind($kind),)* }
 
@@ -30,6 +33,10 @@ macro_rules! kinds {
             /// As `TYPE` gives it.
             pub fn name(&self) -> &'static str {
                 match self { $(Collection::$kind(_) => $name,)* }
+            }
+
+            pub fn class(&self) -> Classes {
+                match self { $(Collection::$kind(_) => Classes::$class,)* }
             }
 
             pub fn len(&self) -> u64 {
@@ -48,6 +55,8 @@ macro_rules! kinds {
         }
 
         impl Kind for $kind {
+            const CLASS: Classes = Classes::$class;
+
             fn of(collection: &Collection) -> Option<&$kind> {
                 match collection {
                     Collection::$kind(inner) => Some(inner),
@@ -66,10 +75,10 @@ macro_rules! kinds {
 }
 
 kinds! {
-    Hash "hash",
-    List "list",
-    Set "set",
-    Sorted "zset",
+    Hash "hash" HASH,
+    List "list" LIST,
+    Set "set" SET,
+    Sorted "zset" SORTED,
 }
 
 impl Collection {

@@ -3,6 +3,7 @@
 use crate::store::{
     args::{Args, Keyword, integer},
     call::Call,
+    events::Classes,
     keyspace::Deadline,
     map::Key,
     reply::{Answer, Refusal, Reply, quote},
@@ -51,8 +52,9 @@ pub(super) fn positive(call: &Call, unit: Unit, amount: &[u8]) -> Result<Deadlin
 pub(in crate::store) fn schedule(call: &mut Call, key: Key, moment: i64) {
     if moment > call.now {
         call.keyspace().set_deadline(key, Deadline::new(moment));
+        call.notify(Classes::GENERIC, "expire", key);
     } else {
-        call.keyspace().remove(key);
+        call.delete(key);
     }
 }
 
@@ -62,6 +64,7 @@ pub(in crate::store) fn clear(call: &mut Call, key: Key) -> bool {
     let had = (keyspace.get(key)).is_some_and(|entry| entry.extra.deadline.is_some());
     if had {
         keyspace.set_deadline(key, None);
+        call.notify(Classes::GENERIC, "persist", key);
     }
     had
 }

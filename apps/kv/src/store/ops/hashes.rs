@@ -18,7 +18,7 @@ pub(in crate::store) fn hset(call: &mut Call, mut args: Args) -> Answer {
         return Err(Refusal::arity(call.name));
     }
     let mut added = 0;
-    call.edit(key, |hash: &mut Hash| {
+    call.edit(key, "hset", |hash: &mut Hash| {
         added = (args.pairs().filter(|(field, value)| hash.set(field, value))).count();
         true
     })?;
@@ -71,7 +71,7 @@ pub(in crate::store) fn hlen(call: &mut Call, mut args: Args) -> Answer {
 pub(in crate::store) fn hdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let mut removed = 0;
-    call.edit(key, |hash: &mut Hash| {
+    call.edit(key, "hdel", |hash: &mut Hash| {
         removed = (args.filter_map(|field| hash.fields.remove(Key::new(field)))).count();
         removed > 0
     })?;

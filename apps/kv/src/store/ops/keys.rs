@@ -5,14 +5,16 @@ use crate::store::{
     call::{Call, LOOKUP, VISIT},
     collections::Collection,
     database::Db,
+    events::{Classes, Event, Topic},
     keyspace::{Entry, Expiry},
+    map::Key,
     reply::{self, Answer, Refusal, Reply},
 };
 
 pub(in crate::store) fn del(call: &mut Call, args: Args) -> Answer {
     let removed = args.filter(|key| {
         let key = call.key(key);
-        call.keyspace().remove(key)
+        call.delete(key)
     });
     Ok(Reply::count(removed.count()))
 }
@@ -46,7 +48,9 @@ fn shift(call: &mut Call, mut args: Args, replace: bool) -> Result<bool, Refusal
     call.budget.copy(entry.value().len())?;
     keyspace.remove(from);
     let expiry = entry.extra.deadline.map_or(Expiry::Never, Expiry::At);
-    keyspace.put(to, entry.value(), entry.extra.collection.clone(), expiry);
+    call.put(to, entry.value(), entry.extra.collection.clone(), expiry);
+    call.notify(Classes::GENERIC, "rename_from", from);
+    call.notify(Classes::GENERIC, "rename_to", to);
     Ok(true)
 }
 
@@ -101,6 +105,7 @@ pub(in crate::store) fn swapdb(call: &mut Call, mut args: Args) -> Answer {
         let mut keyspace = std::mem::take(&mut databases[first]);
         keyspace.swap_keys(&mut databases[second]);
         (databases[first], call.backlog) = (keyspace, true);
+        call.events.push(Event::Lost(Topic::Arrivals));
     }
     Ok(Reply::Ok)
 }
@@ -113,10 +118,16 @@ fn duplicate(call: &mut Call, entry: &Entry, (db, to): (Db, &[u8]), replace: boo
     let allowed = replace || call.keyspace().get(to).is_none();
     if allowed {
         let expiry = entry.extra.deadline.map_or(Expiry::Never, Expiry::At);
-        (call.keyspace()).put(to, entry.value(), entry.extra.collection.clone(), expiry);
+        call.put(to, entry.value(), entry.extra.collection.clone(), expiry);
     }
     call.select(selected);
     allowed
+}
+
+fn notify_in(call: &mut Call, db: Db, event: &str, key: Key) {
+    let selected = std::mem::replace(&mut call.db, db);
+    call.notify(Classes::GENERIC, event, key);
+    call.db = selected;
 }
 
 const SAME: Refusal = Refusal::fixed("ERR source and destination objects are the same");
@@ -131,7 +142,12 @@ pub(in crate::store) fn transfer(call: &mut Call, mut args: Args) -> Answer {
     };
     call.budget.copy(entry.value().len())?;
     let moved = duplicate(call, &entry, (db, key.bytes), false);
-    Ok(Reply::count(moved && call.keyspace().remove(key)))
+    if moved {
+        call.keyspace().remove(key);
+        call.notify(Classes::GENERIC, "move_from", key);
+        notify_in(call, db, "move_to", key);
+    }
+    Ok(Reply::count(moved))
 }
 
 pub(in crate::store) fn copy(call: &mut Call, mut args: Args) -> Answer {
@@ -154,7 +170,11 @@ pub(in crate::store) fn copy(call: &mut Call, mut args: Args) -> Answer {
     let held = (entry.extra.collection.as_deref()).map_or(0, Collection::memory);
     call.budget
         .copy(entry.value().len().saturating_add(held as usize))?;
-    Ok(Reply::count(duplicate(call, &entry, (db, to), replace)))
+    let copied = duplicate(call, &entry, (db, to), replace);
+    if copied {
+        notify_in(call, db, "copy_to", Key::new(to));
+    }
+    Ok(Reply::count(copied))
 }
 
 pub(in crate::store) fn randomkey(call: &mut Call, _: Args) -> Answer {

@@ -10,10 +10,12 @@ use crate::store::{
 };
 
 const ENDS: [&str; 2] = ["left", "right"];
+const PUSHED: [&str; 2] = ["lpush", "rpush"];
+const POPPED: [&str; 2] = ["lpop", "rpop"];
 
 fn push(call: &mut Call, mut args: Args, end: End) -> Answer {
     let (key, mut len) = (call.key(args.word()), 0);
-    call.edit(key, |list: &mut List| {
+    call.edit(key, end.pick(PUSHED), |list: &mut List| {
         args.for_each(|element| list.push(end, element.into()));
         len = list.len();
         true
@@ -37,7 +39,7 @@ fn take(call: &mut Call, key: Key, end: End, count: usize) -> Result<Option<Vec<
     call.budget.work(taken.len().saturating_mul(LOOKUP))?;
     let elements = end.walk(list.range(taken.clone()));
     let elements = call.budget.bulks(elements.map(|element| &element[..]))?;
-    call.edit(key, |list: &mut List| {
+    call.edit(key, end.pick(POPPED), |list: &mut List| {
         list.remove_range(taken);
         count > 0
     })?;
@@ -111,11 +113,11 @@ fn shift(call: &mut Call, mut args: Args, [from, to]: [End; 2]) -> Answer {
     keyspace.view::<List>(target)?;
     let (reply, element) = (call.budget.bulk(element)?, element.clone());
     // In this order, a list of one element that is rotated keeps its deadline.
-    call.edit(target, |list: &mut List| {
+    call.edit(target, to.pick(PUSHED), |list: &mut List| {
         list.push(to, element);
         true
     })?;
-    call.edit(source, |list: &mut List| {
+    call.edit(source, from.pick(POPPED), |list: &mut List| {
         list.remove_range(from.span(1, list.len()));
         true
     })?;
@@ -181,7 +183,7 @@ pub(in crate::store) fn lset(call: &mut Call, mut args: Args) -> Answer {
         .view::<List>(key)?
         .ok_or(reply::NO_SUCH_KEY)?;
     let index = position(list, args.word())?.ok_or(Refusal::fixed("ERR index out of range"))?;
-    call.edit(key, |list: &mut List| {
+    call.edit(key, "lset", |list: &mut List| {
         list.remove(index);
         list.insert(index, args.word().into());
         true
@@ -207,7 +209,7 @@ pub(in crate::store) fn ltrim(call: &mut Call, mut args: Args) -> Answer {
     let kept = span(start, stop, len);
     let dropped = len - kept.len();
     (call.budget).work(dropped.min(kept.len()).saturating_mul(LOOKUP))?;
-    call.edit(key, |list: &mut List| {
+    call.edit(key, "ltrim", |list: &mut List| {
         if dropped < kept.len() {
             list.remove_range(kept.end..len);
             list.remove_range(0..kept.start);
@@ -250,7 +252,7 @@ pub(in crate::store) fn linsert(call: &mut Call, mut args: Args) -> Answer {
     let Some(pivot) = search(list, args.word(), (End::Front, len), 1, budget)?.pop() else {
         return Ok(Reply::Integer(-1));
     };
-    call.edit(key, |list: &mut List| {
+    call.edit(key, "linsert", |list: &mut List| {
         list.insert(pivot + usize::from(side == End::Back), args.word().into());
         true
     })?;
@@ -277,7 +279,7 @@ pub(in crate::store) fn lrem(call: &mut Call, mut args: Args) -> Answer {
     let mut found = search(list, args.word(), (end, usize::MAX), most, budget)?;
     budget.work(found.len() * LOOKUP)?;
     found.sort_unstable();
-    call.edit(key, |list: &mut List| {
+    call.edit(key, "lrem", |list: &mut List| {
         found.iter().rev().for_each(|index| list.remove(*index));
         !found.is_empty()
     })?;

@@ -4,6 +4,7 @@ use crate::store::{
     args::{Args, integer},
     call::{Budget, Call},
     collections::Hash,
+    events::Classes,
     float::Float,
     keyspace::Expiry,
     map::Key,
@@ -17,6 +18,7 @@ fn add(call: &mut Call, key: &[u8], delta: i64) -> Answer {
     let new = old.checked_add(delta).ok_or(reply::OVERFLOW)?;
     let mut digits = itoa::Buffer::new();
     keyspace.set(key, digits.format(new).as_bytes(), Expiry::Keep);
+    call.notify(Classes::STRING, "incrby", key);
     Ok(Reply::Integer(new))
 }
 
@@ -39,7 +41,7 @@ pub(in crate::store) fn decrby(call: &mut Call, mut args: Args) -> Answer {
 }
 
 fn set_field(call: &mut Call, key: Key, field: &[u8], number: &str) -> Result<(), Refusal> {
-    call.edit(key, |hash: &mut Hash| {
+    call.edit(key, call.name, |hash: &mut Hash| {
         hash.set(field, number.as_bytes());
         true
     })
@@ -71,6 +73,7 @@ pub(in crate::store) fn incrbyfloat(call: &mut Call, mut args: Args) -> Answer {
     let new = old.add(float(budget, args.word(), reply::NOT_FLOAT)?)?;
     let reply = budget.bulk(new.as_bytes())?;
     keyspace.set(key, new.as_bytes(), Expiry::Keep);
+    call.notify(Classes::STRING, "incrbyfloat", key);
     Ok(reply)
 }
 

@@ -4,6 +4,7 @@ use crate::store::{
     args::{Args, integer},
     call::{Call, VISIT},
     database::Db,
+    events::{Classes, Event},
     reply::{self, Answer, Reply},
     table::Version,
 };
@@ -30,7 +31,7 @@ pub(in crate::store) fn time(call: &mut Call, _: Args) -> Answer {
 }
 
 /// Gives the keys of database 0, those of them that expire, the memory in use and the capacity.
-/// Version 1 goes on with its number, the scripts and their bytes, and then for each database that
+/// Version 1 goes on with its number, the scripts, their bytes and the events that are published, and then for each database that
 /// has keys: its number, its keys, those that expire, and their mean time to live.
 pub(in crate::store) fn usage(call: &mut Call, _: Args) -> Answer {
     let mut databases = Vec::new();
@@ -62,6 +63,7 @@ pub(in crate::store) fn usage(call: &mut Call, _: Args) -> Answer {
             call.version as u64,
             store.scripts.len() as u64,
             store.scripts.bytes(),
+            store.notified.bits().into(),
         ]);
         figures.extend(databases);
     }
@@ -73,5 +75,29 @@ pub(in crate::store) fn usage(call: &mut Call, _: Args) -> Answer {
 pub(in crate::store) fn resize(call: &mut Call, mut args: Args) -> Answer {
     let capacity = integer(args.word())?.try_into();
     call.store.capacity = capacity.or(Err(reply::NOT_INTEGER))?;
+    Ok(Reply::Ok)
+}
+
+/// Takes the classes of events to publish, and perhaps a capacity.
+pub(in crate::store) fn configure(call: &mut Call, mut args: Args) -> Answer {
+    let notified = Classes::parse(args.word())?;
+    if args.len() > 0 {
+        resize(call, args)?;
+    }
+    call.store.notified = notified;
+    Ok(Reply::Ok)
+}
+
+/// The store knows of no subscribers. The front end puts the number of its own in the reply.
+pub(in crate::store) fn publish(call: &mut Call, mut args: Args) -> Answer {
+    call.budget.work(4 * VISIT + 4 * args.size())?;
+    let [channel, payload] = [args.word(), args.word()].map(|bytes| bytes.to_vec().into());
+    call.events.push(Event::Message { channel, payload });
+    Ok(Reply::Integer(0))
+}
+
+pub(in crate::store) fn fence(call: &mut Call, mut args: Args) -> Answer {
+    call.budget.work(4 * VISIT + 4 * args.size())?;
+    call.events.push(Event::Fence(args.word().to_vec().into()));
     Ok(Reply::Ok)
 }

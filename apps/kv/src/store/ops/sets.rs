@@ -42,7 +42,7 @@ fn show<'a>(members: impl Iterator<Item = &'a Member>, budget: &mut Budget) -> A
 pub(in crate::store) fn sadd(call: &mut Call, mut args: Args) -> Answer {
     let (key, mut added) = (call.key(args.word()), 0);
     call.budget.note(args.len() * LOOKUP);
-    call.edit(key, |set: &mut Set| {
+    call.edit(key, "sadd", |set: &mut Set| {
         let old = args.map(|member| set.insert(Key::new(member).into(), ()));
         added = old.filter(Option::is_none).count();
         added > 0
@@ -53,7 +53,7 @@ pub(in crate::store) fn sadd(call: &mut Call, mut args: Args) -> Answer {
 pub(in crate::store) fn srem(call: &mut Call, mut args: Args) -> Answer {
     let (key, mut removed) = (call.key(args.word()), 0);
     call.budget.note(args.len() * LOOKUP);
-    call.edit(key, |set: &mut Set| {
+    call.edit(key, "srem", |set: &mut Set| {
         removed = args
             .filter_map(|member| set.remove(Key::new(member)))
             .count();
@@ -72,8 +72,8 @@ pub(in crate::store) fn smove(call: &mut Call, mut args: Args) -> Answer {
     keyspace.view::<Set>(target)?;
     let found = set.get(member).is_some();
     if found && source.bytes != target.bytes {
-        call.edit(source, |set: &mut Set| set.remove(member).is_some())?;
-        call.edit(target, |set: &mut Set| {
+        call.edit(source, "srem", |set: &mut Set| set.remove(member).is_some())?;
+        call.edit(target, "sadd", |set: &mut Set| {
             set.insert(member.into(), ()).is_none()
         })?;
     }
@@ -141,7 +141,7 @@ pub(in crate::store) fn spop(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let count = (args.next().map(|count| at_least(0, count, NOT_POSITIVE))).transpose()?;
     let (drawn, mut replies) = draw(call, key, count.unwrap_or(1).try_into().unwrap_or(i64::MAX))?;
-    call.edit(key, |set: &mut Set| {
+    call.edit(key, "spop", |set: &mut Set| {
         let removed = drawn.iter().filter_map(|member| set.remove(member.key()));
         removed.count() > 0
     })?;

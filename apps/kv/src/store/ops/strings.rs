@@ -5,6 +5,7 @@ use crate::store::{
     MAX_VALUE_BYTES,
     args::{Args, Keyword, integer},
     call::Call,
+    events::Classes,
     keyspace::Expiry,
     map::Key,
     reply::{self, Answer, Refusal, Reply},
@@ -98,8 +99,12 @@ fn write(call: &mut Call, key: &[u8], value: &[u8], options: &Options) -> Answer
         return Ok(old.unwrap_or(Reply::Nil));
     }
     keyspace.set(key, value, expiry);
-    if matches!(expiry, Expiry::At(deadline) if deadline.get() < call.now) {
-        keyspace.remove(key);
+    call.notify(Classes::STRING, "set", key);
+    if let Expiry::At(deadline) = expiry {
+        call.notify(Classes::GENERIC, "expire", key);
+        if deadline.get() < call.now {
+            call.expire(key);
+        }
     }
     Ok(old.unwrap_or(Reply::Ok))
 }
@@ -159,7 +164,7 @@ pub(in crate::store) fn get(call: &mut Call, mut args: Args) -> Answer {
 pub(in crate::store) fn getdel(call: &mut Call, mut args: Args) -> Answer {
     let key = call.key(args.word());
     let value = read(call, key)?;
-    call.keyspace().remove(key);
+    call.delete(key);
     Ok(value)
 }
 
@@ -195,7 +200,7 @@ pub(in crate::store) fn delex(call: &mut Call, mut args: Args) -> Answer {
             return Ok(Reply::Integer(0));
         }
     }
-    Ok(Reply::count(keyspace.remove(key)))
+    Ok(Reply::count(call.delete(key)))
 }
 
 pub(in crate::store) fn mget(call: &mut Call, args: Args) -> Answer {
@@ -217,6 +222,7 @@ pub(in crate::store) fn mset(call: &mut Call, args: Args) -> Answer {
     for (key, value) in args.pairs() {
         let key = call.key(key);
         call.keyspace().set(key, value, Expiry::Never);
+        call.notify(Classes::STRING, "set", key);
     }
     Ok(Reply::Ok)
 }
@@ -269,6 +275,7 @@ fn splice(call: &mut Call, key: Key, offset: Option<usize>, patch: &[u8]) -> Ans
     value.resize(len, 0);
     value[offset..][..patch.len()].copy_from_slice(patch);
     call.keyspace().set(key, &value, Expiry::Keep);
+    call.notify(Classes::STRING, call.name, key);
     Ok(Reply::count(len))
 }
 

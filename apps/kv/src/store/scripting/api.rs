@@ -10,6 +10,7 @@ use crate::{
         call::{Budget, Call},
         command::Opened,
         database::Db,
+        events::Outbox,
         limits::{MAX_COMMAND_BYTES, MAX_VALUE_BYTES},
         reply::{self, Answer, Refusal, Reply},
         scripts::Sha,
@@ -28,6 +29,7 @@ const ARITY: Refusal = Refusal::fixed("ERR Wrong number of args calling Redis co
 /// A running script's side of the store.
 pub(super) struct Session {
     pub store: Store,
+    pub events: Outbox,
     pub may_write: bool,
     /// Whether a full store takes its writes. Once it has written, it must be able to finish.
     pub may_grow: bool,
@@ -41,6 +43,7 @@ impl Session {
     pub fn new(call: &Call, dispatch: Dispatch) -> Session {
         Session {
             store: call.store.clone(),
+            events: Outbox::default(),
             may_write: false,
             may_grow: false,
             dialect: Dialect::Resp2,
@@ -63,7 +66,8 @@ impl Session {
             ("echo" | "select", _) => Err(ARITY),
             (
                 "auth" | "client" | "command" | "config" | "discard" | "exec" | "hello" | "info"
-                | "multi" | "quit" | "reset" | "unwatch" | "watch",
+                | "multi" | "quit" | "reset" | "unwatch" | "watch" | "subscribe" | "psubscribe"
+                | "unsubscribe" | "punsubscribe" | "pubsub",
                 _,
             ) => Err(FORBIDDEN),
             _ => Err(Refusal::fixed(
@@ -80,7 +84,7 @@ impl Session {
         spec.check_arity(args.len()).or(Err(ARITY))?;
         if is_forbidden(spec.op) {
             return Err(FORBIDDEN);
-        } else if spec.effect != Effect::Reads {
+        } else if spec.effect != Effect::Reads || spec.op == Op::Publish && !self.may_write {
             if !self.may_write {
                 return Err(Refusal::fixed(
                     "ERR Write commands are not allowed from read-only scripts.",
@@ -95,6 +99,7 @@ impl Session {
         std::mem::swap(&mut call.budget, budget);
         let answer = (self.dispatch)(&mut call, Opened { db, spec, args });
         std::mem::swap(&mut call.budget, budget);
+        self.events.append(call.events);
         answer
     }
 }

@@ -132,6 +132,7 @@ pub(in crate::store) fn eval(
     std::mem::swap(call.store, &mut session.store);
     let freed = session.store.memory().saturating_sub(call.store.memory());
     keyspace::free(freed / OVERHEAD, std::mem::take(&mut session.store));
+    call.events.append(std::mem::take(&mut session.events));
     call.backlog = true;
     keep(call, sha, &text, Origin::Eval);
     Ok(reply)

@@ -82,8 +82,9 @@ fn add(call: &mut Call, mut args: Args, increment: bool) -> Answer {
         let allowed = options.allow(old, *score).then_some(*score);
         sum = Some(scores::show(allowed, &mut call.budget)?);
     }
+    let event = if options.increment { "zincr" } else { "zadd" };
     let (mut added, mut changed) = (0, 0);
-    call.edit(key, |sorted: &mut Sorted| {
+    call.edit(key, event, |sorted: &mut Sorted| {
         for (member, score) in pairs {
             let old = sorted.scores().get(member);
             if options.allow(old, score) && old != Some(score) {
@@ -124,7 +125,7 @@ variants! {
 pub(in crate::store) fn zrem(call: &mut Call, mut args: Args) -> Answer {
     let (key, mut removed) = (call.key(args.word()), 0);
     call.budget.note(args.len() * 3 * LOOKUP);
-    call.edit(key, |sorted: &mut Sorted| {
+    call.edit(key, "zrem", |sorted: &mut Sorted| {
         removed = args
             .filter(|member| sorted.remove(Key::new(member)))
             .count();

@@ -20,10 +20,14 @@ fn take(call: &mut Call, key: Key, end: End, count: usize) -> Result<Vec<Reply>,
     let ranks = end.span(count, sorted.len());
     call.budget.work(ranks.len().saturating_mul(2 * LOOKUP))?;
     let taken = scores::pairs(end.walk(sorted.range(ranks.clone())), &mut call.budget)?;
-    call.edit(key, |sorted: &mut Sorted| {
-        sorted.remove_range(ranks);
-        count > 0
-    })?;
+    call.edit(
+        key,
+        end.pick(["zpopmin", "zpopmax"]),
+        |sorted: &mut Sorted| {
+            sorted.remove_range(ranks);
+            count > 0
+        },
+    )?;
     Ok(taken)
 }
 

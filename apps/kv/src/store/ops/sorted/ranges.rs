@@ -205,7 +205,7 @@ fn remove(call: &mut Call, mut args: Args, by: By) -> Answer {
     if !all {
         (sorted.range(ranks.clone())).try_for_each(|(member, _)| call.budget.member(member))?;
     }
-    call.edit(key, |sorted: &mut Sorted| {
+    call.edit(key, call.name, |sorted: &mut Sorted| {
         match all {
             true => crate::store::keyspace::free(count as u64, std::mem::take(sorted)),
             false => sorted.remove_range(ranks),
