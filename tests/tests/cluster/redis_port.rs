@@ -209,7 +209,9 @@ fn a_costly_pipeline_does_not_hold_up_another_connection() {
 
 #[test]
 fn collections_and_scripts_are_deterministic_in_the_simulator() {
-    const LINES: [&str; 12] = [
+    const LINES: [&str; 14] = [
+        "ZRANGE z 0 -1 WITHSCORES",
+        "SMEMBERS s",
         "RPUSH l a b c",
         "LMOVE l m RIGHT LEFT",
         "SADD s a b c d e f",
@@ -232,4 +234,18 @@ fn collections_and_scripts_are_deterministic_in_the_simulator() {
         smr_kv::Command::new(script.chain(words)).unwrap()
     })
     .unwrap();
+}
+
+#[test]
+fn reads_skip_the_log_and_see_the_last_write() {
+    let cluster = Cluster::start(4);
+    let ((_proxy, proxied), mut writer) = (cluster.proxy(""), cluster.redis(1));
+    for (mut reader, value) in [(cluster.redis(0), "a"), (proxied, "b")] {
+        say(&mut writer, &format!("LPUSH l {value}"));
+        eventually("a read that takes no slot", || {
+            let before = cluster.wait_converged()["applied_slot"].clone();
+            assert_eq!(say(&mut reader, "LINDEX l 0"), Reply::bulk(value));
+            (cluster.wait_converged()["applied_slot"] == before).then_some(())
+        });
+    }
 }

@@ -103,6 +103,11 @@ impl Command {
         &self.bytes
     }
 
+    pub(super) fn is_query(&self) -> bool {
+        let spec = (self.bytes.get(1)).and_then(|op| TABLE.get(usize::from(*op)));
+        spec.is_some_and(Spec::is_query)
+    }
+
     pub(super) fn db(&self) -> Db {
         self.bytes
             .first()

@@ -36,6 +36,20 @@ impl Store {
         call.finish(context);
         reply.unwrap_or_else(Reply::Error)
     }
+
+    /// Runs a read on a clone. One that meets an expired key is left to the log, which removes
+    /// that key, so that it stays gone if the clock steps back.
+    fn read(&self, version: Version, command: &Command, context: &Context) -> Option<Reply> {
+        let opened = command::open(command.bytes(), version).ok();
+        let opened = opened.filter(|opened| opened.spec.is_query())?;
+        let mut clone = self.clone();
+        let mut call = Call::new(&mut clone, version, context);
+        call.db = opened.db;
+        call.sweep(0);
+        let reply = dispatch::run(&mut call, opened);
+        context.charge(call.budget.nanos());
+        (clone.memory() == self.memory()).then(|| reply.unwrap_or_else(Reply::Error))
+    }
 }
 
 impl StateMachine for Store {
@@ -50,6 +64,14 @@ impl StateMachine for Store {
 
     fn apply(&mut self, command: Command, context: &Context) -> Reply {
         self.run(Version::V1, command, context)
+    }
+
+    fn is_query(command: &Command) -> bool {
+        command.is_query()
+    }
+
+    fn query(&self, command: &Command, context: &Context) -> Option<Reply> {
+        self.read(Version::V1, command, context)
     }
 
     fn prepare(&self, commands: &[Command]) {
@@ -104,6 +126,14 @@ impl StateMachine for StoreV0 {
 
     fn apply(&mut self, command: Command, context: &Context) -> Reply {
         self.0.run(Version::V0, command, context)
+    }
+
+    fn is_query(command: &Command) -> bool {
+        command.is_query()
+    }
+
+    fn query(&self, command: &Command, context: &Context) -> Option<Reply> {
+        self.0.read(Version::V0, command, context)
     }
 
     fn prepare(&self, commands: &[Command]) {

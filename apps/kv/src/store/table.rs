@@ -67,6 +67,16 @@ impl Spec {
         self.effect == Effect::Grows
     }
 
+    /// Whether it can be answered outside the log. Some reads roll the dice or leave a mark, some
+    /// give another reply each millisecond, and `Usage` must show that the cluster commits.
+    pub fn is_query(&self) -> bool {
+        use Op::*;
+        self.effect == Effect::Reads
+            && !matches!(self.op, HRandField | SRandMember | ZRandMember | RandomKey)
+            && !matches!(self.op, Watch | EvalRo | EvalShaRo | Publish | Fence)
+            && !matches!(self.op, Time | PTtl | Usage)
+    }
+
     /// Whether clients can name it. The others serve commands of the Redis front end.
     pub fn is_public(&self) -> bool {
         !matches!(

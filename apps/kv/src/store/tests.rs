@@ -366,3 +366,23 @@ fn costly_commands_on_collections_are_refused_and_change_nothing() {
     assert!(store.memory() < 200 << 20);
     assert_eq!(call(&mut store, 0, "LLEN l"), Reply::Integer(200_000));
 }
+
+#[test]
+fn a_query_gives_what_the_log_would_and_leaves_expired_keys_to_it() {
+    let (mut store, mut rng, mut answered) = (Store::default(), ChaCha8Rng::seed_from_u64(5), 0);
+    for time in 0..20_000 {
+        let (command, dice) = (random_command(&mut rng), store.dice.clone().roll());
+        let queried = store.query(&command, &at(time));
+        let applied = store.apply(command, &at(time));
+        if let Some(queried) = queried {
+            assert_eq!((queried, store.dice.clone().roll()), (applied, dice));
+            answered += 1;
+        }
+    }
+    assert!(answered > 4000, "{answered}");
+
+    let (mut store, get) = (Store::default(), Command::get("k"));
+    call(&mut store, 0, "SET k v PX 10");
+    assert_eq!(store.query(&get, &at(10)), Some(Reply::bulk("v")));
+    assert_eq!(store.query(&get, &at(11)), None);
+}
