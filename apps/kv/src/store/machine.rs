@@ -1,13 +1,14 @@
 //! The store as a state machine: one command from its bytes to its reply.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smr_core::{Context, Previous, StateMachine};
+use smr_core::{Context, Previous, StateMachine, Timestamp};
 
 use super::{
     call::Call,
     command::{self, Command},
     database::Db,
     dispatch,
+    events::Classes,
     reply::{self, Reply},
     snapshot,
     state::Store,
@@ -32,8 +33,22 @@ impl Store {
             }
             dispatch::run(&mut call, opened)
         });
-        context.charge(call.budget.nanos());
+        call.finish(context);
         reply.unwrap_or_else(Reply::Error)
+    }
+
+    /// Runs a read on a clone. One that meets an expired key is left to the log, which removes
+    /// that key, so that it stays gone if the clock steps back.
+    fn read(&self, version: Version, command: &Command, context: &Context) -> Option<Reply> {
+        let opened = command::open(command.bytes(), version).ok();
+        let opened = opened.filter(|opened| opened.spec.is_query())?;
+        let mut clone = self.clone();
+        let mut call = Call::new(&mut clone, version, context);
+        call.db = opened.db;
+        call.sweep(0);
+        let reply = dispatch::run(&mut call, opened);
+        context.charge(call.budget.nanos());
+        (clone.memory() == self.memory()).then(|| reply.unwrap_or_else(Reply::Error))
     }
 }
 
@@ -49,6 +64,14 @@ impl StateMachine for Store {
 
     fn apply(&mut self, command: Command, context: &Context) -> Reply {
         self.run(Version::V1, command, context)
+    }
+
+    fn is_query(command: &Command) -> bool {
+        command.is_query()
+    }
+
+    fn query(&self, command: &Command, context: &Context) -> Option<Reply> {
+        self.read(Version::V1, command, context)
     }
 
     fn prepare(&self, commands: &[Command]) {
@@ -68,6 +91,22 @@ impl StateMachine for Store {
                 call.sweep(SWEEP_PER_ROUND);
             }
         }
+        call.finish(context);
+    }
+
+    /// Only a subscriber can tell when a key that has expired is removed.
+    fn wake_at(&self) -> Option<Timestamp> {
+        if !self.notified.publish(Classes::EXPIRED) {
+            return None;
+        }
+        let first = (self.databases.iter())
+            .filter_map(|(_, keys)| keys.first_deadline())
+            .min()?;
+        Some(Timestamp(first.get().max(0).cast_unsigned() + 1))
+    }
+
+    fn wake(&mut self, context: &Context) {
+        self.end_round(context);
     }
 
     fn size_hint(&self) -> u64 {
@@ -87,6 +126,14 @@ impl StateMachine for StoreV0 {
 
     fn apply(&mut self, command: Command, context: &Context) -> Reply {
         self.0.run(Version::V0, command, context)
+    }
+
+    fn is_query(command: &Command) -> bool {
+        command.is_query()
+    }
+
+    fn query(&self, command: &Command, context: &Context) -> Option<Reply> {
+        self.0.read(Version::V0, command, context)
     }
 
     fn prepare(&self, commands: &[Command]) {

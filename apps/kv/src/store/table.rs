@@ -67,9 +67,22 @@ impl Spec {
         self.effect == Effect::Grows
     }
 
+    /// Whether it can be answered outside the log. Some reads roll the dice or leave a mark, some
+    /// give another reply each millisecond, and `Usage` must show that the cluster commits.
+    pub fn is_query(&self) -> bool {
+        use Op::*;
+        self.effect == Effect::Reads
+            && !matches!(self.op, HRandField | SRandMember | ZRandMember | RandomKey)
+            && !matches!(self.op, Watch | EvalRo | EvalShaRo | Publish | Fence)
+            && !matches!(self.op, Time | PTtl | Usage)
+    }
+
     /// Whether clients can name it. The others serve commands of the Redis front end.
     pub fn is_public(&self) -> bool {
-        !matches!(self.op, Op::Exec | Op::Watch | Op::Usage | Op::Resize)
+        !matches!(
+            self.op,
+            Op::Exec | Op::Watch | Op::Usage | Op::Resize | Op::Fence | Op::Configure
+        )
     }
 }
 
@@ -256,4 +269,7 @@ commands! {
     EvalRo           "eval_ro"          -3 Reads  NO_KEY   MANY;
     EvalShaRo        "evalsha_ro"       -3 Reads  NO_KEY   MANY;
     Script           "script"           -2 Writes NO_KEY   VALUE;
+    Publish          "publish"           3 Reads  NO_KEY   SHORT;
+    Fence            "fence"             2 Reads  NO_KEY   SHORT;
+    Configure        "configure"        -2 Writes NO_KEY   SHORT;
 }

@@ -144,7 +144,7 @@ fn the_stored_formats_are_pinned() {
     }
     let names: Vec<_> = TABLE.iter().map(|spec| spec.name).collect();
     let pinned = [names.join(" ").as_bytes(), &snapshot(&store)].concat();
-    assert_eq!(&blake3::hash(&pinned).to_hex()[..16], "9963ea213db92c9c");
+    assert_eq!(&blake3::hash(&pinned).to_hex()[..16], "f1b111c47fa9c7d8");
 
     let error = Store::restore(&mut &[3u8][..]).err().unwrap().to_string();
     assert!(error.contains("format 3"), "{error}");
@@ -365,4 +365,24 @@ fn costly_commands_on_collections_are_refused_and_change_nothing() {
     store.apply(Command::transaction(copies), &at(0));
     assert!(store.memory() < 200 << 20);
     assert_eq!(call(&mut store, 0, "LLEN l"), Reply::Integer(200_000));
+}
+
+#[test]
+fn a_query_gives_what_the_log_would_and_leaves_expired_keys_to_it() {
+    let (mut store, mut rng, mut answered) = (Store::default(), ChaCha8Rng::seed_from_u64(5), 0);
+    for time in 0..20_000 {
+        let (command, dice) = (random_command(&mut rng), store.dice.clone().roll());
+        let queried = store.query(&command, &at(time));
+        let applied = store.apply(command, &at(time));
+        if let Some(queried) = queried {
+            assert_eq!((queried, store.dice.clone().roll()), (applied, dice));
+            answered += 1;
+        }
+    }
+    assert!(answered > 4000, "{answered}");
+
+    let (mut store, get) = (Store::default(), Command::get("k"));
+    call(&mut store, 0, "SET k v PX 10");
+    assert_eq!(store.query(&get, &at(10)), Some(Reply::bulk("v")));
+    assert_eq!(store.query(&get, &at(11)), None);
 }
