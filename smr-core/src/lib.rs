@@ -9,14 +9,16 @@
 //! | Hear of changes | [`Context::emit`] and [`Client::subscribe`] |
 //! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
+//! | Order messages, with no state machine | [`broadcast`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
+//! | Bring your own network or storage | [`transport`], [`disk`], and [`conformance`] to check them |
 //!
 //! Both cargo features are on by default. A program that is only a client, or that embeds a
 //! [`Replica`], builds far fewer crates without them.
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `cli` | `App` and `command`: the command line, the HTTP port, and backups |
+//! | `cli` | `App` and `command`: the command line. `Replica::routes`: status, metrics and the live page over HTTP |
 //! | `index` | An index for [`Orderer::find`](blocks::Orderer::find). Without it, a replica scans its blocks |
 
 #![cfg_attr(
@@ -29,12 +31,14 @@
 )]
 
 mod alarm;
-#[cfg(feature = "cli")]
-mod backup;
+pub mod backup;
 pub mod blocks;
+pub mod broadcast;
 mod client;
 mod clocks;
 pub mod config;
+pub mod conformance;
+pub mod disk;
 mod failure;
 #[cfg(feature = "cli")]
 mod http;
@@ -46,6 +50,7 @@ mod replica;
 mod serve;
 #[cfg(feature = "cli")]
 mod stderr;
+pub mod transport;
 
 pub use client::{Client, Gap, QueryError, Remote, Subscription};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
@@ -53,7 +58,7 @@ pub use failure::Failure;
 #[cfg(fuzzing)]
 pub use link::fuzz_client_link;
 pub use local::LocalCluster;
-pub use replica::{Inspector, Monitor, Replica, StartError};
+pub use replica::{Inspector, Monitor, Replica, ReservedName, StartError};
 #[cfg(feature = "cli")]
 pub use serve::{App, command};
 #[doc(inline)]
