@@ -9,6 +9,8 @@ mod broadcast {}
 mod embedding {}
 #[doc = concat!("```\n", include_str!("../../examples/outside/src/bin/broadcast.rs"), "```")]
 mod outside_broadcast {}
+#[doc = concat!("```\n", include_str!("../../examples/outside/src/bin/locks.rs"), "```")]
+mod outside_locks {}
 #[doc = include_str!("../../docs/ledger.md")]
 mod ledger {}
 #[doc = include_str!("../../docs/redis.md")]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smr_engine::{Context, StateMachine, Timestamp};
-use smr_sim::{Access, App, Crash, Fate, START, Scenario, World, ms};
+use smr_sim::{Access, App, Attack, Crash, Fate, START, Scenario, World, ms};
 
 use crate::stage::{A, B, C, PATIENCE, Stage, Z, await_output, stage, write};
 
@@ -41,13 +41,11 @@ fn a_read_waits_for_a_round_that_most_replicas_have_only_voted_in() {
     let old = read(&mut world, B);
     let withhold = |from: &'static [usize]| {
         move |envelope: &mut smr_sim::Envelope| {
-            let frame = envelope.frame().unwrap();
-            let tells = !frame.rows.is_empty() || frame.entries.is_some();
-            if tells && from.contains(&envelope.to) {
-                Fate::Drop
-            } else {
-                Fate::Deliver
+            // The rest of each frame arrives, or a restart would end in a roll call.
+            if from.contains(&envelope.to) {
+                envelope.edit(|frame| (frame.rows, frame.entries) = Default::default());
             }
+            Fate::Deliver
         }
     };
     world.intercept(withhold(&[B, C]));
@@ -55,7 +53,7 @@ fn a_read_waits_for_a_round_that_most_replicas_have_only_voted_in() {
     world.intercept(withhold(&[B, C, Z]));
     world.crash(Z, Crash::Process);
     world.restart(Z);
-    world.run_for(ms(20)).unwrap();
+    world.run_for(ms(300)).unwrap();
     assert!(
         [B, C, Z]
             .iter()
@@ -67,6 +65,23 @@ fn a_read_waits_for_a_round_that_most_replicas_have_only_voted_in() {
     assert_eq!(world.ending(call), None);
     world.stop_intercepting();
     assert_eq!(await_output(&mut world, call), old + 1);
+}
+
+#[test]
+fn a_liar_and_a_replica_that_missed_a_write_cannot_pass_off_the_old_value() {
+    let mut world = stage(|scenario| scenario.attacks = vec![Attack::FalseOutputs]);
+    world.run_for(ms(500)).unwrap();
+    world.network.partition(&[C], &[A, B, Z]);
+    write(&mut world, A);
+    world.crash(B, Crash::Process);
+    let calls = [(); 8].map(|()| {
+        let call = world.submit(A, (0, Access::Read));
+        world.run_for(ms(5)).unwrap();
+        call
+    });
+    world.network.heal();
+    world.restart(B);
+    assert_eq!(calls.map(|call| await_output(&mut world, call)), [1; 8]);
 }
 
 #[test]

@@ -16,5 +16,6 @@ fn padding_and_contested_slots_cost_a_small_factor() {
     ] {
         let found = measure((0, 4), padding, attacks).unwrap();
         assert!(found.written > 1.0, "the attack cost nothing: {found}");
+        assert!(padding == 0 || found.written < 1.2, "{found}");
     }
 }
