@@ -83,6 +83,12 @@ pub trait StateMachine: Clone + Serialize + DeserializeOwned + Send + 'static {
     fn restore(input: &mut dyn Read) -> io::Result<Self> {
         codec::read_state(input).map_err(io::Error::other)
     }
+
+    /// What every replica starts beside one of smr's own state machines. The driver knows its type.
+    #[doc(hidden)]
+    fn smr_companion() -> Option<Box<dyn Any>> {
+        None
+    }
 }
 
 /// How a state machine `S` follows from the version before it.

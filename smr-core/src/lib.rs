@@ -10,13 +10,14 @@
 //! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
+//! | Bring your own network or storage | [`transport`], [`disk`], and [`conformance`] to check them |
 //!
 //! Both cargo features are on by default. A program that is only a client, or that embeds a
 //! [`Replica`], builds far fewer crates without them.
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `cli` | `App` and `command`: the command line, the HTTP port, and backups |
+//! | `cli` | `App` and `command`: the command line. `Replica::routes`: status, metrics and the live page over HTTP |
 //! | `index` | An index for [`Orderer::find`](blocks::Orderer::find). Without it, a replica scans its blocks |
 
 #![cfg_attr(
@@ -29,12 +30,13 @@
 )]
 
 mod alarm;
-#[cfg(feature = "cli")]
-mod backup;
+pub mod backup;
 pub mod blocks;
 mod client;
 mod clocks;
 pub mod config;
+pub mod conformance;
+pub mod disk;
 mod failure;
 #[cfg(feature = "cli")]
 mod http;
@@ -46,6 +48,7 @@ mod replica;
 mod serve;
 #[cfg(feature = "cli")]
 mod stderr;
+pub mod transport;
 
 pub use client::{Client, Gap, QueryError, Remote, Subscription};
 pub use config::{ClientKey, ClusterConfig, ReplicaConfig};
@@ -53,7 +56,7 @@ pub use failure::Failure;
 #[cfg(fuzzing)]
 pub use link::fuzz_client_link;
 pub use local::LocalCluster;
-pub use replica::{Inspector, Monitor, Replica, StartError};
+pub use replica::{Inspector, Monitor, Replica, ReservedName, StartError};
 #[cfg(feature = "cli")]
 pub use serve::{App, command};
 #[doc(inline)]

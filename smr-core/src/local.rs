@@ -7,13 +7,14 @@ use std::{
     sync::Arc,
 };
 
-use smr_engine::store::{FIRST_START, Folder};
+use smr_engine::store::FIRST_START;
 use smr_mvc::Quorum;
 use smr_transport::{Key, Network, Transport};
 use tempfile::TempDir;
 
 use crate::{
-    Client, ClientKey, Remote, Replica, ReplicaConfig, Rules, StartError, StateMachine, Tuning,
+    Client, ClientKey, ClusterConfig, Remote, Replica, ReplicaConfig, Rules, StartError,
+    StateMachine, Tuning,
     config::dealer::{Deal, Place},
 };
 
@@ -95,6 +96,11 @@ impl<S: StateMachine> LocalCluster<S> {
         self.replicas.get(index)?.as_ref()
     }
 
+    /// What its `cluster.toml` would say.
+    pub fn cluster(&self) -> &ClusterConfig {
+        &self.deal.cluster
+    }
+
     /// The configuration of the replica with this index.
     pub fn config(&self, index: usize) -> Option<&ReplicaConfig> {
         self.deal.replicas.get(index)
@@ -112,9 +118,8 @@ impl<S: StateMachine> LocalCluster<S> {
         self.stop(index).await;
         let unknown = || StartError::new(format!("there is no replica {index}"));
         let config = self.config(index).ok_or_else(unknown)?.clone();
-        let disk = Arc::new(Folder::open(&config.data).map_err(StartError::new)?);
         let (genesis, transport) = (self.genesis.clone(), join(&self.network, config.key()));
-        let replica = Replica::start_with(config, move || genesis(), transport, disk).await?;
+        let replica = Replica::start_in_folder(config, move || genesis(), transport).await?;
         self.replicas[index] = Some(replica);
         Ok(())
     }

@@ -19,6 +19,7 @@ mod tests;
 mod tls;
 mod transport;
 
+pub use async_trait::async_trait;
 pub use connection::Channel;
 pub use endpoint::{Admit, Config, Endpoint, Event, Guest, Limits, Link, Member, Role};
 pub use error::{LinkError, describe, printable};

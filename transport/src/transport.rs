@@ -45,6 +45,16 @@ impl Incoming {
         let handshake = Box::pin(handshake);
         Incoming { origin, handshake }
     }
+
+    /// Where the call came from, on a network that has such addresses.
+    pub fn origin(&self) -> Option<SocketAddr> {
+        self.origin
+    }
+
+    /// Runs the handshake.
+    pub async fn secure(self) -> io::Result<Secured> {
+        self.handshake.await
+    }
 }
 
 /// One party's access to a network, under one key.

@@ -11,7 +11,7 @@ use super::{
     service::{Query, SERVICE},
     voucher::Voucher,
 };
-use crate::{ClusterConfig, Epoch, Failure, Quorum, Remote, ReplicaId, Slot, codec};
+use crate::{ClusterConfig, Epoch, Failure, QueryError, Quorum, Remote, ReplicaId, Slot, codec};
 
 const POLL: Duration = Duration::from_millis(100);
 /// A request for a checkpoint can be lost, so it is repeated after this many polls.
@@ -49,7 +49,16 @@ pub(crate) async fn certify(cluster: &ClusterConfig, remote: &Remote) -> Result<
         let fresh = |at| is_fresh(quorum, &positions.borrow(), at);
         for poll in 0_usize.. {
             if poll.is_multiple_of(ASK_EVERY) {
-                ask(remote, replica, Query::Checkpoint).await.ok();
+                let request = codec::encode(&Query::Checkpoint).unwrap_or_default();
+                if let Err(QueryError::Failed(why)) = remote.query(replica, SERVICE, request).await
+                    && why.contains(SERVICE)
+                {
+                    let cause = "it offers no backups; see `Replica::offer_backups`";
+                    failures
+                        .borrow_mut()
+                        .push(format!("replica {replica}: {cause}"));
+                    return None;
+                }
             }
             sleep(POLL).await;
             if let Some(header) = newest(cluster, remote, replica, fresh).await {

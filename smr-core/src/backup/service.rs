@@ -5,12 +5,13 @@ use std::{
     fs::File,
     io,
     os::unix::fs::FileExt,
+    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
 use serde::{Deserialize, Serialize};
-use smr_engine::store::{Manifest, Store, snapshot_name};
+use smr_engine::store::{Disk, Manifest, Store, snapshot_name};
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{Digest, Failure, Replica, ReplicaConfig, StateMachine, codec};
@@ -34,23 +35,33 @@ pub(super) enum Query {
     Chunk(Digest, usize),
 }
 
-/// An open snapshot. It stays readable after newer checkpoints have removed its name,
-/// so a long download does not start over.
+/// A snapshot that is being downloaded.
 struct Pin {
     digest: Digest,
     manifest: Manifest,
-    file: File,
+    /// In a plain folder, it stays readable after newer checkpoints have removed its name, so a
+    /// long download does not start over. Any other disk is read by name.
+    file: Option<File>,
 }
 
 struct Shelf {
     config: ReplicaConfig,
     store: Store,
+    disk: Arc<dyn Disk>,
+    folder: Option<PathBuf>,
     /// With the time of their last use, oldest first.
     pins: Mutex<VecDeque<(Instant, Arc<Pin>)>>,
 }
 
-/// Lets admitted clients take backups from `replica`.
-pub(crate) fn offer<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfig) {
+impl<S: StateMachine> Replica<S> {
+    /// Lets clients [take backups](crate::backup::take) from this replica, as `smr run` does. Call
+    /// it at every replica. Any admitted client can then read the whole state.
+    pub fn offer_backups(&self) {
+        offer(self, self.config());
+    }
+}
+
+fn offer<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfig) {
     let shelf = Arc::new(Shelf {
         store: Store::new(
             replica.disk(),
@@ -58,16 +69,18 @@ pub(crate) fn offer<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfi
             config.replica,
             config.key(),
         ),
+        disk: replica.disk(),
+        folder: replica.folder(),
         config: config.clone(),
         pins: Mutex::default(),
     });
     let (swept, inspector) = (Arc::downgrade(&shelf), replica.inspector());
-    tokio::spawn(async move {
+    replica.spawn(async move {
         while let Some(()) = swept.upgrade().map(|shelf| shelf.sweep()) {
             sleep(PIN_IDLE).await;
         }
     });
-    replica.serve(SERVICE, move |_, request| {
+    replica.serve_reserved(SERVICE, move |_, request| {
         let (shelf, inspector) = (shelf.clone(), inspector.clone());
         let answer = async move {
             let query = codec::decode(&request)?;
@@ -93,8 +106,11 @@ impl Shelf {
             Query::Chunk(digest, index) => {
                 let pin = self.pin(digest)?;
                 let (offset, len) = pin.manifest.span(index);
+                let Some(file) = &pin.file else {
+                    return Ok(self.disk.read_at(&snapshot_name(&digest), offset, len)?);
+                };
                 let mut chunk = vec![0; len];
-                pin.file.read_exact_at(&mut chunk, offset)?;
+                file.read_exact_at(&mut chunk, offset)?;
                 Ok(chunk)
             }
         }
@@ -107,10 +123,11 @@ impl Shelf {
             Some((_, pin)) => pin,
             None => {
                 let missing = || io::Error::other("it does not hold that snapshot");
+                let open = |folder: &PathBuf| File::open(folder.join(snapshot_name(&digest)));
                 Arc::new(Pin {
                     digest,
                     manifest: self.store.manifest(&digest)?.ok_or_else(missing)?,
-                    file: File::open(self.config.data.join(snapshot_name(&digest)))?,
+                    file: self.folder.as_ref().map(open).transpose()?,
                 })
             }
         };

@@ -27,7 +27,7 @@ async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
     let cluster = LocalCluster::start_with(4, Notes::default, rules, Tuning::default())
         .await
         .unwrap();
-    (0..4).for_each(|i| offer(cluster.replica(i).unwrap(), cluster.config(i).unwrap()));
+    (0..4).for_each(|i| cluster.replica(i).unwrap().offer_backups());
     let client = cluster
         .new_client()
         .await
@@ -65,7 +65,7 @@ async fn a_liar_passes_off_neither_an_old_state_nor_a_false_chunk() {
         cluster
             .replica(i)
             .unwrap()
-            .serve(SERVICE, move |_, request| {
+            .serve_reserved(SERVICE, move |_, request| {
                 ready(Ok(match codec::decode(&request).unwrap() {
                     Query::Certificate => codec::encode(&Some(&certificate)).unwrap(),
                     Query::Manifest(_) => manifest.encode(),

@@ -50,7 +50,7 @@ pub(super) enum Reply {
 /// With an [`App`](crate::App), pass it to [`on_start`](crate::App::on_start).
 pub fn serve<V: Validator>(replica: &Replica<Chain<V>>, config: &ReplicaConfig) {
     let service = Arc::new(Service::new(replica, config));
-    replica.serve(SERVICE, move |_, request| {
+    replica.serve_reserved(SERVICE, move |_, request| {
         let service = service.clone();
         async move {
             let ask =

@@ -76,8 +76,8 @@ impl ClientKey {
         self.permit
     }
 
-    /// The secret, for TLS and for key files.
-    pub(crate) fn secret(&self) -> [u8; 32] {
+    /// The Ed25519 secret, with which a [transport](crate::transport) proves the key.
+    pub fn secret(&self) -> [u8; 32] {
         self.pair.secret()
     }
 }

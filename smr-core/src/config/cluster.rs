@@ -1,6 +1,6 @@
 //! `cluster.toml`: the public facts that replicas and clients share.
 
-use std::{collections::BTreeSet, path::Path, time::Duration};
+use std::{collections::BTreeSet, path::Path};
 
 use serde::Deserialize;
 use smr_engine::{crypto::Membership, keys};
@@ -10,6 +10,7 @@ use toml::Spanned;
 use super::{
     Error,
     file::Source,
+    ranges,
     value::{Hex, Setting, Size, Time, split_host},
 };
 use crate::{Digest, PublicKey, Rules};
@@ -176,14 +177,12 @@ pub(super) fn check_member(member: &Member, earlier: &[Member]) -> Result<(), St
 impl RulesFile {
     #[rustfmt::skip]
     fn check(self, source: &Source) -> Result<Rules, Error> {
-        let (ms, hours) = (Duration::from_millis, Duration::from_hours);
         let mut rules = Rules::default();
-        let slots = 1..=Rules::MAX_CHECKPOINT_SLOTS;
-        source.set(&mut rules.checkpoint_slots, self.checkpoint_slots, "rules.checkpoint_slots", slots)?;
-        source.set(&mut rules.checkpoint_bytes, self.checkpoint_bytes, "rules.checkpoint_bytes", 1 << 10..=1 << 40)?;
-        source.set(&mut rules.audit_interval, self.audit_interval, "rules.audit_interval", ms(10)..=hours(24))?;
-        source.set(&mut rules.sessions, self.sessions, "rules.sessions", 1..=1 << 20)?;
-        source.set(&mut rules.pulse, self.pulse, "rules.pulse", ms(100)..=hours(1))?;
+        source.set(&mut rules.checkpoint_slots, self.checkpoint_slots, ranges::CHECKPOINT_SLOTS)?;
+        source.set(&mut rules.checkpoint_bytes, self.checkpoint_bytes, ranges::CHECKPOINT_BYTES)?;
+        source.set(&mut rules.audit_interval, self.audit_interval, ranges::AUDIT_INTERVAL)?;
+        source.set(&mut rules.sessions, self.sessions, ranges::SESSIONS)?;
+        source.set(&mut rules.pulse, self.pulse, ranges::PULSE)?;
         Ok(rules)
     }
 }

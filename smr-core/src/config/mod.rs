@@ -9,6 +9,7 @@ mod cluster;
 pub mod dealer;
 mod file;
 mod folder;
+pub(crate) mod ranges;
 mod replica;
 mod value;
 

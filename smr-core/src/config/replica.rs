@@ -6,7 +6,6 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
 use serde::{
@@ -19,6 +18,7 @@ use toml::Spanned;
 use super::{
     ClientKey, ClusterConfig, Error,
     file::{Source, unknown_key},
+    ranges,
     value::{Bind, Hex, Secret, Setting, Time, duration},
 };
 use crate::{OnDivergence, OnLoss, Tuning};
@@ -211,7 +211,6 @@ impl ReplicaConfig {
     }
 
     /// The replica's own key.
-    #[doc(hidden)]
     pub fn key(&self) -> &ClientKey {
         &self.key
     }
@@ -257,20 +256,19 @@ fn find_cluster(source: &Source) -> PathBuf {
 
 #[rustfmt::skip]
 fn tuning(source: &Source, file: TuningFile, recovery: RecoveryFile) -> Result<Tuning, Error> {
-    let (ms, secs, hours) = (Duration::from_millis, Duration::from_secs, Duration::from_hours);
     let mut tuning = Tuning::default();
     tuning.shortcuts = file.shortcuts.unwrap_or(tuning.shortcuts);
-    source.set(&mut tuning.window, file.window, "tuning.window", 1..=64)?;
-    source.set(&mut tuning.grace, file.grace, "tuning.grace", ms(1)..=secs(10))?;
-    source.set(&mut tuning.resend, file.resend, "tuning.resend", ms(1)..=secs(60))?;
-    source.set(&mut tuning.heartbeat, file.heartbeat, "tuning.heartbeat", ms(10)..=secs(60))?;
-    source.set(&mut tuning.stall_after, recovery.stall_after, "recovery.stall_after", ms(10)..=hours(1))?;
+    source.set(&mut tuning.window, file.window, ranges::WINDOW)?;
+    source.set(&mut tuning.grace, file.grace, ranges::GRACE)?;
+    source.set(&mut tuning.resend, file.resend, ranges::RESEND)?;
+    source.set(&mut tuning.heartbeat, file.heartbeat, ranges::HEARTBEAT)?;
+    source.set(&mut tuning.stall_after, recovery.stall_after, ranges::STALL_AFTER)?;
     if let Some(value) = recovery.quorum_after.filter(|value| value.get_ref().as_str() != Some("never")) {
         let span = value.span();
         let time = duration(value.into_inner().into_deserializer())
             .map_err(|cause| source.error(span.clone(), format!("{} (or \"never\")", cause.message())))?;
         let after = tuning.quorum_after.insert(time);
-        source.set(after, Some(Spanned::new(span, time)), "recovery.quorum_after", ms(100)..=hours(24 * 365))?;
+        source.set(after, Some(Spanned::new(span, time)), ranges::QUORUM_AFTER)?;
     }
     tuning.on_divergence = match recovery.on_divergence {
         Some(Divergence::Halt) => OnDivergence::Halt,
@@ -282,6 +280,6 @@ fn tuning(source: &Source, file: TuningFile, recovery: RecoveryFile) -> Result<T
         Some(LossChoice::Proceed) => OnLoss::Proceed,
         None => tuning.on_loss,
     };
-    source.set(&mut tuning.roll_call, recovery.roll_call, "recovery.roll_call", ms(10)..=hours(1))?;
+    source.set(&mut tuning.roll_call, recovery.roll_call, ranges::ROLL_CALL)?;
     Ok(tuning)
 }

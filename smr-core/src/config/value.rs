@@ -3,7 +3,6 @@
 use std::{
     fmt,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener},
-    ops::RangeInclusive,
     time::Duration,
 };
 
@@ -13,6 +12,7 @@ use toml::{Spanned, Value};
 use super::{
     Error,
     file::{Source, hide_keys},
+    ranges::Range,
 };
 
 /// Reads a duration such as `"30s"` or `"1h 30m"`.
@@ -63,19 +63,14 @@ impl Source {
         &self,
         target: &mut T,
         setting: Setting<impl Into<T>>,
-        name: &str,
-        range: RangeInclusive<T>,
+        range: Range<T>,
     ) -> Result<(), Error> {
         let Some(setting) = setting else {
             return Ok(());
         };
         let span = setting.span();
         let value = setting.into_inner().into();
-        if !range.contains(&value) {
-            let (low, high) = range.into_inner();
-            let message = format!("`{name}` must be from {low:?} to {high:?}, not {value:?}");
-            return Err(self.error(span, message));
-        }
+        range.check(&value).map_err(|why| self.error(span, why))?;
         *target = value;
         Ok(())
     }

@@ -1,11 +1,10 @@
-//! A replica's read-only HTTP port: status, health, metrics and the live page.
+//! A replica's read-only HTTP routes: status, health, metrics and the live page.
 
 mod activity;
 mod metrics;
+mod port;
 
 use std::{
-    collections::VecDeque,
-    convert::Infallible,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -18,23 +17,14 @@ use axum::{
     response::{Html, IntoResponse, Response},
     routing::get,
 };
-use hyper::server::conn::http1;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use smr_engine::Applied;
-use tokio::{net::TcpListener, task::JoinSet, time};
 
-pub(crate) use self::metrics::word;
 use self::{activity::Activity, metrics::Metrics};
-use crate::{ClusterConfig, Event, Health, Monitor, replica::Observer};
+pub(crate) use self::{metrics::word, port::serve};
+use crate::{ClusterConfig, Event, Health, Monitor, Replica, StateMachine, replica::Observer};
 
-/// The most connections at once. A new one displaces the oldest, so idle ones keep no probe out.
-const CONNECTIONS: usize = 32;
-/// A connection carries one request, and has this long for it.
-const LIFETIME: Duration = Duration::from_secs(10);
-const MAX_REQUEST_BYTES: usize = 16 << 10;
-
-/// What the port shows, gathered since the replica started.
-pub(crate) struct Watch {
+/// What the routes show.
+struct Watch {
     monitor: Monitor,
     cluster: ClusterConfig,
     metrics: Metrics,
@@ -42,15 +32,13 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub fn new(monitor: Monitor, cluster: ClusterConfig) -> Arc<Watch> {
-        let watch = Arc::new(Watch {
+    fn of(monitor: Monitor, cluster: ClusterConfig) -> Arc<Watch> {
+        monitor.observe(Watch {
             metrics: Metrics::new(monitor.clone()),
             activity: Mutex::new(Activity::new()),
-            monitor,
+            monitor: monitor.clone(),
             cluster,
-        });
-        watch.monitor.observe(&watch);
-        watch
+        })
     }
 
     fn activity(&self) -> MutexGuard<'_, Activity> {
@@ -78,48 +66,21 @@ impl Observer for Watch {
     }
 }
 
-/// Serves until it is dropped.
-pub(crate) async fn serve(listener: TcpListener, watch: Arc<Watch>) -> Infallible {
-    let routes = Router::new()
-        .route("/", get(Html(include_str!("page.html"))))
-        .route("/status", get(status))
-        .route("/health", get(health))
-        .route("/metrics", get(metrics))
-        .route("/activity", get(activity))
-        .layer(map_response(harden))
-        .with_state(watch);
-    let mut tasks = JoinSet::new();
-    let mut open = VecDeque::<tokio::task::AbortHandle>::new();
-    loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                tracing::warn!(
-                    "the HTTP port cannot accept: {}",
-                    smr_transport::describe(&error)
-                );
-                time::sleep(Duration::from_secs(1)).await;
-                continue;
-            }
-        };
-        while tasks.try_join_next().is_some() {}
-        open.retain(|task| !task.is_finished());
-        if open.len() >= CONNECTIONS
-            && let Some(oldest) = open.pop_front()
-        {
-            oldest.abort();
-        }
-        let connection = http1::Builder::new()
-            .keep_alive(false)
-            .half_close(true)
-            .max_buf_size(MAX_REQUEST_BYTES)
-            .serve_connection(
-                TokioIo::new(stream),
-                TowerToHyperService::new(routes.clone()),
-            );
-        open.push_back(tasks.spawn(time::timeout(LIFETIME, connection)));
-        // Lets the new connection be served before a flood can displace it.
-        tokio::task::yield_now().await;
+impl<S: StateMachine> Replica<S> {
+    /// The routes of `smr run`, to nest in an axum 0.8 router: `/status`, `/health`, `/metrics`,
+    /// and the live page at `/`. They change nothing, and ask for no credentials.
+    ///
+    /// The histograms and the counts of slots begin with this call. All routers of one replica
+    /// share them.
+    pub fn routes<T: Clone + Send + Sync + 'static>(&self) -> Router<T> {
+        Router::new()
+            .route("/", get(Html(include_str!("page.html"))))
+            .route("/status", get(status))
+            .route("/health", get(health))
+            .route("/metrics", get(metrics))
+            .route("/activity", get(activity))
+            .layer(map_response(harden))
+            .with_state(Watch::of(self.monitor(), self.config().cluster.clone()))
     }
 }
 

@@ -1,6 +1,8 @@
 //! A running replica: the engine with real sockets, a real disk and real clocks.
 
 mod driver;
+#[cfg(test)]
+mod embedding_tests;
 mod folder;
 mod guests;
 mod journal;
@@ -15,7 +17,7 @@ mod watchdog;
 mod watchers;
 mod worker;
 
-use std::{fmt, marker::PhantomData, sync::Arc, thread};
+use std::{fmt, marker::PhantomData, path::PathBuf, sync::Arc, thread};
 
 use smr_engine::{Application, Engine, Output, Ruling, store::Disk};
 use smr_transport::{Tls, Transport};
@@ -32,11 +34,15 @@ use self::{
     start::{End, Plan, Started, cannot},
 };
 use crate::{
-    Client, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine, link::ORDER_SERVICE,
+    Client, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine, config::ranges,
+    link::ORDER_SERVICE,
 };
 
 pub(crate) use self::monitor::Observer;
-pub use self::{monitor::Monitor, start::StartError};
+pub use self::{monitor::Monitor, services::ReservedName, start::StartError};
+
+/// What [`StateMachine::smr_companion`] gives: it is called once the replica has started.
+pub(crate) struct Companion<S: StateMachine>(pub fn(&Replica<S>));
 
 /// One replica, running on threads of its own until it is shut down or dropped.
 ///
@@ -57,11 +63,14 @@ pub use self::{monitor::Monitor, start::StartError};
 /// # Ok(()) }
 /// ```
 pub struct Replica<S: StateMachine> {
+    config: Box<ReplicaConfig>,
     started: Started,
     inspector: Inspector<S>,
     registry: Registry,
     orders: Orders,
     disk: Arc<dyn Disk>,
+    /// Where the disk's files are, if it is known to be a plain folder.
+    folder: Option<PathBuf>,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<thread::JoinHandle<()>>,
     end: End,
@@ -74,18 +83,30 @@ impl<S: StateMachine> Replica<S> {
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
     ) -> Result<Replica<S>, StartError> {
-        let disk = folder::open(&config.data)?;
         let tls = Tls::new(&config.key().secret()).map_err(cannot("set up TLS"))?;
-        Replica::start_with(config, genesis, Arc::new(tls), Arc::new(disk)).await
+        Replica::start_in_folder(config, genesis, Arc::new(tls)).await
     }
 
-    /// Like [`start`](Self::start), with another network or another disk.
-    pub(crate) async fn start_with(
+    pub(crate) async fn start_in_folder(
+        config: ReplicaConfig,
+        genesis: impl Fn() -> S + Send + Sync + 'static,
+        transport: Arc<dyn Transport>,
+    ) -> Result<Replica<S>, StartError> {
+        let (disk, folder) = (Arc::new(folder::open(&config.data)?), config.data.clone());
+        let mut replica = Replica::start_with(config, genesis, transport, disk).await?;
+        replica.folder = Some(folder);
+        Ok(replica)
+    }
+
+    /// Like [`start`](Self::start), with a [`transport`](crate::transport) and a
+    /// [`disk`](crate::disk) of your choice. The transport must speak as `config.key()`.
+    pub async fn start_with(
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
         transport: Arc<dyn Transport>,
         disk: Arc<dyn Disk>,
     ) -> Result<Replica<S>, StartError> {
+        ranges::check(&config.cluster.rules, &config.tuning).map_err(StartError::new)?;
         let (inspector, inspections) = mpsc::channel(MAX_INSPECTIONS);
         let (stopper, stop) = oneshot::channel();
         let registry = Registry::default();
@@ -93,7 +114,7 @@ impl<S: StateMachine> Replica<S> {
         let served = orders.clone();
         registry.insert(ORDER_SERVICE, move |_, order| served.clone().receive(order));
         let plan = Plan {
-            config,
+            config: config.clone(),
             app: Application::new(genesis),
             transport,
             disk: disk.clone(),
@@ -104,16 +125,29 @@ impl<S: StateMachine> Replica<S> {
         let (report, started) = oneshot::channel();
         let (thread, end) = plan.spawn(report)?;
         let panicked = |_| StartError::new("the replica panicked while it read its data folder");
-        Ok(Replica {
+        let replica = Replica {
+            config: Box::new(config),
             started: started.await.map_err(panicked)??,
             inspector: Inspector(inspector, PhantomData),
             registry,
             orders,
             disk,
+            folder: None,
             stop: Some(stopper),
             thread: Some(thread),
             end,
-        })
+        };
+        if let Some(Companion(start)) =
+            S::smr_companion().and_then(|any| Some(*any.downcast().ok()?))
+        {
+            start(&replica);
+        }
+        Ok(replica)
+    }
+
+    /// The configuration that it started with.
+    pub fn config(&self) -> &ReplicaConfig {
+        &self.config
     }
 
     /// A client that signs with the replica's key and shares its links. Like any
@@ -142,12 +176,38 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Answers the queries that clients send to the service `name` with
-    /// [`Remote::query`](crate::Remote::query). Names that begin with `smr.` are taken.
+    /// [`Remote::query`](crate::Remote::query). A name that begins with `smr.` is reserved: it is
+    /// refused with an error in the log, which [`try_serve`](Self::try_serve) returns instead.
     ///
     /// `handler` gets the client's key and its request, and runs on the runtime that
     /// started the replica. It has a minute, its reply may take 8 MiB, and it may be
     /// called twice for one query.
     pub fn serve<F>(
+        &self,
+        name: &str,
+        handler: impl Fn(PublicKey, Vec<u8>) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = Result<Vec<u8>, String>> + Send + 'static,
+    {
+        if let Err(refusal) = self.try_serve(name, handler) {
+            tracing::error!("{refusal}");
+        }
+    }
+
+    /// Like [`serve`](Self::serve), for a name that may be reserved.
+    pub fn try_serve<F>(
+        &self,
+        name: &str,
+        handler: impl Fn(PublicKey, Vec<u8>) -> F + Send + Sync + 'static,
+    ) -> Result<(), ReservedName>
+    where
+        F: Future<Output = Result<Vec<u8>, String>> + Send + 'static,
+    {
+        ReservedName::check(name).map(|()| self.serve_reserved(name, handler))
+    }
+
+    /// Adds one of smr's own services.
+    pub(crate) fn serve_reserved<F>(
         &self,
         name: &str,
         handler: impl Fn(PublicKey, Vec<u8>) -> F + Send + Sync + 'static,
@@ -192,7 +252,10 @@ impl<S: StateMachine> Replica<S> {
         self.stopped().await;
     }
 
-    /// Its data folder.
+    pub(crate) fn folder(&self) -> Option<PathBuf> {
+        self.folder.clone()
+    }
+
     pub(crate) fn disk(&self) -> Arc<dyn Disk> {
         self.disk.clone()
     }

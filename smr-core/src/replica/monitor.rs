@@ -1,6 +1,7 @@
 //! What other threads may know of a running replica.
 
 use std::{
+    any::Any,
     collections::VecDeque,
     fmt,
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
@@ -18,7 +19,7 @@ const EVENTS: usize = 64;
 const STALE: Duration = Duration::from_secs(5);
 
 /// Hears of a replica's work as it happens. It is called on the driver's thread.
-pub(crate) trait Observer: Send + Sync {
+pub(crate) trait Observer: Any + Send + Sync {
     /// A round was applied.
     fn applied(&self, applied: &Applied);
     /// A bundle that this replica took has applied, this long after.
@@ -71,11 +72,18 @@ impl Monitor {
         self.state().events.iter().cloned().collect()
     }
 
-    /// Makes `observer` the one that is told, and tells it of the events so far.
-    pub(crate) fn observe(&self, observer: &Arc<impl Observer + 'static>) {
+    /// The observer that is told, if one of this type lives. Otherwise `observer` becomes that,
+    /// and hears of the events so far.
+    pub(crate) fn observe<T: Observer>(&self, observer: T) -> Arc<T> {
         let mut state = self.state();
+        let present = state.observer.as_ref().and_then(Weak::upgrade);
+        if let Some(Ok(present)) = present.map(|any| Arc::<dyn Any + Send + Sync>::downcast(any)) {
+            return present;
+        }
+        let observer = Arc::new(observer);
         state.events.iter().for_each(|event| observer.event(event));
-        state.observer = Some(Arc::downgrade(observer) as _);
+        state.observer = Some(Arc::downgrade(&observer) as _);
+        observer
     }
 
     /// Changes whenever the replica's position does.

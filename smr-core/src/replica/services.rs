@@ -35,6 +35,20 @@ type Reply = Result<Vec<u8>, String>;
 type Handler =
     dyn Fn(PublicKey, Vec<u8>) -> Pin<Box<dyn Future<Output = Reply> + Send>> + Send + Sync;
 
+/// A service was not added, because its name begins with `smr.`.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the service {0:?} was not added: names that begin with `smr.` are smr's own")]
+pub struct ReservedName(String);
+
+impl ReservedName {
+    pub(super) fn check(name: &str) -> Result<(), ReservedName> {
+        match name.starts_with("smr.") {
+            true => Err(ReservedName(name.into())),
+            false => Ok(()),
+        }
+    }
+}
+
 /// The handlers, by name.
 #[derive(Clone, Default)]
 pub(super) struct Registry(Arc<Mutex<HashMap<String, Arc<Handler>>>>);

@@ -8,7 +8,7 @@ use super::{
     App,
     process::{listen, outlive_hangups, say, stop_signal},
 };
-use crate::{Failure, Replica, ReplicaConfig, StateMachine, backup, http};
+use crate::{Failure, Replica, ReplicaConfig, StateMachine, http};
 
 /// The line that a supervised replica prints once it holds its ports and its data folder.
 pub const READY: &str = "ready";
@@ -59,18 +59,18 @@ impl Run {
             replica = Replica::start(config.clone(), app.genesis) => replica?,
             () = &mut stop => return Ok(()),
         };
-        backup::offer(&replica, &config);
+        replica.offer_backups();
         for hook in app.hooks {
             hook(&replica, &config);
         }
-        let watch = http::Watch::new(replica.monitor(), config.cluster.clone());
+        let routes = replica.routes();
         let serve = async {
             let http = bind(config.listen.http, "listen.http").await?;
             let frontend = bind(config.listen.app, "listen.app")
                 .await?
                 .zip(app.frontend);
             self.announce(&config)?;
-            let http = http.map(|listener| http::serve(listener, watch));
+            let http = http.map(|listener| http::serve(listener, routes));
             // On the replica's own thread, so that a command crosses no other. A socket
             // stays with the runtime that opened it, so it is opened again there.
             let frontend = frontend.map(|(listener, serve)| {

@@ -189,7 +189,7 @@ fn corrupt(cluster: &Cluster, index: usize, lie: Lie) {
         Arc::new(Service::new(replica, config)),
         config.key().clone(),
     );
-    replica.serve(SERVICE, move |_, request| {
+    replica.serve_reserved(SERVICE, move |_, request| {
         let (honest, key) = (honest.clone(), key.clone());
         async move {
             let ask: Ask = codec::decode(&request).unwrap();

@@ -10,7 +10,7 @@ use smr_engine::{
 
 use super::{
     Machines,
-    backup::{caveats, describe, expect_new},
+    backup::{caveats, describe},
     say,
     text::{date, plain, program, quoted},
 };
@@ -63,7 +63,7 @@ impl Aside {
         let Some(out) = &self.out else {
             return self.list(&config, &salvager);
         };
-        expect_new(out)?;
+        crate::backup::expect_new(out)?;
         let source = self.set.map_or(Source::Live, Source::Set);
         let named = |cause| format!("{source} of {}: {cause}", config.data.display());
         let salvaged = salvager.rebuild(source).map_err(named)?;

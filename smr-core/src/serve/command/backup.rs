@@ -1,9 +1,6 @@
 //! `backup`, `verify` and `restore`.
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -12,7 +9,7 @@ use tokio::time::timeout;
 use super::{Access, Layout, Machines, say, stop_signal};
 use crate::{
     ClusterConfig, Failure, Remote,
-    backup::{self, Archive, Header, Voucher},
+    backup::{self, Archive, Header, Voucher, expect_new},
 };
 
 /// Write the running cluster's state to one certified file
@@ -168,17 +165,6 @@ impl Restore {
         drop(bar);
         say(format!("Restored {}.{caveats}", describe(&archive.header)))?;
         layout.announce(&deal)
-    }
-}
-
-pub(super) fn expect_new(out: &Path) -> Result<(), Failure> {
-    match out.symlink_metadata() {
-        Ok(_) => Err(format!(
-            "{}: it already exists, and is never overwritten",
-            out.display()
-        )
-        .into()),
-        Err(_) => Ok(()),
     }
 }
 
