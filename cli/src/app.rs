@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::ValueEnum;
 use smr_core::{
     App, Failure, ReplicaConfig,
-    blocks::{self, Chain},
+    blocks::Chain,
     command::{self, Layout, Machines, Run},
     config::dealer::Deal,
 };
@@ -125,8 +125,8 @@ pub async fn run(run: &Run) -> Result<(), Failure> {
             run.run(config, ledger).await
         }
         Builtin::Blocks => {
-            let chain = App::new(app.name(), <Chain>::default);
-            run.run(config, chain.on_start(blocks::serve)).await
+            run.run(config, App::new(app.name(), <Chain>::default))
+                .await
         }
     }
 }

@@ -46,7 +46,7 @@ pub enum Invalid {
     /// The certificate is for some other header.
     #[error("its certificate does not cover its header")]
     Header,
-    /// A signature is wrong or repeated, or there are fewer than `n - t`.
+    /// A signature is wrong or repeated, or there are too few.
     #[error("its certificate has a wrong signature, or too few")]
     Signatures,
     /// The certificate names a cluster that the verifier does not know.

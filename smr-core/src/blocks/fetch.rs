@@ -20,7 +20,7 @@ use tokio::time::sleep;
 use super::{
     Block, Certificate, Extent, Height,
     certificate::{Claim, Seal, Share},
-    chain::{MAX_BLOCK_WEIGHT, Stored},
+    cutter::{MAX_BLOCK_WEIGHT, Stored},
     merkle::Tree,
     service::{Ask, MAX_RUN_BLOCKS, Reply, SERVICE},
 };

@@ -24,7 +24,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Header, Height, Place, chain::Retained, merkle::Tree, scan, transaction_hash};
+use super::{Header, Height, Place, cutter::Retained, merkle::Tree, scan, transaction_hash};
 use crate::{Digest, Failure, codec};
 
 /// A thread that indexes no block for this long is taken to hang.

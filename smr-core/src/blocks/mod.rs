@@ -1,21 +1,26 @@
 //! Order alone: opaque transactions go in, and certified blocks come out.
 //!
-//! Replicas run a [`Chain`] and [`serve`] it. An [`Orderer`] submits transactions and
+//! Replicas run a [`Chain`]. An [`Orderer`] submits transactions and
 //! follows the [`Blocks`]. Each [`Block`] carries a [`Certificate`], so anyone who has
 //! `cluster.toml` can check it, or a [`Proof`] of one of its transactions, offline.
+//! Consumers [attest](Orderer::attest) the states that they compute, and so check one another.
 //!
 //! `docs/ledger.md` is the guide.
 
+mod attestation;
 mod block;
 mod certificate;
-pub(crate) mod chain;
+mod chain;
+mod cutter;
 mod error;
 mod fetch;
 mod header;
 #[cfg(feature = "index")]
 mod index;
+mod machine;
 mod merkle;
 mod orderer;
+mod register;
 mod scan;
 mod service;
 mod stream;
@@ -24,9 +29,11 @@ mod tests;
 mod verifier;
 
 pub use self::{
+    attestation::{Attested, Verdict},
     block::{Block, Proof},
     certificate::Certificate,
-    chain::{Chain, Command, Extent, MAX_TRANSACTION_BYTES, Validator},
+    chain::{Chain, Command},
+    cutter::{Extent, MAX_TRANSACTION_BYTES, Validator},
     error::{Error, Invalid},
     header::{Fork, Header, Height, Place, transaction_hash},
     orderer::Orderer,

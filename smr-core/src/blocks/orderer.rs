@@ -4,17 +4,20 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use smr_engine::crypto::Signer;
 use smr_mvc::ReplicaId;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Block, Chain, Error, Extent, Height, Place, Proof, Validator,
-    chain::{Command, Output, admit},
+    Attested, Block, Chain, Error, Extent, Header, Height, Place, Proof, Validator, Verdict,
+    attestation::{Attestation, Statement},
+    chain::{Command, Output},
+    cutter::admit,
     fetch::Fetcher,
     service::{Ask, Reply},
     transaction_hash,
 };
-use crate::{Client, ClusterConfig, Digest};
+use crate::{Client, ClientKey, ClusterConfig, Digest, PublicKey};
 
 /// The pause after a try that gave nothing.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -25,6 +28,7 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub struct Orderer<V = ()> {
     client: Client<Chain<V>>,
     fetcher: Arc<Fetcher>,
+    attesters: Arc<[PublicKey]>,
 }
 
 impl<V: Validator> Orderer<V> {
@@ -33,13 +37,26 @@ impl<V: Validator> Orderer<V> {
         let (members, key) = (cluster.membership(), client.key());
         let own = members.replicas.iter().position(|replica| *replica == key);
         let source = own.unwrap_or(usize::from(key.0[0]) % members.quorum.n());
+        let attesters = members.replicas.as_slice().into();
         let fetcher = Fetcher::new(
             client.remote().clone(),
             members,
             ReplicaId::new(source as u8),
         );
         let fetcher = Arc::new(fetcher);
-        Orderer { client, fetcher }
+        Orderer {
+            client,
+            fetcher,
+            attesters,
+        }
+    }
+
+    /// This orderer with other keys whose [attestations](Self::attest) count, in place of the
+    /// replicas'. It takes 1 to 256, and fewer than a third of them may be faulty.
+    #[must_use]
+    pub fn with_attesters(self, attesters: &[PublicKey]) -> Orderer<V> {
+        let attesters = attesters.into();
+        Orderer { attesters, ..self }
     }
 
     /// Puts `transaction` in a block, once. Equal bytes in a second call are a second transaction.
@@ -85,6 +102,70 @@ impl<V: Validator> Orderer<V> {
     /// Withdraws this key's [`keep_from`](Self::keep_from).
     pub async fn release(&self) -> Result<(), Error> {
         self.call(Command::Keep(None)).await.map(drop)
+    }
+
+    /// Records in the log that executing the chain up to `last` gave the state with this hash,
+    /// and compares that with the attesters' word. `key` is the client's own.
+    ///
+    /// Only attestations at equal heights compare. A later one replaces this key's at that height.
+    pub async fn attest(
+        &self,
+        key: &ClientKey,
+        last: &Header,
+        state: Digest,
+    ) -> Result<Verdict, Error> {
+        let (height, block) = (last.height, last.hash());
+        let statement = Statement {
+            height,
+            block,
+            state,
+        };
+        let signature = key.sign(&statement.digest());
+        let attestation = Box::new(Attestation {
+            statement,
+            signature,
+        });
+        match self
+            .consult(Command::Attest(attestation, self.attesters.to_vec()))
+            .await?
+        {
+            Output::Verdict(verdict) => Ok(verdict),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    /// The newest state on which `t + 1` attesters agree, with their signatures.
+    pub async fn attested(&self) -> Result<Option<Attested>, Error> {
+        self.find_attested(None).await
+    }
+
+    /// The same at one height. The chain keeps each key's 32 greatest.
+    pub async fn attested_at(&self, height: Height) -> Result<Option<Attested>, Error> {
+        self.find_attested(Some(height)).await
+    }
+
+    async fn find_attested(&self, height: Option<Height>) -> Result<Option<Attested>, Error> {
+        match self
+            .consult(Command::Attested(height, self.attesters.to_vec()))
+            .await?
+        {
+            Output::Attested(attested) => Ok(attested),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    /// Submits a command that version 0 of the chain cannot decode.
+    async fn consult(&self, command: Command) -> Result<Output, Error> {
+        self.client
+            .submit(command)
+            .await
+            .map_err(|error| match error {
+                crate::Error::BadCommand(_) => Error::Rejected(
+                    "the cluster takes no attestations until all its replicas have this release"
+                        .into(),
+                ),
+                other => other.into(),
+            })
     }
 
     /// The block at `height`, or `None` if the chain has not reached it.
@@ -203,6 +284,7 @@ impl<V> Clone for Orderer<V> {
         Orderer {
             client: self.client.clone(),
             fetcher: self.fetcher.clone(),
+            attesters: self.attesters.clone(),
         }
     }
 }

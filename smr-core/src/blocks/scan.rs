@@ -2,7 +2,7 @@
 
 use tokio::task::spawn_blocking;
 
-use super::{Place, chain::Retained, transaction_hash};
+use super::{Place, cutter::Retained, transaction_hash};
 use crate::Digest;
 
 /// The last place of the transaction among `blocks`. It hashes them all, off the runtime's threads.

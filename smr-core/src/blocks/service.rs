@@ -11,7 +11,7 @@ use super::index::Index;
 use super::{
     Chain, Extent, Height, Place, Validator,
     certificate::Claim,
-    chain::{MAX_BLOCK_WEIGHT, Retained, Stored},
+    cutter::{Cutter, MAX_BLOCK_WEIGHT, Retained, Stored},
     merkle::Tree,
 };
 use crate::{Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec};
@@ -44,12 +44,13 @@ pub(super) enum Reply {
     Outside(Extent),
 }
 
+/// Does nothing: every replica of a [`Chain`] serves its blocks from its start. Programs that
+/// were written for the first release call it.
+pub fn serve<V: Validator>(_: &Replica<Chain<V>>, _: &ReplicaConfig) {}
+
 /// Makes `replica` serve its blocks, its shares of their certificates, and lookups.
-///
-/// Call it on every replica, as soon as it starts: a certificate takes `n - t` of them.
-/// With an [`App`](crate::App), pass it to [`on_start`](crate::App::on_start).
-pub fn serve<V: Validator>(replica: &Replica<Chain<V>>, config: &ReplicaConfig) {
-    let service = Arc::new(Service::new(replica, config));
+pub(super) fn start<V: Validator>(replica: &Replica<Chain<V>>) {
+    let service = Arc::new(Service::new(replica, replica.config()));
     replica.serve_reserved(SERVICE, move |_, request| {
         let service = service.clone();
         async move {
@@ -128,7 +129,10 @@ impl<V: Validator> Service<V> {
         loop {
             progress.mark_unchanged();
             let view = self.inspector.engine(|engine| {
-                let chain = engine.state().downcast_ref::<Chain<V>>()?;
+                let state = engine.state();
+                let current = state.downcast_ref::<Chain<V>>().map(|chain| &chain.cutter);
+                // Until a cluster has switched to version 1, its state is the cutter alone.
+                let chain = current.or_else(|| state.downcast_ref::<Cutter<V>>())?;
                 engine.may_vouch().then(|| View {
                     epoch: engine.position().0,
                     extent: chain.extent(),

@@ -26,10 +26,10 @@ impl Rig {
         let hash = transaction_hash(transaction.as_bytes());
         let place = self
             .index
-            .find(self.chain.retained.clone(), hash)
+            .find(self.chain.cutter.retained.clone(), hash)
             .await
             .unwrap();
-        assert_eq!(place, scan::scan(&self.chain.retained, hash));
+        assert_eq!(place, scan::scan(&self.chain.cutter.retained, hash));
         place.map(|place| (place.height.0, place.index))
     }
 

@@ -19,17 +19,9 @@ type Cluster = LocalCluster<Chain<Picky>>;
 
 async fn start(chain: Chain<Picky>) -> (Cluster, Orderer<Picky>) {
     let cluster = LocalCluster::start(4, move || chain.clone()).await.unwrap();
-    (0..4).for_each(|index| attach(&cluster, index));
     let client = cluster.client().with_timeout(DEADLINE);
     let orderer = Orderer::new(client, &cluster.config(0).unwrap().cluster);
     (cluster, orderer)
-}
-
-fn attach(cluster: &Cluster, index: usize) {
-    serve(
-        cluster.replica(index).unwrap(),
-        cluster.config(index).unwrap(),
-    );
 }
 
 async fn next(blocks: &mut Blocks<Picky>) -> Result<Block, Error> {
@@ -92,7 +84,6 @@ async fn a_consumer_gets_every_transaction_once_across_restarts() {
     assert!(matches!(error, Error::Unavailable(_)), "{error}");
     for index in 1..4 {
         cluster.restart(index).await.unwrap();
-        attach(&cluster, index);
     }
     let places = orderer.submit_all(["x", "bad one", "y"]).await;
     assert_eq!(places[1], Err(Error::Rejected(" one".into())));
@@ -154,7 +145,7 @@ async fn a_consumer_hears_when_its_blocks_are_dropped_or_given_up() {
     let mut other = Chain::default();
     for height in (1..=4).map(Height) {
         round(&mut other, 0, &["other"]);
-        let mut blocks = orderer.blocks_after(&other.retained.blocks.back().unwrap().header);
+        let mut blocks = orderer.blocks_after(&other.cutter.retained.blocks.back().unwrap().header);
         assert_eq!(
             next(&mut blocks).await,
             Err(Error::GivenUp {

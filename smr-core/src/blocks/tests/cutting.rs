@@ -1,7 +1,7 @@
 //! What goes into blocks, and which blocks stay.
 
 use super::*;
-use crate::{Digest, blocks::chain::MAX_HOLDS};
+use crate::{Digest, blocks::cutter::MAX_HOLDS};
 
 /// With its overheads, a block of this one transaction counts 1000 bytes.
 const KILO: [[u8; 676]; 1] = [[7; 676]];

@@ -1,8 +1,10 @@
 //! Chains that are driven by hand, and certificates signed with a deal's own keys.
 
+mod attestations;
 mod cluster;
 mod cutting;
 mod evidence;
+mod versions;
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -62,7 +64,7 @@ fn deal(replicas: u16) -> Deal {
 
 /// All of the chain's blocks, signed in `epoch` by the replicas `signers`.
 fn certify(chain: &Chain<Picky>, deal: &Deal, epoch: u64, signers: &[usize]) -> Vec<Block> {
-    let stored: Vec<_> = chain.retained.blocks.iter().cloned().collect();
+    let stored: Vec<_> = chain.cutter.retained.blocks.iter().cloned().collect();
     let claim = Claim {
         cluster: deal.cluster.id,
         epoch: Epoch(epoch),

@@ -7,7 +7,7 @@ use std::sync::{
 
 use smr_core::{
     Health, Replica, ReplicaConfig,
-    blocks::{self, Chain, Orderer},
+    blocks::{Chain, Orderer},
 };
 use smr_ledger::{Refusal, Signed};
 use smr_tests::DEADLINE;
@@ -23,7 +23,6 @@ async fn adopt(cluster: &mut Cluster, index: usize) -> (Replica<Chain<Signed>>, 
         .await
         .unwrap();
     let orderer = Orderer::new(replica.client().with_timeout(DEADLINE), &config.cluster);
-    blocks::serve(&replica, &config);
     eventually("a healthy replica", || {
         (replica.monitor().status().health == Health::Ok).then_some(())
     });
