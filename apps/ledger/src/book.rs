@@ -5,13 +5,17 @@ use std::collections::{BTreeMap, VecDeque};
 use serde::{Deserialize, Serialize};
 use smr_core::{
     Digest,
-    blocks::{Block, Height, Place},
+    blocks::{Block, Header, Height, Place},
 };
 
 use super::{Account, Genesis, Transfer};
 
 /// How many transfers the journal holds, besides those of its oldest block.
 const JOURNAL: usize = 1 << 17;
+/// The first block of each period of the agreed time, this many milliseconds long, is a *mark*.
+const MARK_MILLIS: u64 = 4000;
+/// How many bytes of accounts are hashed at a time.
+const HASHED_BYTES: usize = 48 << 10;
 
 /// The state of one account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +49,19 @@ struct Move {
     amount: u64,
 }
 
+impl Move {
+    /// Takes this move back out of one account's balance.
+    fn undo(&self, account: &Account, balance: &mut Balance) {
+        if self.to == *account {
+            balance.funds = balance.funds.wrapping_sub(self.amount);
+        }
+        if self.from == *account {
+            balance.funds = balance.funds.wrapping_add(self.amount);
+            balance.nonce = balance.nonce.wrapping_sub(1);
+        }
+    }
+}
+
 /// What one block did.
 #[derive(Clone, Debug)]
 struct Page {
@@ -62,6 +79,8 @@ pub struct Book {
     /// can all answer for the same block.
     journal: VecDeque<Page>,
     journal_moves: usize,
+    /// The last block, and the last mark. Bookkeepers that are not level compare at a mark.
+    latest: Option<(Header, Header)>,
 }
 
 impl Book {
@@ -78,6 +97,7 @@ impl Book {
             accounts: genesis.accounts.iter().map(open).collect(),
             journal: VecDeque::from([start]),
             journal_moves: 0,
+            latest: None,
         }
     }
 
@@ -129,6 +149,11 @@ impl Book {
             hash,
             moves,
         });
+        let period = |header: &Header| header.time.0 / MARK_MILLIS;
+        let same = self
+            .latest
+            .filter(|(last, _)| period(last) == period(&block.header));
+        self.latest = Some((block.header, same.map_or(block.header, |(_, mark)| mark)));
         Ok(done)
     }
 
@@ -155,11 +180,12 @@ impl Book {
             from,
             Balance {
                 funds,
-                nonce: nonce + 1,
+                nonce: nonce.wrapping_add(1),
             },
         );
-        // The supply fits, so every balance does.
-        self.accounts.entry(to).or_default().funds += amount;
+        // The supply fits, so only a corrupted balance wraps, and that is for an audit to find.
+        let payee = self.accounts.entry(to).or_default();
+        payee.funds = payee.funds.wrapping_add(amount);
         Ok(Move { from, to, amount })
     }
 
@@ -176,20 +202,74 @@ impl Book {
     /// One account as it was after a block that the book [`has`](Self::has).
     pub(super) fn balance_at(&self, account: &Account, height: Height) -> Balance {
         let mut balance = self.balance(account);
+        for done in self.moves_after(height) {
+            done.undo(account, &mut balance);
+        }
+        balance
+    }
+
+    fn moves_after(&self, height: Height) -> impl Iterator<Item = &Move> {
         let later = self
             .journal
             .iter()
             .rev()
-            .take_while(|page| page.height > height);
-        for done in later.flat_map(|page| page.moves.iter().rev().flatten()) {
-            if done.to == *account {
-                balance.funds -= done.amount;
-            }
-            if done.from == *account {
-                (balance.funds, balance.nonce) = (balance.funds + done.amount, balance.nonce - 1);
+            .take_while(move |page| page.height > height);
+        later.flat_map(|page| page.moves.iter().rev().flatten())
+    }
+
+    /// The last block, and the last mark.
+    pub(super) fn latest(&self) -> Option<(Header, Header)> {
+        self.latest
+    }
+
+    /// The hash of all balances, which bookkeepers attest.
+    pub fn digest(&self) -> Digest {
+        self.digest_at(self.tip().0)
+    }
+
+    /// The same after a block that the book [`has`](Self::has). It reads every balance anew, so
+    /// that one which changed by itself shows.
+    pub(super) fn digest_at(&self, height: Height) -> Digest {
+        let mut earlier = BTreeMap::new();
+        for done in self.moves_after(height) {
+            for account in [done.from]
+                .into_iter()
+                .chain((done.to != done.from).then_some(done.to))
+            {
+                done.undo(
+                    &account,
+                    earlier
+                        .entry(account)
+                        .or_insert_with(|| self.balance(&account)),
+                );
             }
         }
-        balance
+        let fold =
+            |before: Digest, bytes: &[u8]| Digest::of("smr ledger book 1", &[&before.0, bytes]);
+        let (mut digest, mut bytes) = (self.id, Vec::new());
+        for (account, now) in &self.accounts {
+            let balance = earlier.get(account).unwrap_or(now);
+            // An account that was opened later is as good as none.
+            if *balance != Balance::default() {
+                bytes.extend(account.0.0);
+                bytes.extend(
+                    [balance.funds, balance.nonce]
+                        .map(u64::to_le_bytes)
+                        .as_flattened(),
+                );
+            }
+            if bytes.len() >= HASHED_BYTES {
+                digest = fold(digest, &bytes);
+                bytes.clear();
+            }
+        }
+        fold(digest, &bytes)
+    }
+
+    /// Changes a balance, as a fault in memory would.
+    #[cfg(test)]
+    pub(super) fn corrupt(&mut self, account: Account, funds: u64) {
+        self.accounts.entry(account).or_default().funds = funds;
     }
 
     /// What became of a recent transfer.

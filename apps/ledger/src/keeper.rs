@@ -4,13 +4,13 @@ use std::{
     convert::Infallible,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use serde::Deserialize;
 use smr_core::{
-    App, ClusterConfig, Digest, Failure, Remote, Replica, ReplicaConfig,
-    blocks::{self, Block, Chain, Error, Height, Orderer, Verifier},
+    App, ClientKey, ClusterConfig, Digest, Failure, Remote, Replica, ReplicaConfig,
+    blocks::{Block, Chain, Error, Height, Orderer, Verifier},
     codec,
 };
 use tokio::{
@@ -22,11 +22,16 @@ use tokio::{
 use super::{
     Genesis, NAME, Signed,
     archive::Archive,
+    audit::Audit,
     query::{Answer, Archives, Query, SERVICE},
 };
 
 /// How often the archive is synced, and the chain told which blocks it may drop.
 const SYNC: Duration = Duration::from_secs(1);
+/// How often the balances are hashed, unless that would take over
+/// one part in [`AUDIT_SHARE`] of the time.
+const AUDIT: Duration = Duration::from_secs(1);
+const AUDIT_SHARE: u32 = 20;
 /// The pause after a failure.
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a query waits for a block to be executed.
@@ -56,14 +61,13 @@ pub fn app(config: &ReplicaConfig) -> Result<App<Chain<Signed>>, Failure> {
     }
     let chain = genesis.chain(config.cluster.quorum());
     let app = App::new(NAME, move || chain.clone()).section(NAME);
-    Ok(app
-        .on_start(blocks::serve)
-        .on_start(|replica, config| start(replica, config, genesis, verifier)))
+    Ok(app.on_start(|replica, _| drop(start(replica, genesis, verifier))))
 }
 
 struct Keeper {
     orderer: Orderer<Signed>,
     remote: Remote,
+    key: ClientKey,
     genesis: Genesis,
     id: Digest,
     verifier: Verifier,
@@ -72,15 +76,12 @@ struct Keeper {
     archive: watch::Sender<Result<Archive, String>>,
 }
 
-fn start(
-    replica: &Replica<Chain<Signed>>,
-    config: &ReplicaConfig,
-    genesis: Genesis,
-    verifier: Verifier,
-) {
+fn start(replica: &Replica<Chain<Signed>>, genesis: Genesis, verifier: Verifier) -> Arc<Keeper> {
+    let config = replica.config();
     let keeper = Arc::new(Keeper {
         orderer: Orderer::new(replica.client(), &config.cluster),
         remote: replica.client().remote().clone(),
+        key: config.key().clone(),
         id: genesis.id(),
         genesis,
         verifier,
@@ -88,21 +89,24 @@ fn start(
         archive: watch::Sender::new(Err("it is reading its archive".into())),
     });
     tokio::spawn(keeper.clone().run());
+    let served = keeper.clone();
     replica.serve(SERVICE, move |_, request| {
-        let keeper = keeper.clone();
+        let keeper = served.clone();
         async move { keeper.answer(&request).await.map_err(|why| why.to_string()) }
     });
+    keeper
 }
 
 impl Keeper {
     async fn run(self: Arc<Self>) {
         let (mut limit, mut said) = (Height(u64::MAX), String::new());
+        let mut audit = Audit::default();
         loop {
-            let result = self.session(limit).await;
+            let result = self.session(limit, &mut audit).await;
             limit = *result.as_ref().unwrap_or(&Height(u64::MAX));
-            let why = result
-                .as_ref()
-                .map_or_else(ToString::to_string, |_| "it is going back".into());
+            let why = result.as_ref().map_or_else(ToString::to_string, |_| {
+                "it is reading its archive again".into()
+            });
             self.archive
                 .send_modify(|archive| *archive = Err(why.clone()));
             if result.is_err() {
@@ -118,9 +122,13 @@ impl Keeper {
         }
     }
 
-    /// Opens the archive up to `limit`, and extends it until the cluster gives up history.
-    /// Then it returns the height to go back to.
-    async fn session(self: &Arc<Self>, limit: Height) -> Result<Height, Failure> {
+    /// Opens the archive up to `limit`, and extends it until the cluster gives up history or
+    /// the book is disputed. Then it returns the limit for the next session.
+    async fn session(
+        self: &Arc<Self>,
+        limit: Height,
+        audit: &mut Audit,
+    ) -> Result<Height, Failure> {
         let this = self.clone();
         let open = move || Archive::open(&this.folder, &this.genesis, this.verifier.clone(), limit);
         let opened = spawn_blocking(open).await??;
@@ -128,6 +136,30 @@ impl Keeper {
         tokio::select! {
             result = self.follow() => result,
             Err(failure) = self.acknowledge() => Err(failure),
+            result = self.audit(audit) => result.map(|()| Height(u64::MAX)),
+        }
+    }
+
+    /// Attests the balances, until the other bookkeepers dispute them.
+    async fn audit(&self, audit: &mut Audit) -> Result<(), Failure> {
+        loop {
+            let began = Instant::now();
+            let claim = block_in_place(|| self.read(|archive| audit.tick(&archive.book)))?;
+            let pause = AUDIT.max(began.elapsed() * AUDIT_SHARE);
+            if let Some((last, state)) = claim {
+                match self.orderer.attest(&self.key, &last, state).await {
+                    Ok(verdict) if audit.hear(verdict) => {
+                        tracing::error!(
+                            "the other bookkeepers dispute the balances after block {}; executing the archive again",
+                            last.height
+                        );
+                        return Ok(());
+                    }
+                    Ok(_) => {}
+                    Err(error) => tracing::debug!("the balances are not attested yet: {error}"),
+                }
+            }
+            sleep(pause).await;
         }
     }
 
@@ -260,3 +292,6 @@ fn answer(archive: &Archive, query: Query) -> Result<Answer, Failure> {
         _ => Err(format!("its book is at block {height}, and lacks the one asked for").into()),
     }
 }
+
+#[cfg(test)]
+mod tests;

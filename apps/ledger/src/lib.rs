@@ -3,10 +3,11 @@
 //! The replicated state is only a [`Chain`](smr_core::blocks::Chain) of signed [`Transfer`]s.
 //! Beside each replica, a bookkeeper follows the blocks, stores them in an archive of its own
 //! and executes them in a [`Book`]. A [`Wallet`] submits transfers, and believes what `t + 1`
-//! bookkeepers say.
+//! bookkeepers say. The bookkeepers attest their balances, and one that differs rebuilds its own.
 
 mod account;
 mod archive;
+mod audit;
 mod book;
 pub mod command;
 mod export;

@@ -2,13 +2,13 @@ use std::{fs, path::Path};
 
 use smr_core::{
     ClusterConfig, LocalCluster,
-    blocks::{self, Block, Height, Orderer, Place, Validator, Verifier},
+    blocks::{self, Block, Height, Orderer, Place, Validator, Verdict, Verifier},
 };
 use tempfile::TempDir;
 
-use super::{archive::Archive, export::ExportWriter, *};
+use super::{archive::Archive, audit::Audit, export::ExportWriter, *};
 
-fn key(number: u8) -> AccountKey {
+pub(super) fn key(number: u8) -> AccountKey {
     AccountKey::from_secret([number; 32])
 }
 
@@ -19,7 +19,7 @@ fn load(text: &str) -> Result<Genesis, String> {
     Genesis::load(&path).map_err(|why| why.to_string())
 }
 
-fn genesis() -> Genesis {
+pub(super) fn genesis() -> Genesis {
     load(&Genesis::text(key(1).account(), 100)).unwrap()
 }
 
@@ -35,7 +35,7 @@ fn transfer(from: u8, to: u8, amount: u64, nonce: u64) -> Transfer {
     }
 }
 
-fn pay(from: u8, to: u8, amount: u64, nonce: u64) -> bytes::Bytes {
+pub(super) fn pay(from: u8, to: u8, amount: u64, nonce: u64) -> bytes::Bytes {
     transfer(from, to, amount, nonce).sign(&key(from))
 }
 
@@ -44,7 +44,6 @@ async fn history() -> (ClusterConfig, Vec<Block>) {
     let chain = blocks::Chain::<Signed>::new(genesis().id());
     let cluster = LocalCluster::start(1, move || chain.clone()).await.unwrap();
     let config = cluster.config(0).unwrap();
-    blocks::serve(cluster.replica(0).unwrap(), config);
     let client = cluster
         .client()
         .with_timeout(std::time::Duration::from_secs(90));
@@ -155,6 +154,45 @@ async fn the_book_moves_funds_once_and_answers_for_earlier_blocks() {
     assert_eq!(at(0), [(100, 0), (0, 0), (0, 0)]);
     assert_eq!(at(1), [(40, 1), (60, 0), (0, 0)]);
     assert_eq!(at(3), [(5, 2), (55, 2), (40, 0)]);
+}
+
+#[tokio::test]
+async fn a_books_hash_at_a_block_is_the_same_from_any_later_one() {
+    let (blocks, mut book) = (history().await.1, Book::new(&genesis()));
+    let mut digests = vec![book.digest()];
+    for block in &blocks {
+        book.execute(block).unwrap();
+        assert!(!digests.contains(&book.digest()));
+        digests.push(book.digest());
+    }
+    let all = |book: &Book| [0, 1, 2, 3].map(|height| book.digest_at(Height(height)));
+    assert_eq!(all(&book)[..], digests);
+    book.corrupt(key(3).account(), 0);
+    assert!(all(&book).iter().all(|digest| !digests.contains(digest)));
+}
+
+#[tokio::test]
+async fn an_audit_compares_at_marks_rests_when_confirmed_and_rebuilds_ever_more_rarely() {
+    let (mut blocks, mut book, mut audit) =
+        (history().await.1, Book::new(&genesis()), Audit::default());
+    let mut parent = genesis().id();
+    for (block, time) in blocks.iter_mut().zip([3999, 4000, 7999]) {
+        (block.header.time.0, block.header.parent) = (time, parent);
+        parent = block.header.hash();
+        book.execute(block).unwrap();
+    }
+    let heights = [(); 2].map(|()| audit.tick(&book).unwrap().0.height);
+    assert_eq!(heights, [Height(2), Height(3)]);
+    assert!(!audit.hear(Verdict::Open) && audit.tick(&book).is_some());
+    audit.tick(&book);
+    assert!(!audit.hear(Verdict::Confirmed));
+    assert!((0..200).all(|_| audit.tick(&book).is_none()));
+
+    book.corrupt(key(1).account(), 6);
+    let mut rebuilds =
+        (0..4000).filter(|_| audit.tick(&book).is_some() && audit.hear(Verdict::Disputed));
+    assert_eq!(rebuilds.next(), Some(0));
+    assert!((5..20).contains(&rebuilds.count()));
 }
 
 fn read_all(path: &Path, cluster: &ClusterConfig) -> Result<Vec<Block>, String> {

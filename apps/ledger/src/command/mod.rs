@@ -54,6 +54,11 @@ enum Command {
         /// The hash that `transfer` printed
         hash: Digest,
     },
+    /// Print the newest hash of all balances that the bookkeepers have attested, and verify its proof
+    Attested {
+        #[command(flatten)]
+        access: Access,
+    },
     Export(files::Export),
     Verify(files::Verify),
     Bench(bench::Bench),
@@ -100,6 +105,7 @@ impl Ledger {
                 ))?)
             }
             Command::Find { access, hash } => find(&access, hash).await,
+            Command::Attested { access } => attested(&access).await,
             Command::Export(export) => export.run().await,
             Command::Verify(verify) => verify.run(),
             Command::Bench(bench) => bench.run().await,
@@ -150,6 +156,17 @@ async fn find(access: &Access, hash: Digest) -> Result<(), Failure> {
     let (height, epoch) = (proof.header.height, proof.certificate.epoch());
     Ok(say(format!(
         "Block {height}, certified in epoch {epoch}, has this order:\n  {amount} with nonce {nonce}\n  from {from}\n  to   {to}"
+    ))?)
+}
+
+async fn attested(access: &Access) -> Result<(), Failure> {
+    let (cluster, wallet) = connect(access).await?;
+    let attested = wallet.orderer().attested().await?;
+    let attested = attested.ok_or("the bookkeepers have not attested the same balances yet")?;
+    attested.verify(&cluster)?;
+    let (height, state) = (attested.height, attested.state);
+    Ok(say(format!(
+        "After block {height}, the balances have the hash {state}"
     ))?)
 }
 

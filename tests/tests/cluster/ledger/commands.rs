@@ -54,6 +54,12 @@ fn the_guides_session_runs_and_a_changed_export_names_its_block() {
         "{found}"
     );
 
+    eventually("attested balances", || {
+        let said = command(dir, "ledger attested").output().unwrap().stdout;
+        said.starts_with(b"After block 2, the balances")
+            .then_some(())
+    });
+
     let pay = "ledger transfer --from shop.key --to smr-cluster/treasury.key";
     for (line, cause) in [
         (format!("{pay} --amount 0"), "rejected: the amount is 0"),
