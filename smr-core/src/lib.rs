@@ -9,6 +9,7 @@
 //! | Hear of changes | [`Context::emit`] and [`Client::subscribe`] |
 //! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
+//! | Order messages, with no state machine | [`broadcast`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
 //! | Bring your own network or storage | [`transport`], [`disk`], and [`conformance`] to check them |
 //!
@@ -32,6 +33,7 @@
 mod alarm;
 pub mod backup;
 pub mod blocks;
+pub mod broadcast;
 mod client;
 mod clocks;
 pub mod config;
