@@ -25,7 +25,7 @@ use std::{
 };
 
 pub use cluster::Cluster;
-pub use http::http_get;
+pub use http::{http_get, http_post};
 pub use ports::Ports;
 pub use process::{PARENT, Process, QUIRKS, smr};
 pub use redis::{Redis, Reply};

@@ -3,6 +3,12 @@
 
 #[doc = include_str!("../../README.md")]
 mod readme {}
+#[doc = include_str!("../../docs/broadcast.md")]
+mod broadcast {}
+#[doc = include_str!("../../docs/embedding.md")]
+mod embedding {}
+#[doc = concat!("```\n", include_str!("../../examples/outside/src/bin/broadcast.rs"), "```")]
+mod outside_broadcast {}
 #[doc = include_str!("../../docs/ledger.md")]
 mod ledger {}
 #[doc = include_str!("../../docs/redis.md")]

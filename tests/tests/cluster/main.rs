@@ -5,6 +5,7 @@
 mod accidents;
 mod bench;
 mod crashes;
+mod embedding;
 mod footprint;
 mod healing;
 mod history;
