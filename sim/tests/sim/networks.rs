@@ -242,11 +242,11 @@ fn a_write_over_long_links_takes_its_message_delays_and_no_timeout() {
         down.inspect(|node| world.crash(*node, Crash::Process));
         world.run_for(ms(2000)).unwrap();
         let client = world.add_client(None);
-        let mut times: Vec<_> = (0..20).map(|_| timed_write(&mut world)).collect();
-        println!("{times:?}");
-        times.sort();
-        println!("{down:?} down: {:?}, at most {:?}", times[10], times[19]);
-        assert!(times[19] <= ms(9000));
+        // The first write after a pause takes a round trip more, to collect the offers.
+        let first = timed_write(&mut world);
+        let later = (0..20).map(|_| timed_write(&mut world)).max().unwrap();
+        println!("{down:?} down: {first:?}, and then at most {later:?}");
+        assert!(later <= ms(700) && first <= later + ms(301));
         // A new client has measured nothing yet, and does not send its bundle twice either.
         let (call, rounds) = (world.submit(client, (0, Access::Add(1))), world.position(A));
         await_output(&mut world, call);
