@@ -19,9 +19,11 @@ python3 -m venv python
 libraries=(redis python-redis-lock pottery limits django django-redis flask-caching flask-session
     dogpile.cache aiocache dramatiq huey)
 python/bin/pip install --quiet 'redis>=7' "${libraries[@]}"
-# These two need an older redis-py.
-python3 -m venv older
-older/bin/pip install --quiet 'celery[redis]>=5' arq
+# Each of these two needs a release of redis-py of its own.
+python3 -m venv celery
+celery/bin/pip install --quiet 'celery[redis]>=5'
+python3 -m venv arq
+arq/bin/pip install --quiet arq
 cp "$here"/*.mjs .
 npm install --silent --prefix . ioredis redis redlock redis-semaphore rate-limiter-flexible bottleneck \
     express express-rate-limit rate-limit-redis express-session connect-redis keyv @keyv/redis \
@@ -69,7 +71,8 @@ for port in $direct $proxy; do
     crate/target/debug/redis-crate "$port"
 
     python/bin/python "$here/libraries.py" "$port" "${libraries[@]}"
-    older/bin/python "$here/libraries.py" "$port" celery arq
+    celery/bin/python "$here/libraries.py" "$port" celery
+    arq/bin/python "$here/libraries.py" "$port" arq
     node libraries.mjs "$port"
 done
 
