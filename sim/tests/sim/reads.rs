@@ -70,18 +70,21 @@ fn a_read_waits_for_a_round_that_most_replicas_have_only_voted_in() {
 #[test]
 fn a_liar_and_a_replica_that_missed_a_write_cannot_pass_off_the_old_value() {
     let mut world = stage(|scenario| scenario.attacks = vec![Attack::FalseOutputs]);
+    let clients = [(); 32].map(|()| world.add_client(Some(A)));
+    // A replica answers no read before the log's first round.
+    world.submit(A, (1, Access::Add(1)));
     world.run_for(ms(500)).unwrap();
     world.network.partition(&[C], &[A, B, Z]);
     write(&mut world, A);
     world.crash(B, Crash::Process);
-    let calls = [(); 8].map(|()| {
-        let call = world.submit(A, (0, Access::Read));
+    let calls = clients.map(|client| {
+        let call = world.submit(client, (0, Access::Read));
         world.run_for(ms(5)).unwrap();
         call
     });
     world.network.heal();
     world.restart(B);
-    assert_eq!(calls.map(|call| await_output(&mut world, call)), [1; 8]);
+    assert_eq!(calls.map(|call| await_output(&mut world, call)), [1; 32]);
 }
 
 #[test]
