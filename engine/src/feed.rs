@@ -72,6 +72,14 @@ pub enum Excerpt {
     Gone,
 }
 
+impl Excerpt {
+    /// Whether it has no match that `interest` asked for. A liar's may all lie before that place.
+    pub fn brings_nothing(&self, interest: &Interest) -> bool {
+        let is_old = |found: &(u64, Emitted)| found.0 < interest.from.number;
+        matches!(self, Excerpt::Found { matches, .. } if matches.iter().all(is_old))
+    }
+}
+
 /// It needs no seal: subscribers believe no single replica, and each item has its own check.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Feed {
@@ -165,6 +173,17 @@ mod tests {
             from: at(number),
             prefix: "a".into(),
         }
+    }
+
+    #[test]
+    fn matches_before_the_place_that_was_asked_for_are_no_news() {
+        let emitted = Emitted {
+            topic: Bytes::new(),
+            payload: Bytes::new(),
+        };
+        let (matches, until) = (vec![(4, emitted)], 9);
+        let excerpt = Excerpt::Found { matches, until };
+        assert!(!excerpt.brings_nothing(&from(4)) && excerpt.brings_nothing(&from(5)));
     }
 
     #[test]

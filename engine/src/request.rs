@@ -50,6 +50,11 @@ impl Packed {
         buffer.extend_from_slice(item);
     }
 
+    /// Whether these commands are more than a bundle or a query may hold.
+    pub(crate) fn is_too_large(&self) -> bool {
+        self.0.len() > MAX_BUNDLE_BYTES || self.items().nth(MAX_BUNDLE_COMMANDS).is_some()
+    }
+
     /// The items, up to the first that is cut short.
     pub fn items(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.0[..];
@@ -168,9 +173,7 @@ impl Bundle {
     /// Checks the limits, the client's admission and the signature.
     pub fn check(&self, members: &Membership, signer: &dyn Signer) -> Result<(), Refusal> {
         let client = &self.session.client;
-        if self.commands.0.len() > MAX_BUNDLE_BYTES
-            || self.commands.items().nth(MAX_BUNDLE_COMMANDS).is_some()
-        {
+        if self.commands.is_too_large() {
             Err(Refusal::TooLarge)
         } else if !members.admits(signer, client, self.permit.as_ref()) {
             Err(Refusal::NotAdmitted)

@@ -113,14 +113,15 @@ impl AnyMachine {
         contain(|| self.0.alarm())?
     }
 
-    /// Says whether it was.
+    /// Says whether that moved the timer or emitted anything. A timer that only stays due must
+    /// not keep an idle cluster running rounds.
     pub(crate) fn wake_if_due(&mut self, context: &Context) -> bool {
-        let is_due = self.wake_at().is_some_and(|due| due <= context.time);
-        if is_due {
-            contain(|| self.0.rouse(context));
-            outbox::take_weight();
-        }
-        is_due
+        let Some(due) = self.wake_at().filter(|due| *due <= context.time) else {
+            return false;
+        };
+        let has_returned = contain(|| self.0.rouse(context)).is_some();
+        let has_emitted = outbox::take_weight() > 0;
+        has_returned && (has_emitted || self.wake_at() != Some(due))
     }
 
     pub(crate) fn end_round(&mut self, context: &Context) {

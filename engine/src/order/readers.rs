@@ -35,7 +35,8 @@ impl Readers {
             .iter()
             .map(|(_, held)| held.commands.0.len())
             .sum();
-        if !is_reliable(facts) || self.len() >= MAX_WAITING || bytes >= MAX_WAITING_BYTES {
+        let is_full = self.len() >= MAX_WAITING || bytes >= MAX_WAITING_BYTES;
+        if !is_reliable(facts) || is_full || query.commands.is_too_large() {
             return Some(query);
         }
         let present = window.get(facts.round());
@@ -57,5 +58,36 @@ impl Readers {
             |(position, _): &mut (Round, Query)| !is_reliable || *position != present.plus(1);
         let due = self.waiting.extract_if(.., is_due);
         (due.map(|(_, query)| query).collect(), is_reliable)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        request::{MAX_BUNDLE_BYTES, MAX_BUNDLE_COMMANDS, Packed, Sequence, Terms},
+        testing::Bench,
+    };
+
+    #[test]
+    fn a_query_has_the_limits_of_a_bundle() {
+        let bench = Bench::new();
+        for (count, size, admitted) in [
+            (MAX_BUNDLE_COMMANDS, 0, true),
+            (MAX_BUNDLE_COMMANDS + 1, 0, false),
+            (1, MAX_BUNDLE_BYTES, false),
+        ] {
+            let mut commands = Vec::new();
+            (0..count).for_each(|_| Packed::push(&mut commands, &vec![0; size]));
+            let query = Query {
+                session: bench.bundle(1).session,
+                number: Sequence(1),
+                terms: Terms::default(),
+                commands: Packed(commands.into()),
+                in_full: true,
+            };
+            let declined = Readers::default().admit(bench.facts(), &Window::default(), query);
+            assert_eq!(declined.is_none(), admitted, "{count} of {size}");
+        }
     }
 }

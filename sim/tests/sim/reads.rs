@@ -197,3 +197,33 @@ fn a_timer_fires_on_time_in_a_cluster_that_is_idle_before_and_after() {
         );
     }
 }
+
+#[test]
+fn a_timer_that_stays_due_does_not_keep_the_cluster_busy() {
+    #[derive(Clone, Serialize, Deserialize)]
+    struct Stuck(u8);
+
+    impl StateMachine for Stuck {
+        type Command = ();
+        type Output = ();
+
+        fn apply(&mut self, (): (), _: &Context) {}
+
+        fn wake_at(&self) -> Option<Timestamp> {
+            Some(START)
+        }
+    }
+
+    let app = App {
+        genesis: Arc::new(|| Stuck(0)),
+        command: Arc::new(|_: &mut _| ()),
+    };
+    let mut world = World::new(Scenario::quiet(0, 4), app);
+    let client = world.add_client(None);
+    world.submit(client, ());
+    world.run_for(ms(5000)).unwrap();
+    let before = world.checks.rounds();
+    world.run_for(ms(5000)).unwrap();
+    let rounds = world.checks.rounds() - before;
+    assert!((1..30).contains(&rounds), "{rounds}");
+}

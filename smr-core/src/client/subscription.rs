@@ -102,10 +102,8 @@ async fn ask(
     let reply = remote
         .watch(replica, codec::encode(&interest).unwrap_or_default())
         .await;
-    let excerpt = reply.ok().and_then(|reply| codec::decode(&reply).ok());
-    let is_empty =
-        |excerpt: &Excerpt| matches!(excerpt, Excerpt::Found { matches, .. } if matches.is_empty());
-    if excerpt.as_ref().is_none_or(is_empty) {
+    let excerpt: Option<Excerpt> = reply.ok().and_then(|reply| codec::decode(&reply).ok());
+    if (excerpt.as_ref()).is_none_or(|excerpt| excerpt.brings_nothing(&interest)) {
         sleep(PAUSE).await;
     }
     (replica, excerpt)
