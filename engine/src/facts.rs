@@ -30,6 +30,8 @@ pub(crate) struct Facts<'a> {
     pub in_roll_call: bool,
     /// It applies no further round, as its program or a command is under suspicion.
     pub held: bool,
+    /// It has no state of its era, which began with one. Its first state stands for nothing.
+    pub unopened: bool,
 }
 
 impl<'a> Facts<'a> {
@@ -48,6 +50,14 @@ impl<'a> Facts<'a> {
     /// The present round, which is also the number of rounds applied.
     pub fn round(&self) -> Round {
         self.execution.round()
+    }
+
+    /// The position that clients are told, from which their bundles count their age.
+    pub fn told_position(&self) -> (Epoch, Round) {
+        match self.setup.opening.as_ref().filter(|_| self.unopened) {
+            Some(opening) => (opening.checkpoint.epoch, opening.checkpoint.round),
+            None => (self.epoch(), self.head().told_position()),
+        }
     }
 
     /// The number of rounds on disk.
@@ -78,7 +88,7 @@ impl<'a> Facts<'a> {
 
     /// Whether it needs a new batch of its own decided, to vote again.
     pub fn is_rejoining(&self) -> bool {
-        self.has_lost_votes() && !self.in_roll_call
+        self.has_lost_votes() && !self.in_roll_call && !self.setup.is_follower()
     }
 
     /// Whether it leaves the next step to its operator, and so joins no recovery.
@@ -91,6 +101,8 @@ impl<'a> Facts<'a> {
         self.is_ordering()
             && !self.has_lost_votes()
             && !self.in_roll_call
+            && !self.setup.is_follower()
+            && !self.unopened
             && self.round() < Head::LAST_ROUND
             && !self.is_diverged()
     }
@@ -98,6 +110,7 @@ impl<'a> Facts<'a> {
     pub fn may_answer(&self) -> bool {
         !self.stopped
             && !self.held
+            && !self.unopened
             && self.is_ordering()
             && !self.is_diverged()
             && !self.awaits_operator

@@ -37,8 +37,38 @@ number! {
     Timestamp
 }
 
+number! {
+    /// Counts the changes of a cluster's charter. The first is 0.
+    Era
+}
+
+impl Era {
+    /// The one after it.
+    #[must_use]
+    pub fn next(self) -> Era {
+        Era(self.0.saturating_add(1))
+    }
+}
+
+/// What an era adds to `round * n + lane`, so that slot numbers go on when `n` changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SlotOffset(i64);
+
+impl SlotOffset {
+    /// The number of the slot that `lane` has in `round`.
+    pub fn slot(self, round: Round, lane: ReplicaId, quorum: Quorum) -> Slot {
+        Slot(round.slot(lane, quorum).0.saturating_add_signed(self.0))
+    }
+
+    /// That of an era which goes from `before` lanes to `after`, once `rounds` have applied.
+    pub(crate) fn resized(self, rounds: Round, before: usize, after: usize) -> SlotOffset {
+        let fewer = (before as i64).wrapping_sub(after as i64);
+        SlotOffset(self.0.wrapping_add(fewer.wrapping_mul(rounds.0 as i64)))
+    }
+}
+
 impl Round {
-    /// The slot that `lane` has in this round.
+    /// The slot that `lane` has in this round, in a cluster whose size has never changed.
     pub fn slot(self, lane: ReplicaId, quorum: Quorum) -> Slot {
         let first = self.0.saturating_mul(quorum.n() as u64);
         Slot(first.saturating_add(u64::from(lane.get())))

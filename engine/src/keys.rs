@@ -75,6 +75,10 @@ impl Signer for Keypair {
             .get_or((*key, *digest, *signature), check)
             .is_some()
     }
+
+    fn is_usable(&self, key: &PublicKey) -> bool {
+        is_usable(key)
+    }
 }
 
 impl fmt::Debug for Keypair {

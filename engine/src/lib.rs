@@ -7,14 +7,17 @@
 //! serves the packages that are released together with this one, and may change with them.
 
 pub mod batch;
+pub mod charter;
 pub mod client;
 pub mod codec;
 pub mod crypto;
 mod engine;
+pub mod era;
 pub mod execute;
 mod facts;
 pub mod feed;
 mod heal;
+mod host;
 mod id;
 pub mod keys;
 pub mod lineage;
@@ -28,6 +31,7 @@ pub mod outbox;
 mod pace;
 mod peers;
 pub mod query;
+pub mod ranges;
 pub mod request;
 pub mod salvage;
 mod seal;
@@ -45,16 +49,18 @@ pub mod wire;
 pub use engine::{Done, Engine, Input, Job, Memory, Output};
 pub use execute::{AnyMachine, Application};
 pub use heal::{Lookout, Report};
-pub use id::{Digest, Epoch, PublicKey, Round, Signature, Slot, Timestamp};
+pub use host::{Host, HostSetup};
+pub use id::{Digest, Epoch, Era, PublicKey, Round, Signature, Slot, SlotOffset, Timestamp};
 pub use loss::{Loss, Order, PendingLoss, Ruling};
 pub use machine::{Context, Previous, StateMachine};
 pub use order::Applied;
+pub use peers::MAX_FOLLOWERS;
 pub use settings::{OnDivergence, OnLoss, Rules, Tuning};
 pub use setup::Setup;
 pub use smr_mvc::{Quorum, ReplicaId};
 pub use status::{
-    CheckpointStatus, Counters, Event, Health, Path, PeerState, PeerStatus, SlotResult, Status,
-    StuckCommand,
+    CheckpointStatus, Counters, Event, FollowerStatus, Health, Path, PeerState, PeerStatus, Role,
+    SlotResult, Status, StuckCommand, VoterStatus,
 };
 pub use store::OpenError;
 pub use time::Now;

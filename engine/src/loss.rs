@@ -95,7 +95,7 @@ impl Order {
     /// Whether replica `me` must obey it. Whoever holds a replica's key commands that replica
     /// anyway, which gives a cluster with no authority a way to decide.
     pub fn binds(&self, me: ReplicaId, members: &Membership, signer: &dyn Signer) -> bool {
-        let statement = statement(self.ruling, &self.ticket, me, &members.cluster);
+        let statement = statement(self.ruling, &self.ticket, me, &members.era);
         let by_authority = |key| signer.verify(&key, &statement, &self.signature);
         members.authority.is_some_and(by_authority)
             || members.signed(signer, me, &statement, &self.signature)

@@ -24,6 +24,9 @@ const PIN_PATIENCE: u32 = 30;
 /// A peer that returns is told everything when its link comes up, when it is heard, and when its
 /// new life shows. One that does so more often in a tick waits for the next.
 const MAX_GREETINGS: u8 = 3;
+/// The most followers that one voter serves. One change may bring in 63 voters.
+pub const MAX_FOLLOWERS: usize = 64;
+
 /// More than a lane adds to an entry.
 pub(crate) const LANE_BYTES: u64 = 40;
 
@@ -174,10 +177,10 @@ pub(crate) struct Update {
     pub has_returned: bool,
 }
 
-/// Every other replica, in order.
+/// Every other voter, in order; and the followers that call on this one, which are numbered on
+/// from the voters. Only where it says so does a method count those in.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub(crate) struct Peers(Vec<Peer>);
+pub(crate) struct Peers(Vec<Peer>, Vec<Peer>);
 
 impl Peers {
     pub fn new(setup: &Setup) -> Peers {
@@ -189,12 +192,16 @@ impl Peers {
                     ..Peer::default()
                 })
                 .collect(),
+            Vec::new(),
         )
     }
 
     pub fn is_well_formed(&self, setup: &Setup) -> bool {
         let others = setup.quorum().replicas().filter(|id| *id != setup.me);
+        let is_follower = |peer: &Peer| !setup.quorum().contains(peer.id);
         self.iter().map(|peer| peer.id).eq(others)
+            && self.1.len() <= MAX_FOLLOWERS
+            && self.followers().all(is_follower)
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, Peer> {
@@ -205,8 +212,39 @@ impl Peers {
         self.0.len()
     }
 
+    pub fn followers(&self) -> std::slice::Iter<'_, Peer> {
+        self.1.iter()
+    }
+
+    /// All that this replica may have to serve.
+    pub fn and_followers(&self) -> impl Iterator<Item = &Peer> + Clone {
+        self.0.iter().chain(&self.1)
+    }
+
+    fn all_mut(&mut self) -> impl Iterator<Item = &mut Peer> {
+        self.0.iter_mut().chain(&mut self.1)
+    }
+
+    /// Makes room for the follower of this number. Says whether there is such a one now.
+    pub fn add_follower(&mut self, id: ReplicaId, quorum: Quorum) -> bool {
+        let numbers = quorum.n()..quorum.n() + MAX_FOLLOWERS;
+        if numbers.contains(&id.index()) && self.get(id).is_none() && self.1.len() < MAX_FOLLOWERS {
+            self.1.push(Peer {
+                id,
+                ..Peer::default()
+            });
+        }
+        self.get(id).is_some()
+    }
+
+    /// Forgets the followers for which nothing is kept any more.
+    pub fn drop_absent_followers(&mut self, tuning: &Tuning, now: Now) {
+        self.1.retain(|peer| peer.is_awaited(tuning, now));
+    }
+
+    /// A voter or a follower.
     pub fn get(&self, id: ReplicaId) -> Option<&Peer> {
-        self.iter().find(|peer| peer.id == id)
+        self.and_followers().find(|peer| peer.id == id)
     }
 
     pub fn heard<'a>(
@@ -253,7 +291,7 @@ impl Peers {
     }
 
     fn change(&mut self, id: ReplicaId, change: impl FnOnce(&mut Peer)) {
-        if let Some(peer) = self.0.iter_mut().find(|peer| peer.id == id) {
+        if let Some(peer) = self.all_mut().find(|peer| peer.id == id) {
             change(peer);
         }
     }
@@ -269,7 +307,7 @@ impl Peers {
     ) -> Option<Update> {
         let (epoch, round) = own.position;
         let (header, since) = (frame.header, Since::start(now));
-        let peer = self.0.iter_mut().find(|peer| peer.id == from)?;
+        let peer = self.all_mut().find(|peer| peer.id == from)?;
         let old = mem::replace(&mut peer.header, header);
         let mut off_path =
             (old.epoch, old.promise, old.asking) != (header.epoch, header.promise, header.asking);
@@ -348,7 +386,7 @@ impl Peers {
     /// Gives each peer a new share of bytes, signature checks and greetings. `stored` measures
     /// the data folder.
     pub fn renew_budgets(&mut self, now: Now, stored: impl Fn() -> u64) {
-        for peer in &mut self.0 {
+        for peer in self.all_mut() {
             (peer.checked, peer.greetings) = (0, 0);
             peer.link.allowance.renew(now, &stored);
         }
@@ -356,7 +394,7 @@ impl Peers {
 
     /// This replica has taken on `bytes` of work, which any peer may ask it for.
     pub fn note_work(&mut self, bytes: u64) {
-        for peer in &mut self.0 {
+        for peer in self.all_mut() {
             peer.link.allowance.earn(bytes);
         }
     }
@@ -430,6 +468,10 @@ impl Peers {
         self.change(id, |peer| peer.checkpoints.signed.clear());
     }
 
+    pub fn drop_endorsement(&mut self, id: ReplicaId) {
+        self.change(id, |peer| peer.checkpoints.endorsement = None);
+    }
+
     pub fn drop_certificates(&mut self, id: ReplicaId) {
         self.change(id, |peer| peer.checkpoints.certified.clear());
     }
@@ -466,7 +508,7 @@ mod tests {
 
     #[test]
     fn a_peer_that_keeps_returning_waits_for_the_tick() {
-        let mut peers = Peers(vec![Peer::default()]);
+        let mut peers = Peers(vec![Peer::default()], Vec::new());
         let greet = |peers: &mut Peers| {
             let tries = (0..100).filter(|_| peers.spend_greeting(ReplicaId::default()));
             tries.count()

@@ -120,6 +120,8 @@ pub enum Wish {
     Both,
     /// Only that position. The command is not looked at.
     Position,
+    /// That the command, an encoded amendment, close the era. The output says why it does not.
+    Amend,
 }
 
 /// Commands under one signature, applied in order and at most once.
@@ -173,9 +175,14 @@ impl Bundle {
     /// Checks the limits, the client's admission and the signature.
     pub fn check(&self, members: &Membership, signer: &dyn Signer) -> Result<(), Refusal> {
         let client = &self.session.client;
+        let amends = self.terms.is_some_and(|it| it.manner.wish == Wish::Amend);
+        let is_admitted = || {
+            (amends && members.charter.administrators.contains(client))
+                || members.admits(signer, client, self.permit.as_ref())
+        };
         if self.commands.is_too_large() {
             Err(Refusal::TooLarge)
-        } else if !members.admits(signer, client, self.permit.as_ref()) {
+        } else if !is_admitted() {
             Err(Refusal::NotAdmitted)
         } else if !signer.verify(client, &self.digest(&members.cluster), &self.signature) {
             Err(Refusal::BadSignature)

@@ -7,6 +7,7 @@ use smr_mvc::{Coin, Quorum, ReplicaId};
 use crate::{
     batch::{Batch, Nonce},
     crypto::{Membership, Signer},
+    era::Premises,
     execute::{Application, Oversight, Setting, State},
     id::{Epoch, Round, Signature, Slot},
     settings::{Rules, Tuning},
@@ -17,7 +18,7 @@ use crate::{
 /// Code, configuration and keys: what a transient fault leaves intact.
 #[derive(Clone)]
 pub struct Setup {
-    /// This replica.
+    /// This replica. A follower has the index after the last voter's.
     pub me: ReplicaId,
     /// The cluster.
     pub members: Arc<Membership>,
@@ -35,11 +36,20 @@ pub struct Setup {
     pub app: Application,
     /// Randomness for nonces, fresh at each start.
     pub seed: u64,
+    /// The first certificate of its era, unless that is the first era.
+    pub opening: Option<Certificate>,
+    /// The machine, where the next era's state goes. Without it, the replica endorses none.
+    pub premises: Option<Premises>,
 }
 
 impl Setup {
     pub(crate) fn quorum(&self) -> Quorum {
         self.members.quorum
+    }
+
+    /// Whether it only follows the voters, and counts in no quorum.
+    pub(crate) fn is_follower(&self) -> bool {
+        !self.quorum().contains(self.me)
     }
 
     /// How many rounds are kept on each side of the present one.
@@ -54,7 +64,7 @@ impl Setup {
 
     /// The first slot of a round, which is also the number of slots before it.
     pub(crate) fn first_slot(&self, round: Round) -> Slot {
-        round.slot(ReplicaId::new(0), self.quorum())
+        self.members.first_slot(round)
     }
 
     pub(crate) fn describe(&self, checkpoint: &Checkpoint) -> CheckpointStatus {
@@ -65,12 +75,7 @@ impl Setup {
     }
 
     pub(crate) fn store(&self) -> Store {
-        Store::new(
-            self.disk.clone(),
-            self.members.cluster,
-            self.me,
-            &*self.signer,
-        )
+        Store::new(self.disk.clone(), self.members.era, self.me, &*self.signer)
     }
 
     /// Names this process.
@@ -82,7 +87,8 @@ impl Setup {
         Setting {
             application: &self.app,
             rules: &self.rules,
-            quorum: self.quorum(),
+            members: &self.members,
+            checker: &*self.signer,
             epoch,
             oversight,
         }
@@ -93,8 +99,7 @@ impl Setup {
     }
 
     pub(crate) fn sign(&self, checkpoint: &Checkpoint) -> Signature {
-        self.signer
-            .sign(&checkpoint.statement(&self.members.cluster))
+        self.signer.sign(&checkpoint.statement(&self.members.era))
     }
 
     pub(crate) fn verifies(&self, certificate: &Certificate) -> bool {

@@ -1,12 +1,13 @@
 //! What a replica says about itself.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use smr_mvc::ReplicaId;
 
 use crate::{
-    id::{Digest, Epoch, PublicKey, Slot},
+    charter::Voter,
+    id::{Digest, Epoch, Era, PublicKey, Slot},
     loss::{Loss, PendingLoss},
     version::Version,
 };
@@ -15,7 +16,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// Its index.
+    /// Its index. One that does not vote has the index after the last voter's.
     pub replica: ReplicaId,
     /// Whether it is caught up and can commit.
     pub health: Health,
@@ -55,9 +56,89 @@ pub struct Status {
     /// The tickets of the last commands that it was ordered to skip.
     #[serde(default)]
     pub skips: Vec<Digest>,
+    /// How often the charter had changed when its era began.
+    #[serde(default)]
+    pub era: Era,
+    /// The hash of that era's charter.
+    #[serde(default)]
+    pub charter: Digest,
+    /// The hash of the charter that has closed that era, while the hand-over lasts.
+    #[serde(default)]
+    pub closed_by: Option<Digest>,
+    /// Its part in that era.
+    #[serde(default)]
+    pub role: Role,
+    /// That era's voters, by index.
+    #[serde(default)]
+    pub voters: Arc<[VoterStatus]>,
+    /// The followers that it serves.
+    #[serde(default)]
+    pub followers: Vec<FollowerStatus>,
     /// Totals since it started.
     #[serde(flatten)]
     pub counters: Counters,
+}
+
+/// A replica's part in an era.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// It orders commands, and counts in quorums.
+    #[default]
+    Voter,
+    /// It applies the voters' log and audits their states, and counts in no quorum.
+    Follower,
+    /// It is neither, and only tells callers where the cluster has gone.
+    Retired,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Role::Voter => "voter",
+            Role::Follower => "follower",
+            Role::Retired => "retired",
+        })
+    }
+}
+
+/// One voter, as its era's charter has it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VoterStatus {
+    /// Its name.
+    pub name: String,
+    /// Its key.
+    pub key: PublicKey,
+    /// Where it is reached.
+    pub address: String,
+}
+
+impl From<&Voter> for VoterStatus {
+    fn from(voter: &Voter) -> VoterStatus {
+        VoterStatus {
+            name: voter.name.clone(),
+            key: voter.key,
+            address: voter.address.clone(),
+        }
+    }
+}
+
+/// A voter's view of one follower.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FollowerStatus {
+    /// The name that it gives.
+    pub name: String,
+    /// Its key.
+    pub key: PublicKey,
+    /// Where it says that it is reached.
+    pub address: String,
+    /// Whether it keeps up with the log, and gets this voter's results.
+    pub in_step: bool,
+    /// The number of slots that it last said it had applied.
+    pub applied_slot: Slot,
 }
 
 /// A command that kills a replica's process, or never returns.
@@ -148,6 +229,12 @@ pub enum Health {
     Halted,
     /// Going on would give up history, and it waits for an operator to accept that.
     Waiting,
+    /// Its era has closed, and commands wait until the next one opens.
+    HandingOver,
+    /// It is no member any more.
+    Retired,
+    /// Two different charters of one era have taken effect.
+    Forked,
 }
 
 /// A replica's view of one peer.
@@ -266,6 +353,13 @@ pub enum Event {
         /// The rules.
         version: Version,
     },
+    /// It entered a new era.
+    Entered {
+        /// That era.
+        era: Era,
+        /// Its part in it.
+        role: Role,
+    },
 }
 
 impl fmt::Display for Event {
@@ -289,6 +383,7 @@ impl fmt::Display for Event {
             Event::Recovered(epoch) => write!(f, "recovered into epoch {epoch}"),
             Event::GaveUp(what) => write!(f, "gave up state: {what}"),
             Event::DiskFailed(why) => write!(f, "not voting until the disk works again: {why}"),
+            Event::Entered { era, role } => write!(f, "entered era {era}; its role is: {role}"),
             Event::Halted(why) => write!(f, "halted: {why}"),
             Event::Upgraded { slot, version } => {
                 write!(f, "{version} is in force from slot {slot}")

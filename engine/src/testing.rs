@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use crate::{
     batch::{Batch, EncodedBatch, Entry, Nonce, Value},
+    charter::Charter,
     codec,
     crypto::{Membership, Signer},
     execute::{AnyMachine, Application, Effects, Execution, Oversight},
@@ -47,6 +48,14 @@ pub(crate) fn id(index: u8) -> ReplicaId {
 /// The key of a replica, by index.
 pub(crate) fn key(index: u8) -> Keypair {
     Keypair::from_secret([index; 32])
+}
+
+/// The first era of a cluster whose keys are those of [`key`], with one listed client.
+pub(crate) fn members(quorum: Quorum) -> Membership {
+    let keys = quorum.replicas().map(|id| key(id.get()).public());
+    let mut charter = Charter::first(Digest::default(), keys);
+    charter.clients.insert(key(CLIENT).public());
+    Membership::new(charter, quorum)
 }
 
 pub(crate) fn at(millis: u64) -> Now {
@@ -94,13 +103,7 @@ impl Bench {
         let (public, mut shares) = ThresholdCoin::deal(quorum, [0; 32]);
         let setup = Setup {
             me: id(0),
-            members: Arc::new(Membership {
-                cluster: Digest::default(),
-                quorum,
-                replicas: (0..4).map(|index| key(index).public()).collect(),
-                clients: [key(CLIENT).public()].into(),
-                authority: None,
-            }),
+            members: Arc::new(members(quorum)),
             rules: Rules::default(),
             tuning: Tuning::default(),
             signer: Arc::new(key(0)),
@@ -108,6 +111,8 @@ impl Bench {
             disk: Arc::new(Folder::open(folder.path()).unwrap()),
             app: Application::new(Sum::default),
             seed: 0,
+            opening: None,
+            premises: None,
         };
         let (store, mut journal) = (setup.store(), Journal::default());
         journal.standing_mut().votes_from = Some(Round(0));
@@ -138,6 +143,7 @@ impl Bench {
             awaits_operator: false,
             in_roll_call: false,
             held: false,
+            unopened: false,
         }
     }
 
@@ -219,7 +225,7 @@ impl Bench {
     }
 
     pub fn signature(&self, signer: u8, checkpoint: &Checkpoint) -> Signature {
-        key(signer).sign(&checkpoint.statement(&self.setup.members.cluster))
+        key(signer).sign(&checkpoint.statement(&self.setup.members.era))
     }
 
     pub fn certify(&self, checkpoint: Checkpoint) -> Certificate {

@@ -8,6 +8,7 @@ use smr_mvc::{Quorum, ReplicaId, Row};
 use crate::{
     batch::{EncodedBatch, Entry, Nonce, Value},
     codec,
+    era::Endorsement,
     execute::Trace,
     id::{Digest, Epoch, Round, Signature, Timestamp},
     lineage::Lineage,
@@ -112,6 +113,8 @@ pub struct Checkpoints {
     pub orphan: Option<Certificate>,
     /// The lineage of its epoch.
     pub lineage: Lineage,
+    /// Its word on the state with which the next era opens, once this one has closed.
+    pub endorsement: Option<Box<Endorsement>>,
 }
 
 impl Checkpoints {

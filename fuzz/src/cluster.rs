@@ -148,7 +148,7 @@ fn store(world: &World<Cells>) -> Store {
     } = &world.nodes[ODD].setup;
     Store::new(
         disk.clone(),
-        members.cluster,
+        members.era,
         ReplicaId::new(ODD as u8),
         &**signer,
     )

@@ -9,6 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use smr_core::{Context, Digest, Quorum, ReplicaId, StateMachine, codec};
 use smr_engine::{
+    charter::Charter,
     Application, Report,
     client::{ClientCore, ClientOutput, ClientSetup, ToClient, ToReplica},
     crypto::Membership,
@@ -52,13 +53,8 @@ pub fn frame(bytes: &[u8]) {
 /// One replica's messages to a client. By themselves they must never end a command.
 pub fn answer(mut bytes: &[u8]) {
     let signer = Arc::new(Keypair::from_secret([1; 32]));
-    let members = Membership {
-        cluster: Digest::default(),
-        quorum: four(),
-        replicas: vec![signer.public(); 4],
-        clients: BTreeSet::new(),
-        authority: None,
-    };
+    let charter = Charter::first(Digest::default(), [signer.public(); 4]);
+    let members = Membership::new(charter, four());
     let mut client = ClientCore::new(ClientSetup {
         members: Arc::new(members),
         signer,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use smr_engine::{
     Digest, Epoch, PublicKey, Quorum, ReplicaId, Round, Signature,
+    charter::Charter,
     crypto::{Membership, Signer},
     keys::Keypair,
 };
@@ -41,13 +42,12 @@ impl Keys {
             let coin = |me| Arc::new(KeyedCoin { secret, quorum, me }) as Arc<dyn Coin>;
             quorum.replicas().map(coin).collect()
         };
-        let members = Membership {
-            cluster: Digest(dice.bytes()),
-            quorum,
-            replicas: replicas.iter().map(|key| key.public()).collect(),
-            clients: Default::default(),
-            authority: Some(authority.public()),
-        };
+        let mut charter = Charter::first(
+            Digest(dice.bytes()),
+            replicas.iter().map(|key| key.public()),
+        );
+        charter.authority = Some(authority.public());
+        let members = Membership::new(charter, quorum);
         Keys {
             members: Arc::new(members),
             replicas,
@@ -66,7 +66,7 @@ impl Keys {
     pub fn coin_name(&self, epoch: Epoch, round: Round, lane: usize) -> CoinName {
         let slot = round.slot(ReplicaId::new(lane as u8), self.members.quorum);
         let (epoch, slot) = (epoch.0.to_le_bytes(), slot.0.to_le_bytes());
-        CoinName::new(Digest::of("smr coin 1", &[&self.members.cluster.0, &epoch, &slot]).0)
+        CoinName::new(Digest::of("smr coin 1", &[&self.members.era.0, &epoch, &slot]).0)
     }
 
     /// The permit that admits `client`.

@@ -15,6 +15,11 @@ pub enum Error {
     /// The client's runtime shut down.
     #[error("outcome unknown: the client has stopped")]
     Stopped,
+    /// A change of the charter shut this client's key out while the command was under way.
+    #[error(
+        "outcome unknown: this client's key lost its admission while the command was under way"
+    )]
+    Revoked,
     /// An earlier command of the same `submit_all` failed, so this one was held back.
     #[error("not applied: an earlier command of the same sequence failed")]
     Skipped,
@@ -72,7 +77,7 @@ impl Error {
     /// Whether the command took effect.
     pub fn outcome(&self) -> Outcome {
         match self {
-            Error::Timeout(_) | Error::TooOld | Error::Stopped => Outcome::Unknown,
+            Error::Timeout(_) | Error::TooOld | Error::Stopped | Error::Revoked => Outcome::Unknown,
             Error::Panicked | Error::BadOutput(_) => Outcome::Applied,
             Error::Skipped
             | Error::CommandTooLarge { .. }

@@ -26,6 +26,8 @@ pub(super) struct Flight<T> {
     pub hops: usize,
     /// When to ask for outputs that a verdict lacks.
     pub ask: Ask,
+    /// It was first sent in an earlier era, where it may have applied.
+    pub carried: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -158,6 +158,28 @@ impl<T> ClientCore<T> {
         self.queue.push_back(submission);
     }
 
+    /// Goes on in a later era, as if every link were new and up. Nothing that a replica said
+    /// before counts any more, and the same bundles go to the new voters.
+    pub fn enter(&mut self, now: Duration, setup: ClientSetup) {
+        let (quorum, key) = (setup.members.quorum, self.setup.signer.public());
+        if setup.signer.public() != key || setup.members.is_revoked(&key) {
+            while !self.flights.is_empty() {
+                self.fail(0, Error::Revoked);
+            }
+        }
+        (self.positions, self.clocks) = (Positions::new(quorum), Clocks::new(quorum));
+        self.route = Route::new(quorum.replicas().collect(), setup.home, setup.instance);
+        self.reads.enter(quorum);
+        self.setup = setup;
+        self.out
+            .retain(|output| matches!(output, ClientOutput::Done(..)));
+        for flight in &mut self.flights {
+            (flight.tally, flight.ask, flight.carried) = (Tally::new(quorum), Ask::NoNeed, true);
+            (flight.target, flight.timeouts, flight.hops) = (self.route.first(now), 0, 0);
+            flight.submit(now, &self.route, &mut self.out);
+        }
+    }
+
     /// A link came up or broke. Only a hint, for speed.
     pub fn link(&mut self, now: Duration, replica: ReplicaId, up: bool) {
         self.route.set_link(replica, up);
@@ -261,6 +283,7 @@ impl<T> ClientCore<T> {
             Finding::Applied(outputs) => self.succeed(now, index, outputs),
             Finding::TooOld => self.fail(index, Error::TooOld),
             Finding::Refused(Refusal::Early) => self.send_again(now, index),
+            Finding::Refused(_) if flight.carried => self.fail(index, Error::Revoked),
             Finding::Refused(why) => self.fail(index, refusal(why)),
         }
     }
@@ -368,6 +391,9 @@ impl<T> ClientCore<T> {
     /// and it is as large as one of them.
     fn launch(&mut self, now: Duration) {
         self.launch_at = Duration::MAX;
+        if !self.queue.is_empty() && self.setup.members.is_revoked(&self.setup.signer.public()) {
+            return self.refuse_queued();
+        }
         while !self.queue.is_empty() {
             let Some(&channel) = self.idle_channels.last() else {
                 return;
@@ -392,6 +418,16 @@ impl<T> ClientCore<T> {
             flight.submit(now, &self.route, &mut self.out);
             self.flights.push(flight);
             self.queued_since = now;
+        }
+    }
+
+    /// No replica would even give a revoked key a link.
+    fn refuse_queued(&mut self) {
+        let error = Error::Refused("this key is revoked".into());
+        self.queued = 0;
+        for submission in self.queue.drain(..) {
+            let left = submission.left;
+            self.out.push(submission.fail(error.clone(), left));
         }
     }
 
@@ -442,6 +478,7 @@ impl<T> ClientCore<T> {
             timeouts: 0,
             hops: 0,
             ask: Ask::NoNeed,
+            carried: false,
         }
     }
 }

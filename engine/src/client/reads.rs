@@ -116,6 +116,13 @@ impl<T> Reads<T> {
         }
     }
 
+    /// Has the queries in flight asked again, in an era of `quorum`.
+    pub fn enter(&mut self, quorum: Quorum) {
+        self.quorum = quorum;
+        let open = self.polls.drain(..).flat_map(|poll| poll.parts);
+        self.queue.extend(open.filter_map(|(part, _)| part));
+    }
+
     pub fn submit(&mut self, submission: Submission<T>) {
         self.queue.push_back(submission);
     }

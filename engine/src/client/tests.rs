@@ -33,13 +33,7 @@ impl Script {
     /// A client at home with replica 0, which has heard these positions.
     fn new(positions: &[u64]) -> Script {
         let key = |secret: u8| Keypair::from_secret([secret; 32]);
-        let members = Membership {
-            cluster: Digest::default(),
-            quorum: Quorum::new(4).unwrap(),
-            replicas: (0..4).map(|replica| key(replica).public()).collect(),
-            clients: [key(9).public()].into(),
-            authority: None,
-        };
+        let members = crate::testing::members(Quorum::new(4).unwrap());
         let mut core = ClientCore::new(ClientSetup {
             members: Arc::new(members),
             permit: None,

@@ -72,8 +72,8 @@ impl Engine {
             heal,
             ..
         } = &self.memory;
-        let pinned =
-            (self.memory.peers.iter()).filter_map(|peer| peer.pin(&self.setup.tuning, self.now));
+        let pinned = (self.memory.peers.and_followers())
+            .filter_map(|peer| peer.pin(&self.setup.tuning, self.now));
         // A replica that has lost records may hold a later state than it knows of, and the last copy.
         let mut found = self.store.snapshots()?;
         if journal.standing().is_intact() || self.has_too_many_snapshots()? {
@@ -119,6 +119,10 @@ impl Engine {
     }
 
     fn next_task(&mut self) -> Result<Option<Task>, Fault> {
+        // Every command waits for this one.
+        if let Some(opening) = self.opening_task()? {
+            return Ok(Some(opening));
+        }
         let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
         if heal.recheck.claim().is_some() {
             return Ok(None);
@@ -170,6 +174,10 @@ impl Engine {
                 .recoverer
                 .current_mut()
                 .is_some_and(|recovery| recovery.note_rebuilt(plan, result)),
+            Finding::Endorsed(endorsement) => {
+                sync.hand_over.note(endorsement, self.now);
+                true
+            }
             Finding::Audited(None) => false,
             Finding::Audited(Some(spoiled)) => return self.set_spoiled_aside(&spoiled),
         };

@@ -49,6 +49,8 @@ impl Engine {
         self.out
             .extend(order.answers.release(&saved).map(Output::Answer));
         self.release_batches();
+        // The opening state waits for the closing to be on disk.
+        self.off_path_due |= self.memory.execution.is_closed();
         Ok(saved)
     }
 

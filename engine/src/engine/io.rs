@@ -14,7 +14,8 @@ use crate::{
 
 /// One thing that happened.
 pub enum Input {
-    /// A frame from an authenticated peer.
+    /// A frame from an authenticated peer. A driver numbers its followers on from the voters, up to
+    /// [`MAX_FOLLOWERS`](crate::MAX_FOLLOWERS) of them.
     Frame(ReplicaId, Bytes),
     /// A link to a peer came up (`true`) or broke. Only a hint, for speed.
     Link(ReplicaId, bool),

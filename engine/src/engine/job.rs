@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use crate::{
     batch::Nonce,
+    era::Endorsement,
     execute::State,
     heal::{Audit, Rebuild},
     id::{Digest, Epoch},
     setup::Setup,
     store::{Checkpoint, Fault, Stamps, Store},
-    sync::write_checkpoint,
+    sync::{Opening, write_checkpoint},
 };
 
 /// Slow work. Run it on any thread, and feed its result back.
@@ -30,6 +31,7 @@ pub(super) enum Task {
     Snapshot(Epoch, State, Stamps),
     Audit(Audit),
     Rebuild(Rebuild),
+    Opening(Box<Opening>),
 }
 
 pub(super) enum Finding {
@@ -38,6 +40,7 @@ pub(super) enum Finding {
     Audited(Option<Digest>),
     /// The plan's digest, and its result unless its base is no state.
     Rebuilt(Digest, Option<Checkpoint>),
+    Endorsed(Box<Endorsement>),
 }
 
 impl Job {
@@ -54,6 +57,7 @@ impl Job {
                     .and_then(|()| write_checkpoint(&setup, &store, epoch, state))
                     .map(Finding::Written)
             }
+            Task::Opening(opening) => opening.run(&setup).map(Finding::Endorsed),
             Task::Audit(audit) => audit.run(&setup, &store).map(Finding::Audited),
             Task::Rebuild(rebuild) => rebuild
                 .run(&setup, &store)

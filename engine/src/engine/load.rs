@@ -31,6 +31,12 @@ impl Engine {
         self.memory.heal.consent = Consent::new(self.store.add_losses(remembered)?);
         let contents = self.store.scan()?;
         let mut damage = contents.damage.clone();
+        if let Some(opening) = &self.setup.opening
+            && self.store.certificate_files()?.is_empty()
+        {
+            // Whatever else is lost, this shows that the era did not start empty.
+            self.store.save_certificate(opening)?;
+        }
         let (certificates, mut unwanted) = self
             .store
             .certificates(&self.setup.members, &*self.setup.signer)?;
@@ -43,7 +49,8 @@ impl Engine {
         self.memory.sync.checkpoints.note_orphan(&certificates);
         // Without a base, a certificate of another epoch is all that shows what there was.
         let (facts, has_base) = (self.facts(), self.memory.sync.checkpoints.base().is_some());
-        if facts.is_ordering() && (has_base || facts.journal.standing().is_intact()) {
+        let is_young = facts.journal.standing().is_intact() && !facts.unopened;
+        if facts.is_ordering() && (has_base || is_young) {
             let checkpoints = certificates.iter().map(|stored| stored.checkpoint);
             let others = checkpoints.filter(|other| other.epoch != facts.epoch());
             unwanted.extend(others.map(|other| other.file_name()));
@@ -76,8 +83,15 @@ impl Engine {
         damage: &mut Vec<String>,
     ) -> Result<(), Fault> {
         let promise = contents.standing.map(|standing| standing.promise);
+        let mut candidates = certificates.to_vec();
+        // One that missed the hand-over has yet to fetch the opening state, which is no damage.
+        if let Some(opening) = self.setup.opening.as_ref().map(|it| it.checkpoint)
+            && self.store.manifest(&opening.digest)?.is_none()
+        {
+            candidates.retain(|stored| stored.checkpoint != opening);
+        }
         if let Some((base, state)) =
-            restore_base(&self.setup, &self.store, certificates, promise, damage)?
+            restore_base(&self.setup, &self.store, &candidates, promise, damage)?
         {
             self.memory.execution = Execution::resume(base.epoch, state.head, state.clients);
             self.memory.sync.checkpoints = Checkpointer::resume(certificates, &base);

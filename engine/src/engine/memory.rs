@@ -24,7 +24,7 @@ use crate::{
     seal::{Bulk, fingerprint},
     setup::Setup,
     store::{Journal, Standing},
-    sync::{CatchUp, Checkpointer, Downloader, Uploads},
+    sync::{CatchUp, Checkpointer, Downloader, HandOver, Uploads},
     time::Now,
 };
 
@@ -70,6 +70,7 @@ pub(super) struct SyncMemory {
     pub checkpoints: Checkpointer,
     pub downloader: Downloader,
     pub uploads: Uploads,
+    pub hand_over: HandOver,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -112,6 +113,7 @@ fn facts<'a>(
         awaits_operator: heal.consent.pending().is_some(),
         in_roll_call: heal.roll_call.is_open(),
         held: heal.recheck.claim().is_some() || heal.poison.stuck().is_some(),
+        unopened: setup.opening.is_some() && sync.checkpoints.base().is_none(),
     }
 }
 

@@ -8,8 +8,9 @@
 //! | Files | Do |
 //! |---|---|
 //! | `run` | `open`, `step` and `commit` |
-//! | `receive`, `send`, `status` | Take inputs in; build frames and the status |
+//! | `receive`, `send`, `followers`, `status` | Take inputs in; build frames and the status |
 //! | `checkpoint`, `recover` | Certify, and run jobs; agree on a new epoch |
+//! | `hand_over` | Endorse the next era, and leave for it |
 //! | `watch`, `install` | Check for corruption; download and install a state |
 //! | `give_up`, `repair` | Give up history; reload or stop |
 //! | `load` | Build memory from the disk |
@@ -20,7 +21,9 @@
 mod checkpoint;
 mod commit;
 mod execute;
+mod followers;
 mod give_up;
+mod hand_over;
 mod install;
 mod io;
 mod job;

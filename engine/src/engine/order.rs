@@ -19,6 +19,9 @@ use crate::{
 impl Engine {
     /// Answers from the client table, or else queues the bundle in this replica's lane.
     pub(super) fn request(&mut self, request: Request) {
+        if self.setup.is_follower() {
+            return;
+        }
         let (facts, _, Parts { order, .. }) = self.split();
         let known = facts.execution.recall(&request, facts.setup.me);
         let answer = match (known.filter(|_| facts.may_answer()), request) {
@@ -36,8 +39,10 @@ impl Engine {
     /// Votes and applies for as long as either leads to more.
     pub(super) fn order(&mut self) -> Result<(), Fault> {
         while self.facts().is_ordering() {
-            self.offer();
-            self.propose();
+            if !self.setup.is_follower() {
+                self.offer();
+                self.propose();
+            }
             let Some(decided) = self.vote() else { break };
             let journal = &self.memory.journal;
             let is_ready = journal.has_batches(&decided.entry)
@@ -135,6 +140,7 @@ impl Engine {
             left,
             commands,
             fruitful,
+            closed,
             ..
         } = effects;
 
@@ -153,7 +159,15 @@ impl Engine {
         if !decided.is_backed() {
             self.memory.order.answers.block();
         }
-        self.answer(replies);
+        if closed {
+            if !self.facts().in_roll_call {
+                self.memory.sync.hand_over.witness();
+            }
+            self.send_everything();
+        }
+        if !self.setup.is_follower() {
+            self.answer(replies);
+        }
 
         let (chain, slots) = (self.memory.head().chain, decided.slots());
         self.counters.commands = self.counters.commands.saturating_add(commands);

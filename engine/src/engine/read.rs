@@ -18,8 +18,8 @@ impl Engine {
         let (facts, Parts { order, .. }) = self.memory.split(&self.setup);
         // A replica's key gets a link even where it is no client's.
         let (members, key) = (&self.setup.members, &query.session.client);
-        let is_barred =
-            members.replicas.contains(key) && !members.admits(&*self.setup.signer, key, None);
+        let is_barred = members.is_revoked(key)
+            || (members.replicas.contains(key) && !members.admits(&*self.setup.signer, key, None));
         let declined = match is_barred {
             true => Some(query),
             false => order.readers.admit(facts, &order.window, query),
@@ -55,7 +55,7 @@ impl Engine {
     }
 
     fn reply(&mut self, query: &Query, outputs: Packed) {
-        let (epoch, position) = self.position();
+        let (epoch, position) = self.told_position();
         self.out.push(Output::Reading(Reading {
             session: query.session,
             number: query.number,

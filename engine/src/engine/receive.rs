@@ -25,7 +25,11 @@ impl Engine {
             Input::Query(query) => self.take_query(query),
             _ if self.is_stopped() => {}
             Input::Frame(peer, bytes) => match Frame::decode(&bytes, self.setup.quorum()) {
+                Ok(frame) if !self.setup.quorum().contains(peer) => {
+                    self.receive_from_follower(peer, frame);
+                }
                 Ok(frame) => self.receive(peer, frame)?,
+                Err(_) if !self.setup.quorum().contains(peer) => {}
                 Err(what) => self.blame([Offence { peer, what }]),
             },
             Input::Link(peer, true) => self.greet(peer),
@@ -98,7 +102,7 @@ impl Engine {
     }
 
     /// `None` if the sender is no peer.
-    fn update_peer(&mut self, from: ReplicaId, frame: &mut Frame) -> Option<Update> {
+    pub(super) fn update_peer(&mut self, from: ReplicaId, frame: &mut Frame) -> Option<Update> {
         let Memory {
             journal,
             execution,

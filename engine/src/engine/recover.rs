@@ -19,6 +19,10 @@ use crate::{
 
 impl Engine {
     pub(super) fn recover(&mut self) -> Result<(), Fault> {
+        if self.setup.is_follower() {
+            // It takes the new epoch's state once the voters are in that.
+            return Ok(());
+        }
         let (facts, Parts { heal, .. }) = self.memory.split(&self.setup);
         if let Some(attempt) = heal.recoverer.next_attempt(facts, self.now) {
             // Signatures that come after their pulse still count, until the next promise.

@@ -32,6 +32,7 @@ impl Engine {
             spare: Spare::default(),
             job_token: Arc::new(()),
             lookout: Lookout::new(store.clone()),
+            assembled: None,
             counters: Counters::default(),
             peer_faults: vec![0; setup.quorum().n()],
             now,
@@ -125,6 +126,7 @@ impl Engine {
         self.order()?;
         if mem::take(&mut self.off_path_due) || self.is_stalled() {
             self.certify()?;
+            self.assemble();
             self.recover()?;
             self.choose_download()?;
             self.order()?;
@@ -165,9 +167,12 @@ impl Engine {
             pace.trail.note(front, self.now);
         }
         peers.renew_budgets(self.now, || self.store.bytes_used());
+        peers.drop_absent_followers(&self.setup.tuning, self.now);
         sync.uploads.retain(|id| {
-            let mut heard = peers.heard(&self.setup.tuning, self.now);
-            heard.any(|peer| peer.id == id && peer.wants.piece.is_some())
+            let heard = peers
+                .get(id)
+                .filter(|it| it.is_heard(&self.setup.tuning, self.now));
+            heard.is_some_and(|peer| peer.wants.piece.is_some())
         });
         // Each census finds a need again, and none takes this long.
         heal.consent.expire(

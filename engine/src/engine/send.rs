@@ -70,7 +70,7 @@ impl Engine {
                 self.out.push(Output::Frame(id, bytes.clone()));
             }
         }
-        Ok(())
+        self.send_to_followers(&common, (saved.is_some(), everyone))
     }
 
     /// What every peer gets.
@@ -104,6 +104,7 @@ impl Engine {
                 certified: sync.checkpoints.certificates().to_vec(),
                 orphan: sync.checkpoints.orphan().cloned(),
                 lineage: facts.journal.past().lineage.clone(),
+                endorsement: sync.hand_over.own(facts).cloned().map(Box::new),
             });
             frame.probe = heal.stall.probe(facts);
             frame.attempt = heal
@@ -143,7 +144,7 @@ impl Engine {
         }
     }
 
-    fn survey(&self, peer: &Peer) -> Survey {
+    pub(super) fn survey(&self, peer: &Peer) -> Survey {
         let Memory {
             journal,
             sync,
@@ -214,7 +215,7 @@ impl Engine {
     }
 
     /// Adds what a peer wants to its `frame`, and returns any further frames.
-    fn serve(&mut self, id: ReplicaId, frame: &mut Frame) -> Result<Vec<Frame>, Fault> {
+    pub(super) fn serve(&mut self, id: ReplicaId, frame: &mut Frame) -> Result<Vec<Frame>, Fault> {
         let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
         let peer = facts.peers.get(id);
         let Some(peer) = peer.filter(|peer| peer.may_be_served()) else {
@@ -237,7 +238,7 @@ impl Engine {
         Ok(more)
     }
 
-    fn send_frame(&mut self, to: ReplicaId, frame: &Frame) -> Result<(), Fault> {
+    pub(super) fn send_frame(&mut self, to: ReplicaId, frame: &Frame) -> Result<(), Fault> {
         // Peers would drop every such frame, and so never hear this replica again.
         if !frame.fits(self.setup.quorum().n()) {
             return Err(Fault::damage("what it has to say is past the limits"));

@@ -7,6 +7,8 @@ use super::{
     memory::{Memory, Parts},
 };
 use crate::{
+    crypto::Membership,
+    era::Activation,
     execute::{AnyMachine, State},
     facts::Facts,
     heal::{Lookout, Spare},
@@ -40,6 +42,8 @@ pub struct Engine {
     pub(super) counters: Counters,
     /// By replica. Like `counters`, only ever reported.
     pub(super) peer_faults: Vec<u64>,
+    /// The activation that it has put together, until its host takes that and verifies it.
+    pub(super) assembled: Option<Box<Activation>>,
     // These three do not outlast a call.
     pub(super) now: Now,
     pub(super) out: Vec<Output>,
@@ -51,6 +55,16 @@ impl Engine {
     /// The epoch, and the number of rounds applied.
     pub fn position(&self) -> (Epoch, Round) {
         self.memory.execution.position()
+    }
+
+    /// The position that a client's probe is told.
+    pub fn told_position(&self) -> (Epoch, Round) {
+        self.facts().told_position()
+    }
+
+    /// Its era.
+    pub fn members(&self) -> &Arc<Membership> {
+        &self.setup.members
     }
 
     /// Whether the application's state is as certain as an answer that left now would be.
@@ -91,6 +105,7 @@ impl Engine {
             // Only reported, or gone by the end of a call.
             counters: _,
             lookout: _,
+            assembled: _,
             peer_faults: _,
             now: _,
             out: _,
@@ -161,10 +176,13 @@ impl Engine {
             },
         ) = (self.facts(), &self.memory);
         let elsewhere = |peer: &&Peer| (peer.header.epoch, peer.header.applied) != self.position();
-        order.lane.offer().is_some()
-            || order.lane.has_work(facts, self.notices())
-            || order.window.is_wanted(facts, &pace.summons, self.timing())
-            || !facts.is_voting()
+        let has_own = || {
+            order.lane.offer().is_some()
+                || order.lane.has_work(facts, self.notices())
+                || order.window.is_wanted(facts, &pace.summons, self.timing())
+                || !facts.is_voting()
+        };
+        (!self.setup.is_follower() && has_own())
             || sync.downloader.current().is_some()
             || self.heard_peers().filter(elsewhere).count() >= facts.quorum().weak()
     }

@@ -7,7 +7,7 @@ use crate::{
     heal::{HALTED, Stop, agreed_offset, dissent_of},
     id::{Epoch, Round},
     peers::Peer,
-    status::{Health, PeerState, PeerStatus, Status},
+    status::{Health, PeerState, PeerStatus, Role, Status},
 };
 
 const HALF_A_SECOND: Duration = Duration::from_millis(500);
@@ -68,11 +68,18 @@ impl Engine {
             build: setup.app.build(),
             stuck: heal.poison.stuck().cloned(),
             skips: Vec::from_iter(heal.poison.skips().iter().rev().take(SHOWN_SKIPS).copied()),
+            era: setup.members.charter.era,
+            charter: setup.members.era,
+            closed_by: (execution.head().tenure.closing.as_ref()).map(|closing| closing.charter),
+            // Only its host and its driver can tell these.
+            role: Role::default(),
+            voters: Default::default(),
+            followers: Vec::new(),
             counters: self.counters,
         }
     }
 
-    fn hears(&self, peer: &Peer) -> bool {
+    pub(super) fn hears(&self, peer: &Peer) -> bool {
         peer.is_heard(&self.setup.tuning, self.now)
     }
 
@@ -89,7 +96,7 @@ impl Engine {
         reach >= lead.1 || reach >= self.memory.pace.trail.expected(lead, round_trip, self.now)
     }
 
-    fn state_of(&self, peer: &Peer) -> PeerState {
+    pub(super) fn state_of(&self, peer: &Peer) -> PeerState {
         let (facts, Memory { sync, heal, .. }) = (self.facts(), &self.memory);
         let in_epoch = peer.header.epoch == facts.epoch();
         let round_trip = peer.link.round_trip.get().unwrap_or_default();
@@ -101,7 +108,7 @@ impl Engine {
         } else if peer.is_faulty(&self.setup.tuning, self.now) || (in_epoch && dissents()) {
             PeerState::Lying
         } else if in_epoch
-            && peer.header.voting
+            && (peer.header.voting || !facts.quorum().contains(peer.id))
             && self.keeps_up(peer.header.applied, self.position(), round_trip)
         {
             PeerState::Up
@@ -116,6 +123,25 @@ impl Engine {
         stop.or_else(|| self.suspicion())
             .or_else(|| self.cluster_trouble())
             .or_else(|| self.own_trouble())
+            .or_else(|| self.hand_over())
+    }
+
+    /// The voters that count on its side: itself, unless it is a follower.
+    fn own_votes(&self) -> usize {
+        usize::from(!self.setup.is_follower())
+    }
+
+    fn hand_over(&self) -> Option<(Health, String)> {
+        let (closing, era) = (
+            self.memory.head().tenure.closing.as_ref()?,
+            self.setup.members.charter.era,
+        );
+        let (slot, next) = (self.setup.first_slot(closing.position), era.next());
+        let why = format!(
+            "era {era} closed at slot {slot}; commands wait until enough of its voters, and of \
+             those of era {next}, have signed the opening state"
+        );
+        Some((Health::HandingOver, why))
     }
 
     /// Why it applies no further round.
@@ -143,7 +169,7 @@ impl Engine {
         let (facts, live) = (self.facts(), self.setup.quorum().live());
         if facts.is_halted() {
             Some((Health::Halted, HALTED.into()))
-        } else if self.heard_peers().count() + 1 < live {
+        } else if self.heard_peers().count() + self.own_votes() < live {
             let absent = self.names(|peer| !self.hears(peer));
             let why = format!("needs {live} replicas to commit, and does not hear {absent}");
             Some((Health::NoQuorum, why))
@@ -181,7 +207,12 @@ impl Engine {
             let why =
                 format!("has just read its disk, and waits a moment for {absent} before it votes");
             Some((Health::Behind, why))
-        } else if !facts.is_voting() {
+        } else if facts.unopened {
+            let why = "it fetches the state with which its era opened";
+            Some((Health::Behind, why.into()))
+        } else if self.setup.is_follower() && facts.round() == Round(0) && facts.is_behind() {
+            Some((Health::Behind, "it has yet to apply its first round".into()))
+        } else if !facts.is_voting() && !self.setup.is_follower() {
             let why = "it lost votes, and votes again once a new batch of its own is decided";
             Some((Health::Repairing, why.into()))
         } else if self.memory.sync.downloader.current().is_some()
@@ -189,7 +220,7 @@ impl Engine {
         {
             let slot = self.setup.first_slot(facts.frontier());
             Some((Health::Behind, format!("catching up to slot {slot}")))
-        } else if voters.count() + 1 < live {
+        } else if voters.count() + self.own_votes() < live {
             let absent = self.names(|peer| self.state_of(peer) != PeerState::Up);
             let why = format!("needs {live} replicas to commit, and has no votes from {absent}");
             Some((Health::NoQuorum, why))

@@ -56,6 +56,10 @@ impl Engine {
         }
         journal.refresh(present, sync.checkpoints.base_round());
         order.lane.refresh(journal);
+        if self.setup.is_follower() {
+            // It has no votes to lose.
+            journal.rejoin(present);
+        }
         // The table is replicated state, so only a checkpoint may put it right.
         if execution.clients().is_ahead_of(present) {
             heal.audit.force();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use smr_mvc::{Quorum, ReplicaId};
+use smr_mvc::ReplicaId;
 
 use super::{
     application::Application,
@@ -16,6 +16,7 @@ use super::{
 use crate::{
     batch::{Batch, Entry, Value},
     codec,
+    crypto::{Membership, Signer},
     feed::Position,
     id::{Digest, Epoch, PublicKey, Timestamp},
     machine::Context,
@@ -31,12 +32,17 @@ use crate::{
 /// How far the agreed time of a command may be behind the moment at which its client sent it.
 pub const MAX_TIME_LAG: Duration = Duration::from_secs(1);
 
+/// The work of checking one signature.
+const SIGNATURE_WORK: u64 = 100_000;
+
 /// What a round goes by, besides the state and its entry.
 #[derive(Clone, Copy)]
 pub(crate) struct Setting<'a> {
     pub application: &'a Application,
     pub rules: &'a Rules,
-    pub quorum: Quorum,
+    pub members: &'a Membership,
+    /// Verifies amendments.
+    pub checker: &'a dyn Signer,
     pub epoch: Epoch,
     pub oversight: Oversight<'a>,
 }
@@ -63,6 +69,8 @@ pub(crate) struct Effects {
     pub checkpoint: bool,
     /// These rules are in force from the next round on.
     pub switched: Option<Version>,
+    /// It closed the era.
+    pub closed: bool,
 }
 
 /// What became of one bundle.
@@ -95,18 +103,24 @@ impl Applier<'_> {
     /// `named` holds the batches that the entry names, less any that do not decode. After an
     /// error, the round counts as applied, and the state is good for nothing.
     pub fn round(&mut self, entry: &Entry, named: Vec<(Digest, Batch)>) -> Result<Effects, Fault> {
-        let (round, quorum) = (self.head.round, self.setting.quorum);
+        let (round, quorum) = (self.head.round, self.setting.members.quorum);
+        let (slot, was_closed) = (self.head.slot(ReplicaId::new(0), quorum), self.is_closed());
         let batches = self.take_lanes(entry, named);
-        let applied = self.apply_batches(&batches);
+        let applied = match was_closed {
+            true => Ok(self.pass_over(&batches)),
+            false => self.apply_batches(&batches),
+        };
         self.head.chain = entry.chain(round, &self.head.chain);
         self.head.round = round.plus(1);
         let mut effects = applied.map_err(|why| {
-            let slot = round.slot(ReplicaId::new(0), quorum);
             Fault::Unfit(format!(
                 "this build cannot go on with the log at slot {slot}: {why}; run a build that can"
             ))
         })?;
 
+        if let Some(closing) = self.head.tenure.closing.as_mut().filter(|_| !was_closed) {
+            (closing.chain, effects.closed) = (self.head.chain, true);
+        }
         self.head.slots = self.head.slots.saturating_add(quorum.n() as u64);
         let time = self.head.time(quorum);
         let audit = batches.iter().any(|batch| batch.audit).then_some(time);
@@ -131,10 +145,41 @@ impl Applier<'_> {
         Ok(effects)
     }
 
+    /// Whether an earlier round closed the era. A record that does not verify is dropped.
+    fn is_closed(&mut self) -> bool {
+        let closed_by = self
+            .head
+            .closed_by(self.setting.members, self.setting.checker);
+        if closed_by.is_none() {
+            self.head.tenure.closing = None;
+        }
+        closed_by.is_some()
+    }
+
+    /// A round of a closed era applies no bundle and answers none: clients send them again.
+    fn pass_over(&mut self, batches: &[Batch]) -> Effects {
+        for bundle in batches.iter().flat_map(|batch| &batch.bundles) {
+            self.head.bytes = self.head.bytes.saturating_add(bundle.weight() as u64);
+        }
+        self.note_announcements(batches);
+        Effects::default()
+    }
+
+    fn note_announcements(&mut self, batches: &[Batch]) {
+        for batch in batches {
+            if let Some(announcement) = batch.announcement {
+                let quorum = self.setting.members.quorum;
+                self.head
+                    .regime
+                    .announce(batch.label.lane, announcement, quorum);
+            }
+        }
+    }
+
     /// Notes what each lane's slot says of the lane, and gives the batches that apply.
     fn take_lanes(&mut self, entry: &Entry, mut named: Vec<(Digest, Batch)>) -> Vec<Batch> {
         let (mut served, mut batches) = (Vec::new(), Vec::new());
-        for (id, value) in self.setting.quorum.replicas().zip(&entry.0) {
+        for (id, value) in self.setting.members.quorum.replicas().zip(&entry.0) {
             let label = self.head.next_label(id);
             let Some(lane) = self.head.lanes.get_mut(id.index()) else {
                 break;
@@ -154,7 +199,7 @@ impl Applier<'_> {
                 batches.push(next);
             }
         }
-        self.head.score(&served, self.setting.quorum);
+        self.head.score(&served, self.setting.members.quorum);
         batches
     }
 
@@ -179,9 +224,9 @@ impl Applier<'_> {
     }
 
     fn run_round(&mut self, batches: &[Batch], effects: &mut Effects) {
-        let Setting { quorum, epoch, .. } = self.setting;
+        let (quorum, epoch) = (self.setting.members.quorum, self.setting.epoch);
         let waking = Context {
-            slot: self.head.round.slot(ReplicaId::new(0), quorum),
+            slot: self.head.slot(ReplicaId::new(0), quorum),
             client: PublicKey::default(),
             time: self.head.time(quorum),
             epoch,
@@ -199,7 +244,7 @@ impl Applier<'_> {
     /// proposes only batches of its own build, so a liar cannot choose them.
     fn found(&mut self, first: &Batch) -> Result<(), String> {
         self.head.regime = match first.announcement {
-            Some(announcement) => Regime::founded_by(announcement, self.setting.quorum)?,
+            Some(announcement) => Regime::founded_by(announcement, self.setting.members.quorum)?,
             None => Regime::unannounced(),
         };
         let version = first.announcement.unwrap_or_default().build.app;
@@ -211,14 +256,10 @@ impl Applier<'_> {
 
     /// Switches to newer rules, if the batches complete the word for that.
     fn hear_announcements(&mut self, batches: &[Batch]) -> Result<Option<Version>, String> {
-        let (quorum, application) = (self.setting.quorum, self.setting.application);
+        let (quorum, application) = (self.setting.members.quorum, self.setting.application);
         let in_force = self.head.version(self.app);
+        self.note_announcements(batches);
         let regime = &mut self.head.regime;
-        for batch in batches {
-            if let Some(announcement) = batch.announcement {
-                regime.announce(batch.label.lane, announcement, quorum);
-            }
-        }
         let Some(next) = regime.switch_due(in_force, quorum) else {
             return Ok(None);
         };
@@ -275,7 +316,7 @@ impl Applier<'_> {
                 continue;
             };
             let context = Context {
-                slot: self.head.round.slot(lane, self.setting.quorum),
+                slot: self.head.slot(lane, self.setting.members.quorum),
                 client: bundle.session.client,
                 time,
                 epoch: self.setting.epoch,
@@ -297,6 +338,7 @@ impl Applier<'_> {
             0
         };
         let mut ran = match manner.wish {
+            Wish::Amend => return self.amend(&bundle.commands),
             Wish::Position => Ran::without_applying(&bundle.commands, &[tag::OK]),
             _ if self.head.regime.serves(manner.dialect, version) => {
                 self.run_commands(bundle, context, allowance)
@@ -313,6 +355,27 @@ impl Applier<'_> {
             let (epoch, number) = (self.setting.epoch, self.head.emitted);
             ran.add_positions(Position { epoch, number }, before);
         }
+        ran
+    }
+
+    /// Only the first command counts, so that a bundle costs one amendment's signatures at most.
+    fn amend(&mut self, commands: &Packed) -> Ran {
+        let (
+            mut ran,
+            Setting {
+                members, checker, ..
+            },
+        ) = (Ran::default(), self.setting);
+        let Some(encoded) = commands.items().next() else {
+            return ran;
+        };
+        let output = (tag::OK, self.head.amend(encoded, members, checker));
+        Packed::push(
+            &mut ran.outputs,
+            &codec::encode(&output).unwrap_or_default(),
+        );
+        let checks = members.charter.administrators.len() as u64;
+        ran.spent = Budget::of_command(encoded.len(), ran.outputs.len(), checks * SIGNATURE_WORK);
         ran
     }
 

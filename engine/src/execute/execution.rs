@@ -73,6 +73,11 @@ impl Execution {
         (self.epoch, self.head.round)
     }
 
+    /// Whether the state says that the era has closed. The next round verifies that.
+    pub fn is_closed(&self) -> bool {
+        self.head.tenure.closing.is_some()
+    }
+
     pub fn clients(&self) -> &ClientTable {
         &self.clients
     }
@@ -108,7 +113,8 @@ impl Execution {
     /// When the state machine is to be woken, under rules that do that.
     pub fn wake_at(&self, app: &AnyMachine) -> Option<Timestamp> {
         let regime = &self.head.regime;
-        (regime.founded && regime.rules == Ruleset::Fair).then(|| app.wake_at())?
+        (regime.founded && regime.rules == Ruleset::Fair && !self.is_closed())
+            .then(|| app.wake_at())?
     }
 
     /// Answers what it can of `query`, out of `budget`.
@@ -124,7 +130,7 @@ impl Execution {
     ) -> Packed {
         let (Terms { sent, manner }, regime) = (query.terms, &self.head.regime);
         let context = Context {
-            slot: self.head.round.slot(ReplicaId::new(0), quorum),
+            slot: self.head.slot(ReplicaId::new(0), quorum),
             client: query.session.client,
             time: self.head.time(quorum),
             epoch: self.epoch,
@@ -135,12 +141,15 @@ impl Execution {
         });
         let is_answerable = Budget::default().is_within(*budget)
             && regime.founded
+            // The next era may be serving already.
+            && !self.is_closed()
             && regime.serves(manner.dialect, app.version())
             && self
                 .wake_at(app)
                 .is_none_or(|due| due > sent.max(context.time));
         let mut ran = match manner.wish {
             _ if !is_answerable => Ran::default(),
+            Wish::Amend => Ran::default(),
             Wish::Position => Ran::without_applying(&query.commands, &[tag::OK]),
             Wish::Output | Wish::Both => codec::with_canon(regime.rules.canon(), || {
                 app.query(&query.commands, (&context, later.as_ref()), *budget)

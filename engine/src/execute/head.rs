@@ -5,11 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
-use super::{erased::AnyMachine, regime::Regime};
+use super::{erased::AnyMachine, regime::Regime, tenure::Tenure};
 use crate::{
     batch::BatchLabel,
     codec,
-    id::{Digest, Round, Timestamp},
+    id::{Digest, Round, Slot, Timestamp},
     settings::Rules,
     version::Version,
 };
@@ -48,6 +48,8 @@ pub struct Head {
     pub regime: Regime,
     /// How many notifications the log has emitted.
     pub emitted: u64,
+    /// How the era numbers its slots, and whether it has closed.
+    pub tenure: Tenure,
 }
 
 /// A head as the first release encodes it.
@@ -82,7 +84,18 @@ impl Head {
             checkpointed: Timestamp(0),
             regime: Regime::unfounded(),
             emitted: 0,
+            tenure: Tenure::default(),
         }
+    }
+
+    /// Whether the first release's encoding holds all of it.
+    pub(super) fn has_first_form(&self) -> bool {
+        self.regime.is_unannounced() && self.tenure == Tenure::default()
+    }
+
+    /// The slot that `lane` has in the present round.
+    pub(super) fn slot(&self, lane: ReplicaId, quorum: Quorum) -> Slot {
+        self.tenure.offset.slot(self.round, lane, quorum)
     }
 
     pub(super) fn first_form(&self) -> FirstHead<&[Lane]> {
@@ -109,6 +122,7 @@ impl Head {
             checkpointed,
             regime: Regime::unannounced(),
             emitted: 0,
+            tenure: Tenure::default(),
         }
     }
 
@@ -182,7 +196,7 @@ impl Head {
 
     /// Takes the head itself, and a round's `results`, into the trace.
     pub(super) fn extend_trace(&mut self, results: &[u8]) {
-        let head = match self.regime.is_unannounced() || !self.regime.founded {
+        let head = match self.has_first_form() || !self.regime.founded {
             true => codec::encode(&self.first_form()),
             false => codec::encode(self),
         };
@@ -193,7 +207,7 @@ impl Head {
     /// Makes any head a legal one for the start of an epoch.
     pub(crate) fn start_epoch(&mut self, lanes: usize) {
         if self.round.0 >= Head::LAST_ROUND.0 / 2 {
-            self.round = Round(0);
+            (self.round, self.tenure) = (Round(0), Tenure::default());
         }
         self.lanes.resize(lanes, Lane::default());
         for lane in &mut self.lanes {

@@ -7,6 +7,7 @@ mod application;
 mod apply;
 mod budget;
 mod clients;
+mod closing;
 mod erased;
 mod execution;
 mod framing;
@@ -16,6 +17,7 @@ mod positions;
 mod regime;
 mod snapshot;
 mod state;
+mod tenure;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +29,7 @@ pub use self::{
     head::{Head, Lane, Trace},
     regime::{Regime, Ruleset},
     state::State,
+    tenure::{Closing, Tenure},
 };
 pub(crate) use self::{
     apply::{Effects, Reply, Setting},

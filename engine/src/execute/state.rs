@@ -90,7 +90,7 @@ impl State {
         let snapshot = |out: &mut dyn Write| {
             codec::with_canon(head.regime.rules.canon(), || app.snapshot(out))
         };
-        if head.regime.is_unannounced() && app.version() == 0 {
+        if head.has_first_form() && app.version() == 0 {
             put(out, &(head.first_form(), clients.first_form()))?;
             return snapshot(out);
         }

@@ -188,7 +188,7 @@ fn first_command_slot(facts: Facts, store: &Store, round: Round) -> Result<Slot,
         };
         let mut lanes = facts.quorum().replicas().zip(entry.0);
         if let Some((lane, _)) = lanes.find(|(_, value)| matches!(value, Some(Value::Batch(_)))) {
-            return Ok(round.slot(lane, facts.quorum()));
+            return Ok(facts.setup.members.offset.slot(round, lane, facts.quorum()));
         }
     }
     Ok(facts.setup.first_slot(round))

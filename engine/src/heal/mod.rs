@@ -42,6 +42,7 @@ pub(crate) use self::{
     recovery::{Attempt, Rebuild, Recoverer, Recovery, Work, agreed_offset, may_displace},
     rescue::{Recollection, Spare},
     roll_call::RollCall,
+    stake::stake_against_era,
     stall::{Activity, StallWatch, hash_own_data},
     stop::Stop,
     succession::{Succession, standing_after},

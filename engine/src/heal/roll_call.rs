@@ -34,6 +34,11 @@ impl RollCall {
         self.open.is_some()
     }
 
+    /// Ends it at once, as another has just vouched for this disk.
+    pub fn waive(&mut self) {
+        self.open = None;
+    }
+
     pub fn reopen(&mut self, now: Now) {
         self.open = Some(Since::start(now));
     }
@@ -73,10 +78,7 @@ impl RollCall {
                 .signatures
                 .iter()
                 .find(|(id, _)| *id == setup.me)?;
-            Some((
-                certificate.checkpoint.statement(&setup.members.cluster),
-                own,
-            ))
+            Some((certificate.checkpoint.statement(&setup.members.era), own))
         });
         let Some((statement, own)) = own else {
             return Ok(false);

@@ -2,6 +2,7 @@
 
 use super::consent::{Decider, Stake};
 use crate::{
+    era::Activation,
     facts::Facts,
     id::{Digest, Epoch, Round},
     lineage::{Lineage, MAX_ORIGINS, Origin, Point},
@@ -130,6 +131,39 @@ pub(super) fn proposal_against(
         }
     }
     Ok(None)
+}
+
+/// The commands that it applied past the place at which `activation` ended its era. That takes
+/// a fault: an era that went on after every copy of the activation was lost, or a corrupted state.
+pub(crate) fn stake_against_era(facts: Facts, activation: &Activation) -> Option<Stake> {
+    let (end, charter) = (
+        activation.opening.checkpoint.round,
+        &activation.amendment.charter,
+    );
+    let busy_until = facts
+        .execution
+        .clients()
+        .busy_until()
+        .filter(|it| *it > end)?;
+    let (from, to) = (
+        facts.setup.first_slot(end),
+        facts.setup.first_slot(busy_until),
+    );
+    let (me, own, next) = (facts.setup.me, facts.setup.members.charter.era, charter.era);
+    Some(Stake {
+        plan: Digest::of("smr era stake 1", &[&charter.hash().0]),
+        // One faulty replica can have any log, but no certificate of its own making.
+        decider: match facts.base > end {
+            true => Decider::OperatorOfReplica,
+            false => Decider::Evidence,
+        },
+        holdings: vec![(me, format!("era {own}, up to slot {to}"))],
+        keeps: format!("the history of era {next}, which went on from slot {from}"),
+        loses: format!(
+            "the commands in slots {from} to {to} of era {own}, which replica {me} holds and era \
+             {next} lacks"
+        ),
+    })
 }
 
 /// How much of one history, up to `end` of its epoch, is also part of another.

@@ -72,12 +72,12 @@ pub(crate) fn refuse(
 }
 
 fn phrase(facts: Facts, reply: Reply) -> Answer {
-    let own = reply.lane == facts.setup.me;
+    let (own, (epoch, position)) = (reply.lane == facts.setup.me, facts.told_position());
     Answer {
         session: reply.session,
         sequence: reply.sequence,
-        epoch: facts.epoch(),
-        position: facts.round(),
+        epoch,
+        position,
         // This part reads no clock. The engine sets it as the answer leaves.
         clock: Timestamp(0),
         verdict: reply.verdict,

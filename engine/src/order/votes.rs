@@ -217,7 +217,7 @@ impl RoundVotes {
 fn coin_name(setup: &Setup, epoch: Epoch, round: Round, lane: ReplicaId) -> CoinName {
     let slot = round.slot(lane, setup.quorum());
     let parts: [&[u8]; 3] = [
-        &setup.members.cluster.0,
+        &setup.members.era.0,
         &epoch.0.to_le_bytes(),
         &slot.0.to_le_bytes(),
     ];

@@ -54,8 +54,7 @@ impl Window {
         let first = self.first.max(facts.lowest_open_round().min(facts.round()));
         let last = facts.round().plus(facts.setup.width());
         let new = || RoundVotes::new(facts.setup, facts.epoch(), round);
-        (first..=last)
-            .contains(&round)
+        ((first..=last).contains(&round) && !facts.setup.is_follower())
             .then(|| self.rounds.entry(round).or_insert_with(new))
     }
 

@@ -160,7 +160,7 @@ impl Salvager {
     }
 
     fn store(&self, view: View) -> Store {
-        Store::new(Arc::new(view), self.members.cluster, self.me, &*self.signer)
+        Store::new(Arc::new(view), self.members.era, self.me, &*self.signer)
     }
 
     fn history(&self, source: Source) -> Result<History, SalvageError> {
@@ -244,17 +244,13 @@ impl Salvager {
                 })?
             }
         };
-        let folder = Store::new(
-            self.disk.clone(),
-            self.members.cluster,
-            self.me,
-            &*self.signer,
-        );
+        let folder = Store::new(self.disk.clone(), self.members.era, self.me, &*self.signer);
         let skips = folder.skips()?;
         let setting = Setting {
             application: &self.app,
             rules: &self.rules,
-            quorum,
+            members: &self.members,
+            checker: &*self.signer,
             epoch: course.reach.epoch,
             oversight: Oversight::skipping(&skips),
         };

@@ -80,13 +80,8 @@ impl Rig {
             Arc::new(Folder::open(dir.path()).unwrap()),
             ReplicaId::new(0),
         );
-        let members = Membership {
-            cluster: Digest([1; 32]),
-            quorum: Quorum::new(1).unwrap(),
-            replicas: vec![key.public()],
-            clients: Default::default(),
-            authority: None,
-        };
+        let charter = crate::charter::Charter::first(Digest([1; 32]), [key.public()]);
+        let members = Membership::new(charter, Quorum::new(1).unwrap());
         let store = Store::new(disk.clone(), members.cluster, me, &key);
         let salvager = Salvager {
             disk,

@@ -66,7 +66,7 @@ pub struct Certificate {
 impl Certificate {
     /// Whether it is what it claims to be.
     pub fn verify(&self, members: &Membership, signer: &dyn Signer) -> bool {
-        let statement = self.checkpoint.statement(&members.cluster);
+        let statement = self.checkpoint.statement(&members.era);
         self.signatures.len() >= members.quorum.live()
             && self.signatures.is_sorted_by(|a, b| a.0 < b.0)
             && (self.signatures.iter())

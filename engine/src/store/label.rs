@@ -68,7 +68,7 @@ impl Store {
     pub(crate) fn refusal(&self) -> io::Result<Option<OpenError>> {
         let mut labels = Vec::new();
         for name in self.disk.list()? {
-            if names::is_in_use(&name) {
+            if names::is_in_use(&name) || names::is_activation(&name) {
                 let start = self.disk.read_at(&name, 0, Label::LEN);
                 labels.extend(start.ok().and_then(|start| Label::decode(&start)));
             }

@@ -7,6 +7,7 @@
 mod aside;
 mod certificate;
 mod disk;
+mod eras;
 mod fault;
 mod folder;
 mod handle;

@@ -1,6 +1,6 @@
 //! The exact names of a replica's files. Any other file in the folder is someone else's.
 
-use crate::id::{Digest, Epoch, Round};
+use crate::id::{Digest, Epoch, Era, Round};
 
 /// The list of losses.
 pub(super) const LOSSES: &str = "losses";
@@ -46,7 +46,18 @@ pub(super) fn is_certificate(name: &str) -> bool {
     parse().is_some_and(|exact| exact == name)
 }
 
-/// Whether it is a file that a replica reads.
+pub(super) fn activation_name(era: Era) -> String {
+    format!("activation-{:06}", era.0)
+}
+
+pub(super) fn is_activation(name: &str) -> bool {
+    let era = name
+        .strip_prefix("activation-")
+        .and_then(|it| it.parse().ok());
+    era.is_some_and(|era| activation_name(Era(era)) == name)
+}
+
+/// Whether it is a file that a replica reads in one era.
 pub(crate) fn is_in_use(name: &str) -> bool {
     name == LOSSES
         || segment_number(name).is_some()

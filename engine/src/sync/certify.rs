@@ -31,12 +31,12 @@ pub(crate) fn certificate_for(
     let mut signatures: Vec<_> = peers
         .iter()
         .filter_map(signature)
-        .chain([(setup.me, own)])
+        .chain((!setup.is_follower()).then_some((setup.me, own)))
         .collect();
     if signatures.len() < setup.quorum().live() {
         return None;
     }
-    let statement = checkpoint.statement(&setup.members.cluster);
+    let statement = checkpoint.statement(&setup.members.era);
     let is_forged = |(id, signature): &mut _| {
         !setup
             .members

@@ -192,7 +192,7 @@ impl Checkpointer {
     /// then stay as it is, so that its files do not multiply.
     pub fn expire(&mut self, retention: Retention) -> Option<Round> {
         let (base, certificates) = (self.base_round(), &mut self.certificates);
-        let peers = retention.peers.iter();
+        let peers = retention.peers.and_followers();
         let needed =
             Vec::from_iter(peers.filter_map(|peer| retention.needed_by(peer, certificates)));
         let spares = certificates.len().saturating_sub(2);

@@ -7,6 +7,7 @@ mod catch_up;
 mod certify;
 mod checkpoints;
 mod download;
+mod hand_over;
 mod serve;
 mod snapshot;
 mod target;
@@ -20,6 +21,7 @@ pub(crate) use self::{
     certify::{certificate_for, peers_certificate},
     checkpoints::{Checkpointer, Retention},
     download::{Download, Downloader, Piece},
+    hand_over::{HandOver, Opening},
     serve::{Donor, Served},
     snapshot::{
         check_canonical, check_readable, digest_state, not_canonical, not_whole, restore_base,

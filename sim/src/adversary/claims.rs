@@ -76,7 +76,7 @@ impl Adversary {
             return;
         };
         let sign = |liar: usize, checkpoint: &Checkpoint| {
-            keys.replicas[liar].sign(&checkpoint.statement(&keys.members.cluster))
+            keys.replicas[liar].sign(&checkpoint.statement(&keys.members.era))
         };
         for (checkpoint, signature) in &mut vouched.signed {
             checkpoint.digest.0[0] ^= u8::from(dice.percent(50));

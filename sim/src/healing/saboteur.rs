@@ -212,7 +212,7 @@ impl Saboteur {
                 let mut report: Report = codec::decode(&signed.body).unwrap_or_default();
                 self.falsify(&mut report, me);
                 signed.body = codec::encode(&report).unwrap_or_default().into();
-                signed.signature = key.sign(&signed.statement(&self.members.cluster, pulse));
+                signed.signature = key.sign(&signed.statement(&self.members.era, pulse));
                 self.forged.insert((from, pulse), signed.clone());
             }
             *signed = self.forged[&(from, pulse)].clone();

@@ -229,7 +229,7 @@ impl<S: StateMachine> World<S> {
             }
             Ok(ToReplica::Query(query)) => self.feed(node, Input::Query(query)),
             Ok(ToReplica::Probe(stamp)) => {
-                let (clock, position) = (self.nodes[node].clock, engine.position());
+                let (clock, position) = (self.nodes[node].clock, engine.told_position());
                 if self.nodes[node].role != Role::Byzantine {
                     self.checks.saw_skew(clock.skew);
                 }

@@ -157,6 +157,8 @@ impl<S: StateMachine> World<S> {
             disk: disk.clone(),
             app: Application::new(move || Witness::new(genesis())),
             seed: 0,
+            opening: None,
+            premises: None,
         };
         let role = match self.scenario.byzantine.contains(&me.index()) {
             true => Role::Byzantine,

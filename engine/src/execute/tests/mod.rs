@@ -4,6 +4,8 @@ mod versions;
 use std::collections::BTreeSet;
 
 use rand::{Rng, SeedableRng};
+use std::sync::LazyLock;
+
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
@@ -11,10 +13,13 @@ use super::{Application, Effects, Oversight, Regime, Ruleset, Setting, State, cl
 use crate::{
     batch::{Batch, Entry, Value},
     codec,
+    crypto::Membership,
     id::{Epoch, Round, Signature, Timestamp},
+    keys::Keypair,
     machine::{Context, StateMachine},
     request::{Bundle, MAX_OUTPUT_BYTES, Packed, Sequence, Session, Verdict, tag},
     settings::Rules,
+    testing,
 };
 
 /// Notes each command, and answers with as many bytes as it asks for.
@@ -77,10 +82,13 @@ fn round(state: &mut State<Notes>, bundles: Vec<Bundle>, others: [Option<Value>;
 }
 
 fn setting<'a>(application: &'a Application, rules: &'a Rules) -> Setting<'a> {
+    static KEYS: LazyLock<(Membership, Keypair)> =
+        LazyLock::new(|| (testing::members(Quorum::new(4).unwrap()), testing::key(0)));
     Setting {
         application,
         rules,
-        quorum: Quorum::new(4).unwrap(),
+        members: &KEYS.0,
+        checker: &KEYS.1,
         epoch: Epoch(0),
         oversight: Oversight::default(),
     }

@@ -251,7 +251,9 @@ fn holdings(evidence: &Evidence, report: &Report) -> String {
 }
 
 fn slot(evidence: &Evidence, round: Round) -> Slot {
-    round.slot(ReplicaId::new(0), evidence.quorum)
+    evidence
+        .offset
+        .slot(round, ReplicaId::new(0), evidence.quorum)
 }
 
 fn names(authors: &Authors) -> String {

@@ -160,9 +160,11 @@ impl Recovery {
         };
         attempt.mark_planned();
         let setup = facts.setup;
-        let evidence = Evidence::new(setup.quorum(), &reports, |certificate| {
-            setup.verifies(certificate)
-        });
+        let evidence = Evidence::new(
+            (setup.quorum(), setup.members.offset),
+            &reports,
+            |certificate| setup.verifies(certificate),
+        );
         let Choice { plan, stake } = choose(&evidence, setup.me);
         if consent.pending().map(|pending| pending.plan) != stake.as_ref().map(|stake| stake.plan) {
             consent.withdraw();

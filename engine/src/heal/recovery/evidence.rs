@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     batch::{Entry, Value},
-    id::{Digest, Epoch, Round},
+    id::{Digest, Epoch, Round, SlotOffset},
     lineage::{Lineage, Point},
     store::{Certificate, Checkpoint},
 };
@@ -36,6 +36,8 @@ enum Guide {
 
 pub(super) struct Evidence<'a> {
     pub quorum: Quorum,
+    /// For naming slots to an operator.
+    pub offset: SlotOffset,
     pub reports: &'a [(ReplicaId, Report)],
     /// The checkpoints whose certificates verify, and who has those.
     pub certified: BTreeMap<Checkpoint, Authors>,
@@ -47,12 +49,13 @@ pub(super) struct Evidence<'a> {
 
 impl<'a> Evidence<'a> {
     pub fn new(
-        quorum: Quorum,
+        (quorum, offset): (Quorum, SlotOffset),
         reports: &'a [(ReplicaId, Report)],
         verify: impl Fn(&Certificate) -> bool,
     ) -> Evidence<'a> {
         let mut evidence = Evidence {
             quorum,
+            offset,
             reports,
             certified: BTreeMap::new(),
             batches: BTreeMap::new(),

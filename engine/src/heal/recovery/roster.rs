@@ -100,7 +100,7 @@ impl Attempt {
     pub(super) fn new(setup: &Setup, pulse: Epoch, own: &OwnReport, now: Now) -> Attempt {
         let signature = setup
             .signer
-            .sign(&statement(&setup.members.cluster, pulse, &own.digest));
+            .sign(&statement(&setup.members.era, pulse, &own.digest));
         let signed = SignedReport {
             author: setup.me,
             body: own.body.0.clone(),
@@ -201,7 +201,7 @@ impl Attempt {
             return Ok(false);
         }
         let (setup, digest) = (facts.setup, digest_of(&report.body));
-        let statement = statement(&setup.members.cluster, facts.promise(), &digest);
+        let statement = statement(&setup.members.era, facts.promise(), &digest);
         if report.body.len() > MAX_REPORT_BYTES
             || !setup
                 .members

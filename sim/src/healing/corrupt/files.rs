@@ -14,7 +14,7 @@ pub fn store_of(world: &World<Tape>, node: usize) -> Store {
     let setup = &world.nodes[node].setup;
     Store::new(
         setup.disk.clone(),
-        setup.members.cluster,
+        setup.members.era,
         setup.me,
         &*setup.signer,
     )
@@ -144,7 +144,7 @@ impl Corrupter {
 
 /// A certificate that every replica seems to have signed.
 pub fn certify(world: &World<Tape>, checkpoint: Checkpoint) -> Certificate {
-    let statement = checkpoint.statement(&world.keys.members.cluster);
+    let statement = checkpoint.statement(&world.keys.members.era);
     let signers = world.quorum().replicas().zip(&world.keys.replicas);
     let signatures = signers.map(|(id, key)| (id, key.sign(&statement)));
     Certificate {

@@ -110,7 +110,11 @@ fn proposing(round: u64, version: u8, report: Report) -> Report {
 
 fn choice(reports: [Report; 4]) -> Choice {
     let reports: Vec<_> = (0..).map(ReplicaId::new).zip(reports).collect();
-    let evidence = Evidence::new(Quorum::new(4).unwrap(), &reports, |_| true);
+    let evidence = Evidence::new(
+        (Quorum::new(4).unwrap(), Default::default()),
+        &reports,
+        |_| true,
+    );
     choose(&evidence, ReplicaId::new(0))
 }
 

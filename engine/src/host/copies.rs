@@ -1,0 +1,89 @@
+//! The stored copies of a host's activations: one on its shelf, and one in its data folder.
+
+use std::{collections::BTreeSet, io, sync::Arc};
+
+use smr_mvc::ReplicaId;
+
+use crate::{
+    crypto::Signer,
+    era::{Activation, Chain, Learned},
+    id::Era,
+    store::{Disk, OpenError, Store},
+};
+
+pub(super) struct Copies {
+    /// The shelf comes first, so it counts if the two have siblings.
+    stores: Vec<Store>,
+    checker: Arc<dyn Signer>,
+}
+
+/// What a reading of the copies showed.
+#[derive(Default)]
+pub(super) struct Found {
+    /// The copies that must not be written, by era and store: they verify, or could not be read.
+    kept: BTreeSet<(Era, usize)>,
+    /// The era of a copy that is a sibling of the chain's.
+    pub fork: Option<Era>,
+}
+
+impl Copies {
+    pub fn new(disks: Vec<Arc<dyn Disk>>, chain: &Chain, checker: Arc<dyn Signer>) -> Copies {
+        let cluster = chain.first().cluster;
+        let store = |disk| Store::new(disk, cluster, ReplicaId::default(), &*checker);
+        let stores = disks.into_iter().map(store).collect();
+        Copies { stores, checker }
+    }
+
+    /// Why the folders must be left alone, if they must.
+    pub fn refusal(&self) -> Option<OpenError> {
+        self.stores.iter().find_map(|store| store.refusal().ok()?)
+    }
+
+    /// Holds every copy against `chain`, and adds those that go on from it.
+    pub fn extend(&self, chain: &mut Chain) -> Found {
+        let (mut found, mut era) = (Found::default(), Era(0));
+        while era <= chain.last().charter.era {
+            era = era.next();
+            for (index, store) in self.stores.iter().enumerate() {
+                let is_kept = match store.activation(era) {
+                    Ok(stored) => {
+                        let activation = stored.and_then(|bytes| Activation::decode(&bytes));
+                        let activation = activation.filter(|it| it.amendment.charter.era == era);
+                        let learned = activation.map(|it| chain.add(it.into(), &*self.checker));
+                        if let Some(Ok(Learned::Fork(era))) = learned {
+                            found.fork = Some(era);
+                        }
+                        matches!(learned, Some(Ok(_)))
+                    }
+                    Err(_) => true,
+                };
+                found.kept.extend(is_kept.then_some((era, index)));
+            }
+        }
+        found
+    }
+
+    /// Writes the copies of `chain` that were not `found`, and names the era of one that it wrote.
+    pub fn mend(&self, chain: &Chain, found: &Found) -> Option<Era> {
+        let mut mended = None;
+        for activation in chain.activations() {
+            let era = activation.amendment.charter.era;
+            for (index, store) in self.stores.iter().enumerate() {
+                if !found.kept.contains(&(era, index))
+                    && store.save_activation(era, &activation.encode()).is_ok()
+                {
+                    mended = Some(era);
+                }
+            }
+        }
+        mended
+    }
+
+    /// Stores a new activation. One copy is enough to go on with, and audits make the other.
+    pub fn save(&self, activation: &Activation) -> io::Result<()> {
+        let (era, bytes) = (activation.amendment.charter.era, activation.encode());
+        let stores = self.stores.iter();
+        let results = stores.map(|store| store.save_activation(era, &bytes));
+        results.reduce(Result::or).unwrap_or(Ok(()))
+    }
+}
