@@ -7,6 +7,7 @@
 //! serves the packages that are released together with this one, and may change with them.
 
 pub mod batch;
+pub mod ceremony;
 pub mod charter;
 pub mod client;
 pub mod codec;

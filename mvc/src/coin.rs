@@ -81,7 +81,7 @@ pub enum CoinError {
 
 /// The public key of a [`ThresholdCoin`], from which every replica's follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CoinPublic(PublicKeySet);
+pub struct CoinPublic(pub(crate) PublicKeySet);
 
 impl CoinPublic {
     /// The key as t+1 compressed points of 48 bytes.
@@ -102,7 +102,7 @@ impl CoinPublic {
 
 /// One replica's secret share of a [`ThresholdCoin`]. `Debug` does not show it.
 #[derive(Clone, Debug)]
-pub struct CoinSecret(SecretKeyShare);
+pub struct CoinSecret(pub(crate) SecretKeyShare);
 
 impl CoinSecret {
     /// The secret as a big-endian scalar.

@@ -46,6 +46,7 @@ mod coin;
 pub mod mvc;
 mod outcome;
 mod quorum;
+pub mod sharing;
 mod table;
 pub mod vbb;
 
