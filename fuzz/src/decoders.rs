@@ -1,7 +1,7 @@
 //! Targets that take bytes straight to one decoder.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     sync::{Arc, LazyLock},
     time::Duration,
 };
@@ -9,8 +9,8 @@ use std::{
 use serde::{Deserialize, Serialize};
 use smr_core::{Context, Digest, Quorum, ReplicaId, StateMachine, codec};
 use smr_engine::{
-    charter::Charter,
     Application, Report,
+    charter::Charter,
     client::{ClientCore, ClientOutput, ClientSetup, ToClient, ToReplica},
     crypto::Membership,
     execute::State,

@@ -39,6 +39,7 @@ mod clocks;
 pub mod config;
 pub mod conformance;
 pub mod disk;
+mod eras;
 mod failure;
 #[cfg(feature = "cli")]
 mod http;
@@ -63,9 +64,10 @@ pub use replica::{Inspector, Monitor, Replica, ReservedName, StartError};
 pub use serve::{App, command};
 #[doc(inline)]
 pub use smr_engine::{
-    CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, Loss, OnDivergence, OnLoss,
-    Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Round, Rules, Signature, Slot,
-    SlotResult, StateMachine, Status, StuckCommand, Timestamp, Tuning, Version,
+    CheckpointStatus, Context, Counters, Digest, Epoch, Era, Event, FollowerStatus, Health, Loss,
+    OnDivergence, OnLoss, Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Role,
+    Round, Rules, Signature, Slot, SlotResult, StateMachine, Status, StuckCommand, Timestamp,
+    Tuning, Version, VoterStatus,
     client::{Error, Notification, Outcome},
     codec,
     feed::Position,

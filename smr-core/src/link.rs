@@ -6,17 +6,19 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
 use smr_engine::{
     MAX_FRAME_BYTES,
     client::{ToClient, ToReplica},
     request::MAX_BUNDLE_BYTES,
 };
-use smr_transport::{Channel, Cluster, Config, Endpoint, Key, Link, Member, Role, Transport};
+use smr_transport::{
+    Channel, Cluster, Config, Endpoint, Key, Link, LinkError, Member, Role, Transport, Visited,
+};
 use tokio::{net::lookup_host, time::timeout};
 
-use crate::{ClusterConfig, Signature, codec};
+use crate::{ClusterConfig, Signature, codec, config::Permit, eras::KnownEras};
 
 /// The engine's frames.
 pub(crate) const ENGINE: Channel = Channel(0);
@@ -68,6 +70,31 @@ pub(crate) enum Down {
 pub(crate) struct Credentials {
     pub instance: u64,
     pub permit: Option<Signature>,
+    pub follower: Option<Pass>,
+}
+
+/// What a follower shows. Its name and its address are only for the status.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pass {
+    pub name: String,
+    pub address: String,
+    pub permit: Signature,
+}
+
+impl Credentials {
+    pub fn encode(&self) -> Bytes {
+        codec::encode(self).unwrap_or_default().into()
+    }
+}
+
+impl From<&Permit> for Pass {
+    fn from(permit: &Permit) -> Pass {
+        Pass {
+            name: permit.name.clone(),
+            address: permit.address.clone(),
+            permit: permit.signature,
+        }
+    }
 }
 
 /// Queues `message`. It is not even encoded for a link that would drop it.
@@ -83,14 +110,61 @@ pub(crate) fn config(
     cluster: &ClusterConfig,
     transport: &Arc<dyn Transport>,
     role: Role,
+    known: Arc<KnownEras>,
 ) -> Config {
     let members = (cluster.replicas.iter())
         .map(|member| Member::new(Key(member.key.0), &member.address, transport.clone()));
-    let shared = Cluster::new(cluster.id.0, &cluster.app, cluster.fingerprint().0);
-    let mut config = Config::new(shared, members.collect(), role);
+    let mut config = Config::new(identity(cluster), members.collect(), role);
+    config.history = known;
     config.limits.member_frame = MAX_FRAME_BYTES;
     config.limits.guest_frame = MAX_BUNDLE_BYTES + (4 << 10);
     config
+}
+
+/// What a hello says of `cluster`.
+pub(crate) fn identity(cluster: &ClusterConfig) -> Cluster {
+    Cluster::new(cluster.id.0, &cluster.app, cluster.fingerprint().0).in_era(cluster.era().0)
+}
+
+/// Calls whichever replica is at `address`, and exchanges activations with it. Gives who that
+/// was, and `cluster` with the eras that it told of.
+pub(crate) async fn visit(
+    cluster: &ClusterConfig,
+    transport: &dyn Transport,
+    address: &str,
+) -> Result<(Visited, ClusterConfig), LinkError> {
+    let (known, _news) = KnownEras::new(cluster.chain());
+    let visited =
+        smr_transport::visit(transport, address, &identity(cluster), known.clone()).await?;
+    let chain = known.chain();
+    Ok(match chain.last().charter.era > cluster.era() {
+        true => (visited, cluster.with_chain(chain)),
+        false => (visited, cluster.clone()),
+    })
+}
+
+/// `cluster` in the last era that its replicas know of. It waits for `n - t` of them, or until
+/// all have answered or failed to.
+pub(crate) async fn refresh(cluster: &ClusterConfig, transport: &dyn Transport) -> ClusterConfig {
+    let mut cluster = cluster.clone();
+    'eras: loop {
+        let (asked, mut answers) = (cluster.clone(), 0);
+        let addresses = asked.replicas.iter().map(|member| &member.address);
+        let mut visits =
+            FuturesUnordered::from_iter(addresses.map(|it| visit(&asked, transport, it)));
+        while answers < asked.quorum().live()
+            && let Some(visited) = visits.next().await
+        {
+            match visited {
+                Ok((_, later)) if later.era() > asked.era() => {
+                    cluster = later;
+                    continue 'eras;
+                }
+                visited => answers += usize::from(visited.is_ok()),
+            }
+        }
+        return cluster;
+    }
 }
 
 /// Waits as long as looking up the replicas' names takes. A client that has just started does

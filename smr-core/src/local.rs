@@ -119,7 +119,8 @@ impl<S: StateMachine> LocalCluster<S> {
         let unknown = || StartError::new(format!("there is no replica {index}"));
         let config = self.config(index).ok_or_else(unknown)?.clone();
         let (genesis, transport) = (self.genesis.clone(), join(&self.network, config.key()));
-        let replica = Replica::start_in_folder(config, move || genesis(), transport).await?;
+        let replica =
+            Replica::start_in_folder(config, move || genesis(), (transport, None)).await?;
         self.replicas[index] = Some(replica);
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Callers who have not said who they are yet: few at a time, and not for long.
 
-use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
+use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{
     sync::mpsc,
@@ -8,7 +8,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{Incoming, Key, Listener, Stream, describe, error::Warnings, hello};
+use crate::{
+    Incoming, Key, Listener, Stream, describe,
+    error::Warnings,
+    hello::{self, Claim, Greeter},
+    visit,
+};
 
 /// How long a handshake and the hellos may take.
 pub(crate) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
@@ -24,7 +29,11 @@ pub(crate) struct Caller {
 }
 
 /// Greets up to `limit` callers at a time, and hands on those who get through.
-pub(crate) async fn run(mut listener: Box<dyn Listener>, limit: usize, to: mpsc::Sender<Caller>) {
+pub(crate) async fn run(
+    mut listener: Box<dyn Listener>,
+    (limit, ours): (usize, Arc<Greeter>),
+    to: mpsc::Sender<Caller>,
+) {
     let mut greetings = JoinSet::new();
     let mut waiting = Vec::new();
     let mut warnings = Warnings::default();
@@ -40,7 +49,7 @@ pub(crate) async fn run(mut listener: Box<dyn Listener>, limit: usize, to: mpsc:
                     warnings.warn("unauthenticated", None, message.into());
                 }
                 let origin = incoming.origin;
-                let greeting = timeout(GREETING_TIMEOUT, greet(incoming, to.clone()));
+                let greeting = timeout(GREETING_TIMEOUT, greet(incoming, ours.clone(), to.clone()));
                 let greeting = greetings.spawn(async move {
                     if let Err(error) = greeting.await.unwrap_or_else(|late| Err(late.into())) {
                         tracing::debug!(?origin, %error, "closed a connection before its hello");
@@ -76,12 +85,16 @@ fn evict(waiting: &mut Vec<(Option<SocketAddr>, AbortHandle)>) {
     }
 }
 
-async fn greet(incoming: Incoming, to: mpsc::Sender<Caller>) -> io::Result<()> {
+async fn greet(incoming: Incoming, ours: Arc<Greeter>, to: mpsc::Sender<Caller>) -> io::Result<()> {
     let (key, mut stream) = incoming.handshake.await?;
+    let hello = hello::receive(&mut stream).await?;
+    if let Ok(Claim::Visitor(theirs)) = hello::check(&ours.cluster, &hello) {
+        return visit::host(&mut stream, &*ours.history, (ours.cluster.era(), theirs)).await;
+    }
     let caller = Caller {
         origin: incoming.origin,
         key,
-        hello: hello::receive(&mut stream).await?,
+        hello,
         stream,
     };
     to.send(caller)

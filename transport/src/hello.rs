@@ -6,13 +6,16 @@
 use std::{
     hash::{BuildHasher, RandomState},
     io,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::{LinkError, Stream, error::printable};
+use crate::{History, LinkError, Stream, error::printable};
 
 /// Changes whenever two releases would misread each other's frames.
 const WIRE_VERSION: u32 = 2;
@@ -22,6 +25,11 @@ const WELCOME: u8 = 0;
 const REFUSED: u8 = 1;
 const FULL: u8 = 2;
 const DUPLICATE: u8 = 3;
+const ERA: u8 = 4;
+
+const MEMBER: u8 = 0;
+const GUEST: u8 = 1;
+const VISITOR: u8 = 2;
 
 /// Tells a member's call from every other that it makes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +46,8 @@ pub(crate) enum Claim<'a> {
     Member(Serial),
     /// With its credentials.
     Guest(&'a [u8]),
+    /// It wants no link, or is in another era: this one.
+    Visitor(u64),
 }
 
 /// What a caller who gets in is told.
@@ -46,6 +56,8 @@ pub(crate) enum Welcome {
     Plain,
     /// Another process uses the caller's key too.
     Duplicate,
+    /// It gets no link. The replica is in this era, and the two exchange what they know of eras.
+    Era(u64),
 }
 
 /// What both ends of a link must agree on.
@@ -54,6 +66,7 @@ pub struct Cluster {
     id: [u8; 32],
     app: String,
     fingerprint: [u8; 32],
+    era: u64,
 }
 
 impl Cluster {
@@ -64,7 +77,18 @@ impl Cluster {
             id,
             app,
             fingerprint,
+            era: 0,
         }
+    }
+
+    /// The same cluster after `era` changes of its configuration. The fingerprint is the last one's.
+    #[must_use]
+    pub fn in_era(self, era: u64) -> Cluster {
+        Cluster { era, ..self }
+    }
+
+    pub(crate) fn era(&self) -> u64 {
+        self.era
     }
 
     fn difference(&self, caller: &Cluster) -> Option<String> {
@@ -75,7 +99,7 @@ impl Cluster {
             Some(format!(
                 "the caller runs the app {theirs:?}, and the replica runs {ours:?}"
             ))
-        } else if self.fingerprint != caller.fingerprint {
+        } else if (self.era, caller.era) == (0, 0) && self.fingerprint != caller.fingerprint {
             Some("the two have different copies of cluster.toml; give them the same".into())
         } else {
             None
@@ -85,7 +109,8 @@ impl Cluster {
 
 /// Writes the hellos of one endpoint.
 pub(crate) struct Greeter {
-    cluster: Cluster,
+    pub cluster: Cluster,
+    pub history: Arc<dyn History>,
     /// A guest has them, and a member has none.
     credentials: Option<Bytes>,
     process: u64,
@@ -93,9 +118,10 @@ pub(crate) struct Greeter {
 }
 
 impl Greeter {
-    pub fn new(cluster: Cluster, credentials: Option<Bytes>) -> Greeter {
+    pub fn new(cluster: Cluster, history: Arc<dyn History>, credentials: Option<Bytes>) -> Greeter {
         Greeter {
             cluster,
+            history,
             credentials,
             process: RandomState::new().hash_one(std::process::id()),
             calls: AtomicU64::new(0),
@@ -114,11 +140,20 @@ impl Greeter {
     }
 }
 
+pub(crate) fn of_visitor(cluster: &Cluster) -> Bytes {
+    write(cluster, Claim::Visitor(cluster.era))
+}
+
 fn write(cluster: &Cluster, claim: Claim) -> Bytes {
     let mut body = WIRE_VERSION.to_le_bytes().to_vec();
     body.put_slice(&cluster.id);
     body.put_slice(&cluster.fingerprint);
-    body.put_u8(matches!(claim, Claim::Guest(_)).into());
+    body.put_u64_le(cluster.era);
+    body.put_u8(match claim {
+        Claim::Member(_) => MEMBER,
+        Claim::Guest(_) => GUEST,
+        Claim::Visitor(_) => VISITOR,
+    });
     body.put_u16_le(cluster.app.len() as u16);
     body.put_slice(cluster.app.as_bytes());
     match claim {
@@ -127,6 +162,7 @@ fn write(cluster: &Cluster, claim: Claim) -> Bytes {
             body.put_u64_le(serial.number);
         }
         Claim::Guest(credentials) => body.put_slice(credentials),
+        Claim::Visitor(_) => {}
     }
     body.into()
 }
@@ -144,16 +180,19 @@ pub(crate) fn check<'a>(ours: &Cluster, hello: &'a [u8]) -> Result<Claim<'a>, St
     }
     let (id, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
     let (fingerprint, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
-    let (&[guest, low, high], rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
+    let (era, rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
+    let (&[kind, low, high], rest) = rest.split_first_chunk().ok_or(MALFORMED)?;
     let len = u16::from_le_bytes([low, high]).into();
     let (app, rest) = rest.split_at_checked(len).ok_or(MALFORMED)?;
-    let theirs = Cluster::new(*id, &String::from_utf8_lossy(app), *fingerprint);
+    let theirs = Cluster::new(*id, &String::from_utf8_lossy(app), *fingerprint)
+        .in_era(u64::from_le_bytes(*era));
     if let Some(difference) = ours.difference(&theirs) {
         return Err(difference);
     }
-    match (guest, rest.as_chunks()) {
-        (1.., _) => Ok(Claim::Guest(rest)),
-        (0, (&[process, number], [])) => Ok(Claim::Member(Serial {
+    match (kind, rest.as_chunks()) {
+        _ if kind == VISITOR || theirs != *ours => Ok(Claim::Visitor(theirs.era)),
+        (GUEST, _) => Ok(Claim::Guest(rest)),
+        (MEMBER, (&[process, number], [])) => Ok(Claim::Member(Serial {
             process: u64::from_le_bytes(process),
             number: u64::from_le_bytes(number),
         })),
@@ -165,6 +204,7 @@ pub(crate) fn write_verdict(verdict: Result<Welcome, &LinkError>) -> Vec<u8> {
     match verdict {
         Ok(Welcome::Plain) => vec![WELCOME],
         Ok(Welcome::Duplicate) => vec![DUPLICATE],
+        Ok(Welcome::Era(era)) => [&[ERA][..], &era.to_le_bytes()].concat(),
         Err(LinkError::Full) => vec![FULL],
         Err(why) => [&[REFUSED], why.to_string().as_bytes()].concat(),
     }
@@ -174,6 +214,9 @@ pub(crate) fn read_verdict(body: &[u8]) -> Result<Welcome, LinkError> {
     match body {
         [WELCOME] => Ok(Welcome::Plain),
         [DUPLICATE] => Ok(Welcome::Duplicate),
+        &[ERA, a, b, c, d, e, f, g, h] => {
+            Ok(Welcome::Era(u64::from_le_bytes([a, b, c, d, e, f, g, h])))
+        }
         [FULL] => Err(LinkError::Full),
         [] => Err(LinkError::Refused("it gave no verdict".into())),
         [_, why @ ..] => Err(LinkError::Refused(printable(why))),

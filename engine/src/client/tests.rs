@@ -6,8 +6,7 @@ use smr_mvc::{Quorum, ReplicaId};
 
 use super::*;
 use crate::{
-    crypto::{Membership, Signer},
-    id::{Digest, Epoch, Timestamp},
+    id::{Epoch, Timestamp},
     keys::Keypair,
     request::{Request, outputs_digest},
 };

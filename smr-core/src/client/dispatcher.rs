@@ -14,7 +14,7 @@ use smr_engine::{
     client::{ClientCore, ClientOutput, ClientSetup, Completion},
     request::{Manner, Packed},
 };
-use smr_mvc::{Quorum, ReplicaId};
+use smr_mvc::ReplicaId;
 use smr_transport::LinkError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 
@@ -55,13 +55,45 @@ pub(super) struct Query {
     pub ticket: Ticket<Result<Bytes, QueryError>>,
 }
 
-/// The last word on each link, if there has been one.
-pub(super) type Links = Vec<Option<Result<(), LinkError>>>;
+/// Whom a client talks to, in its present era.
+pub(super) struct Links {
+    pub cluster: Arc<ClusterConfig>,
+    pub key: PublicKey,
+    /// The last word on each link, if there has been one.
+    pub states: Vec<Option<Result<(), LinkError>>>,
+}
+
+/// Who a client is, and where.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller<'a> {
+    pub cluster: &'a ClusterConfig,
+    pub key: &'a ClientKey,
+    /// The replica that is cheaper to reach than the others.
+    pub home: Option<ReplicaId>,
+}
+
+impl Caller<'_> {
+    fn setup(self, instance: u64) -> ClientSetup {
+        ClientSetup {
+            members: Arc::new(self.cluster.membership()),
+            signer: Arc::new(self.key.clone()),
+            permit: self.key.permit(),
+            instance,
+            home: self.home,
+        }
+    }
+
+    fn links(self) -> Links {
+        Links {
+            cluster: Arc::new(self.cluster.clone()),
+            key: self.key.public(),
+            states: vec![None; self.cluster.replicas.len()],
+        }
+    }
+}
 
 /// What a handle needs to reach its dispatcher.
 pub(crate) struct Attachment {
-    pub(super) quorum: Quorum,
-    pub(super) key: PublicKey,
     pub(super) calls: mpsc::UnboundedSender<Call>,
     pub(super) links: watch::Receiver<Links>,
 }
@@ -69,6 +101,7 @@ pub(crate) struct Attachment {
 pub(crate) struct Dispatcher {
     core: ClientCore<Ticket<Completion>>,
     calls: mpsc::UnboundedReceiver<Call>,
+    instance: u64,
     abandoned: bool,
     links: watch::Sender<Links>,
     queries: HashMap<QueryId, Query>,
@@ -80,27 +113,13 @@ pub(crate) struct Dispatcher {
 }
 
 impl Dispatcher {
-    /// A dispatcher for the client `instance` of `key`, and the way to it.
-    pub fn new(
-        cluster: &ClusterConfig,
-        key: &ClientKey,
-        instance: u64,
-        home: Option<ReplicaId>,
-    ) -> (Dispatcher, Attachment) {
+    /// A dispatcher for one `instance` of a client, and the way to it.
+    pub fn new(caller: Caller, instance: u64) -> (Dispatcher, Attachment) {
         let (sender, calls) = mpsc::unbounded_channel();
-        let (links, watcher) = watch::channel(vec![None; cluster.replicas.len()]);
-        let mut core = ClientCore::new(ClientSetup {
-            members: Arc::new(cluster.membership()),
-            signer: Arc::new(key.clone()),
-            permit: key.permit(),
+        let (links, watcher) = watch::channel(caller.links());
+        let mut dispatcher = Dispatcher {
+            core: ClientCore::new(caller.setup(instance)),
             instance,
-            home,
-        });
-        for replica in cluster.quorum().replicas() {
-            core.link(Duration::ZERO, replica, false);
-        }
-        let dispatcher = Dispatcher {
-            core,
             calls,
             abandoned: false,
             links,
@@ -110,13 +129,31 @@ impl Dispatcher {
             out: Vec::new(),
             woke_callers: false,
         };
+        dispatcher.unlink(Duration::ZERO, caller.cluster);
         let attachment = Attachment {
-            quorum: cluster.quorum(),
-            key: key.public(),
             calls: sender,
             links: watcher,
         };
         (dispatcher, attachment)
+    }
+
+    /// Goes on in a later era, with no link yet. Commands under way go on; queries end, as the
+    /// replica that they were for has another index now.
+    pub fn enter(&mut self, now: Duration, caller: Caller) {
+        self.links.send_replace(caller.links());
+        self.out.clear();
+        self.core.enter(now, caller.setup(self.instance));
+        self.unlink(now, caller.cluster);
+        let why = format!("the cluster has entered era {}", caller.cluster.era());
+        for (_, query) in self.queries.drain() {
+            query.finish(Err(QueryError::Unreachable(why.clone())));
+        }
+    }
+
+    fn unlink(&mut self, now: Duration, cluster: &ClusterConfig) {
+        for replica in cluster.quorum().replicas() {
+            self.core.link(now, replica, false);
+        }
     }
 
     /// Takes the calls that wait, and says whether there was news.
@@ -143,7 +180,7 @@ impl Dispatcher {
                 Call::Query(query) => {
                     self.last_query.0 = self.last_query.0.wrapping_add(1);
                     if matches!(
-                        self.links.borrow().get(query.to.index()),
+                        self.links.borrow().states.get(query.to.index()),
                         Some(Some(Ok(())))
                     ) {
                         self.out.push(query.message(self.last_query));
@@ -176,7 +213,7 @@ impl Dispatcher {
             }
         }
         self.links.send_modify(|links| {
-            if let Some(link) = links.get_mut(replica.index()) {
+            if let Some(link) = links.states.get_mut(replica.index()) {
                 *link = Some(state);
             }
         });

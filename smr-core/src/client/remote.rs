@@ -3,8 +3,10 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use smr_engine::{
+    charter::Objection,
     client::Completion,
-    request::{Manner, Packed},
+    era::Amendment,
+    request::{Manner, Packed, Wish, tag},
 };
 use smr_mvc::{Quorum, ReplicaId};
 use smr_transport::{LinkError, Tls, Transport};
@@ -19,7 +21,8 @@ use super::{
     task,
 };
 use crate::{
-    ClientKey, ClusterConfig, Error, PublicKey, Status,
+    ClientKey, ClusterConfig, Era, Error, PublicKey, Status, codec,
+    config::Member,
     link::{MAX_QUERY_BYTES, QUERIES_PER_LINK, STATUS_SERVICE, WATCH_LIFETIME, WATCH_SERVICE},
 };
 
@@ -44,8 +47,6 @@ pub struct Remote {
 }
 
 struct Shared {
-    quorum: Quorum,
-    key: PublicKey,
     calls: mpsc::UnboundedSender<Call>,
     links: watch::Receiver<Links>,
     budget: Arc<Semaphore>,
@@ -66,24 +67,39 @@ impl Remote {
         key: &ClientKey,
         transport: Arc<dyn Transport>,
     ) -> Result<Remote, Error> {
-        task::spawn(cluster, key, &transport).map(Remote::attach)
+        task::spawn(cluster, key, transport, None).map(Remote::attach)
+    }
+
+    /// Like [`new`](Self::new), to `hosts` in place of the voters: followers, say. An index is
+    /// then a place in that list, in every era. It takes queries only.
+    pub fn among(
+        cluster: &ClusterConfig,
+        key: &ClientKey,
+        hosts: &[Member],
+    ) -> Result<Remote, Error> {
+        let tls = Tls::new(&key.secret()).map_err(|cause| Error::Unreachable(cause.to_string()))?;
+        Remote::among_over(cluster, key, hosts, Arc::new(tls))
+    }
+
+    /// The same, over a transport that speaks as `key`.
+    pub(crate) fn among_over(
+        cluster: &ClusterConfig,
+        key: &ClientKey,
+        hosts: &[Member],
+        transport: Arc<dyn Transport>,
+    ) -> Result<Remote, Error> {
+        Quorum::new(hosts.len()).map_err(|cause| Error::Unreachable(cause.to_string()))?;
+        task::spawn(cluster, key, transport, Some(hosts.to_vec())).map(Remote::attach)
     }
 
     pub(crate) fn attach(attachment: Attachment) -> Remote {
-        let Attachment {
-            quorum,
-            key,
-            calls,
-            links,
-        } = attachment;
+        let Attachment { calls, links } = attachment;
         let places = |_| Arc::new(Semaphore::new(QUERIES_PER_LINK));
         let shared = Arc::new(Shared {
-            quorum,
-            key,
             calls,
             links,
             budget: Arc::new(Semaphore::new(BUDGET)),
-            queries: quorum.replicas().map(places).collect(),
+            queries: (0..Quorum::MAX_REPLICAS).map(places).collect(),
             watches: Arc::new(Semaphore::new(WATCHES)),
         });
         Remote {
@@ -98,9 +114,55 @@ impl Remote {
         Remote { timeout, ..self }
     }
 
-    /// The cluster's size.
+    /// The cluster's size, in the last era that this client has learned of.
     pub fn quorum(&self) -> Quorum {
-        self.shared.quorum
+        self.shared.links.borrow().cluster.quorum()
+    }
+
+    /// That era.
+    pub fn era(&self) -> Era {
+        self.shared.links.borrow().cluster.era()
+    }
+
+    /// The cluster in that era. [Save it](ClusterConfig::update_file), and the next start needs
+    /// none of the earlier voters.
+    pub fn cluster(&self) -> Arc<ClusterConfig> {
+        self.shared.links.borrow().cluster.clone()
+    }
+
+    /// Waits until this client has learned of a later era than `known`, and gives the cluster
+    /// in that. `None` if the client has stopped.
+    pub async fn after(&self, known: Era) -> Option<Arc<ClusterConfig>> {
+        let mut links = self.shared.links.clone();
+        let later = links.wait_for(|links| links.cluster.era() > known).await;
+        Some(later.ok()?.cluster.clone())
+    }
+
+    /// Has the log close the era with `amendment`. That takes no permit if this client's key is an
+    /// administrator's. It also succeeds if the amendment's charter is in force already.
+    pub(crate) async fn amend(
+        &self,
+        amendment: &Amendment,
+    ) -> Result<Result<(), Objection>, Error> {
+        let (mut packed, wish) = (Vec::new(), Wish::Amend);
+        Packed::push(&mut packed, &amendment.encode());
+        let manner = Manner {
+            wish,
+            ..Manner::default()
+        };
+        let done = self
+            .submit((Road::Log, manner), Packed(packed.into()), 1)
+            .await;
+        if let Some((error, _)) = done.failure {
+            return Err(error);
+        }
+        let output = done
+            .outputs
+            .items()
+            .next()
+            .and_then(|it| it.strip_prefix(&[tag::OK]));
+        let verdict = output.and_then(|output| codec::decode(output).ok());
+        verdict.ok_or_else(|| Error::BadOutput("its output is no verdict on a charter".into()))
     }
 
     /// What `replica` says of itself.
@@ -120,7 +182,8 @@ impl Remote {
         service: &str,
         request: Vec<u8>,
     ) -> Result<Vec<u8>, QueryError> {
-        let Some(places) = self.shared.queries.get(replica.index()) else {
+        let places = self.shared.queries.get(replica.index());
+        let Some(places) = places.filter(|_| self.quorum().contains(replica)) else {
             return Err(QueryError::Failed(format!("there is no replica {replica}")));
         };
         let size = service.len() + request.len();
@@ -177,22 +240,30 @@ impl Remote {
     }
 
     pub(super) fn key(&self) -> PublicKey {
-        self.shared.key
+        self.shared.links.borrow().key
     }
 
     /// Waits until enough replicas are linked for a command to go through.
     pub(super) async fn connected(&self) -> Result<(), Error> {
-        let (n, needed) = (self.quorum().n(), self.quorum().strong());
-        let up = |links: &Links| links.iter().flatten().filter(|link| link.is_ok()).count();
-        let hopeless = |links: &Links| {
+        let size = |links: &Links| (links.states.len(), links.cluster.quorum().strong());
+        let up = |links: &Links| {
+            links
+                .states
+                .iter()
+                .flatten()
+                .filter(|link| link.is_ok())
+                .count()
+        };
+        let is_settled = |links: &Links| {
             let refused = |link: &&_| matches!(link, Some(Err(LinkError::Refused(_))));
-            n - links.iter().filter(refused).count() < needed
+            let (n, needed) = size(links);
+            up(links) >= needed || n - links.states.iter().filter(refused).count() < needed
         };
         let mut links = self.shared.links.clone();
-        let settled = links.wait_for(|links| up(links) >= needed || hopeless(links));
         // However the wait ends, the links say the rest.
-        timeout(self.timeout, settled).await.ok();
+        timeout(self.timeout, links.wait_for(is_settled)).await.ok();
         let links = links.borrow();
+        let (n, needed) = size(&links);
         if up(&links) >= needed {
             return Ok(());
         }
@@ -201,7 +272,7 @@ impl Remote {
             Some(Err(why)) => Some(format!("replica {index}: {why}")),
             None => Some(format!("replica {index}: no answer yet")),
         };
-        let causes: Vec<_> = links.iter().enumerate().filter_map(cause).collect();
+        let causes: Vec<_> = links.states.iter().enumerate().filter_map(cause).collect();
         let causes = causes.join("; ");
         Err(Error::Unreachable(format!(
             "it takes {needed} of the {n} replicas ({causes})"

@@ -11,7 +11,7 @@ use smr_engine::{
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Remote;
-use crate::{Notification, Position, ReplicaId, codec, link::MAX_PREFIX_BYTES};
+use crate::{Era, Notification, Position, ReplicaId, codec, link::MAX_PREFIX_BYTES};
 
 /// The pause after a replica has failed to answer, or has answered with nothing.
 const PAUSE: Duration = Duration::from_millis(200);
@@ -37,6 +37,8 @@ pub struct Subscription {
     /// Topics must also start with this. Replicas are told only so much of a long prefix.
     prefix: Bytes,
     merger: Merger,
+    /// That of the replicas whose words the merger holds.
+    era: Era,
     asking: FuturesUnordered<Asking>,
     /// Since when a correct replica is known to lack what comes next, and where that is.
     lacking_since: Option<(Position, Instant)>,
@@ -44,9 +46,13 @@ pub struct Subscription {
 
 impl Subscription {
     pub(super) fn new(remote: Remote, prefix: Bytes, from: Position) -> Subscription {
-        let told = prefix.slice(..prefix.len().min(MAX_PREFIX_BYTES));
+        let (told, cluster) = (
+            prefix.slice(..prefix.len().min(MAX_PREFIX_BYTES)),
+            remote.cluster(),
+        );
         Subscription {
-            merger: Merger::new(remote.quorum(), told, from),
+            merger: Merger::new(cluster.quorum(), told, from),
+            era: cluster.era(),
             asking: FuturesUnordered::new(),
             lacking_since: None,
             remote,
@@ -57,8 +63,15 @@ impl Subscription {
     /// Waits for the next notification, however long that takes. Dropping the future loses none.
     /// After a [`Gap`], every call gives that again.
     pub async fn next(&mut self) -> Result<Notification, Gap> {
-        let quorum = self.remote.quorum();
         loop {
+            let cluster = self.remote.cluster();
+            if cluster.era() != self.era {
+                // Words count within one era, so the new voters are asked from the same place.
+                *self =
+                    Subscription::new(self.remote.clone(), self.prefix.clone(), self.position());
+                continue;
+            }
+            let quorum = cluster.quorum();
             while let Some(notification) = self.merger.pop() {
                 if notification.topic.starts_with(&self.prefix) {
                     return Ok(notification);
@@ -83,8 +96,10 @@ impl Subscription {
             } else {
                 self.asking.next().await
             };
-            let (replica, excerpt) = answered.ok_or(Gap { from })?;
-            self.merger.record(replica, excerpt);
+            if self.remote.era() == self.era {
+                let (replica, excerpt) = answered.ok_or(Gap { from })?;
+                self.merger.record(replica, excerpt);
+            }
         }
     }
 

@@ -98,6 +98,10 @@ impl Signer for ClientKey {
     fn verify_recurring(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
         self.pair.verify_recurring(key, digest, signature)
     }
+
+    fn is_usable(&self, key: &PublicKey) -> bool {
+        self.pair.is_usable(key)
+    }
 }
 
 pub(super) fn random() -> Result<[u8; 32], Error> {

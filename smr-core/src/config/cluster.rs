@@ -1,9 +1,17 @@
 //! `cluster.toml`: the public facts that replicas and clients share.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
 
 use serde::Deserialize;
-use smr_engine::{crypto::Membership, keys};
+use smr_engine::{
+    charter::{self, Charter, Voter, WrappedShare},
+    crypto::Membership,
+    era::Chain,
+    keys::{self, Keypair},
+};
 use smr_mvc::{CoinPublic, Quorum};
 use toml::Spanned;
 
@@ -13,9 +21,12 @@ use super::{
     ranges,
     value::{Hex, Setting, Size, Time, split_host},
 };
-use crate::{Digest, PublicKey, Rules};
+use crate::{Digest, Era, PublicKey, Rules};
 
 /// Who is in a cluster, where they are, and the rules that they share.
+///
+/// Its fields are those of its last [era](Self::era). Past the first, administrators have signed
+/// them, so changing any but an address has no effect.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClusterConfig {
@@ -35,6 +46,12 @@ pub struct ClusterConfig {
     pub replicas_as_clients: bool,
     pub(super) quorum: Quorum,
     pub(super) coin: Hex,
+    /// If there are none, the authority is the only one.
+    pub(super) administrators: BTreeSet<PublicKey>,
+    /// Past the first era.
+    pub(super) chain: Option<Chain>,
+    /// Where this reader finds replicas, by name, if not where their charter says.
+    pub(super) addresses: BTreeMap<String, String>,
 }
 
 /// One replica, as others know it.
@@ -46,6 +63,27 @@ pub struct Member {
     pub key: PublicKey,
     /// The `host:port` at which peers and clients reach it.
     pub address: String,
+    /// What operators call it. Those of `init` are `replica-i`.
+    #[serde(default)]
+    pub name: String,
+    /// Its wrapped share of a coin that came of a ceremony.
+    pub(super) share: Option<Digest>,
+}
+
+impl Member {
+    pub(crate) fn new(name: &str, address: &str, key: PublicKey) -> Member {
+        Member {
+            key,
+            address: address.into(),
+            name: name.into(),
+            share: None,
+        }
+    }
+
+    /// The name of the replica at `index`, if its file gives none.
+    pub(super) fn usual_name(index: usize) -> String {
+        format!("replica-{index}")
+    }
 }
 
 #[derive(Deserialize)]
@@ -61,6 +99,18 @@ struct ClusterFile {
     replicas_as_clients: Option<bool>,
     #[serde(default)]
     rules: RulesFile,
+    #[serde(default)]
+    administrators: Vec<Spanned<PublicKey>>,
+    #[serde(default)]
+    addresses: BTreeMap<String, Spanned<String>>,
+    #[serde(default)]
+    activations: Vec<ActivationFile>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ActivationFile {
+    proof: Spanned<Hex>,
 }
 
 #[derive(Default, Deserialize)]
@@ -85,23 +135,36 @@ impl ClusterConfig {
         ClusterConfig::parse(&Source { path, text })
     }
 
-    fn parse(source: &Source) -> Result<ClusterConfig, Error> {
+    pub(super) fn parse(source: &Source) -> Result<ClusterConfig, Error> {
         let file: ClusterFile = source.parse(source.versioned_table()?)?;
         let quorum = Quorum::new(file.replicas.get_ref().len())
             .map_err(|cause| source.error(file.replicas.span(), cause))?;
         let mut replicas = Vec::new();
-        for member in file.replicas.into_inner() {
+        for mut member in file.replicas.into_inner() {
+            if member.get_ref().name.is_empty() {
+                member.get_mut().name = Member::usual_name(replicas.len());
+            }
             check_member(member.get_ref(), &replicas)
                 .map_err(|cause| source.error(member.span(), cause))?;
             replicas.push(member.into_inner());
         }
-        let mut others = file.clients.iter().chain(&file.authority);
+        let mut others = file
+            .clients
+            .iter()
+            .chain(&file.authority)
+            .chain(&file.administrators);
         if let Some(key) = others.find(|key| !keys::is_usable(key.get_ref())) {
             return Err(source.error(key.span(), NOT_A_KEY));
         }
         CoinPublic::from_bytes(&file.coin.get_ref().0)
             .map_err(|cause| source.error(file.coin.span(), format!("`coin`: {cause}")))?;
-        Ok(ClusterConfig {
+        let mut addresses = BTreeMap::new();
+        for (name, address) in file.addresses {
+            check_address(address.get_ref())
+                .map_err(|cause| source.error(address.span(), cause))?;
+            addresses.insert(name, address.into_inner());
+        }
+        let first = ClusterConfig {
             id: file.id,
             app: file.app,
             replicas,
@@ -111,7 +174,81 @@ impl ClusterConfig {
             replicas_as_clients: file.replicas_as_clients.unwrap_or(true),
             quorum,
             coin: file.coin.into_inner(),
-        })
+            administrators: file
+                .administrators
+                .into_iter()
+                .map(Spanned::into_inner)
+                .collect(),
+            chain: None,
+            addresses,
+        };
+        // Any key can check the signatures of others.
+        let (mut chain, checker) = (first.chain(), Keypair::from_secret([0; 32]));
+        for (era, ActivationFile { proof }) in (1..).map(Era).zip(file.activations) {
+            let cause = match chain.learn(&proof.get_ref().0, &checker) {
+                Ok(_) if chain.last().charter.era == era => continue,
+                Ok(_) => "it is out of order".into(),
+                Err(cause) => cause.to_string(),
+            };
+            return Err(source.error(
+                proof.span(),
+                format!("the activation of era {era}: {cause}"),
+            ));
+        }
+        Ok(first.with_chain(chain))
+    }
+
+    /// A cluster of `app` in its first era.
+    pub(crate) fn from_charter(app: &str, members: &Membership) -> ClusterConfig {
+        let charter = &members.charter;
+        let member = |voter: &Voter| Member {
+            share: voter.share.map(|share| Digest(share.0)),
+            ..Member::new(&voter.name, &voter.address, voter.key)
+        };
+        let is_implied = charter.administrators.iter().eq(&charter.authority);
+        ClusterConfig {
+            id: charter.cluster,
+            app: app.into(),
+            replicas: charter.voters.iter().map(member).collect(),
+            rules: charter.rules.clone(),
+            clients: charter.clients.clone(),
+            authority: charter.authority,
+            replicas_as_clients: charter.replicas_as_clients,
+            quorum: members.quorum,
+            coin: Hex(charter.coin.to_vec()),
+            administrators: match is_implied {
+                true => BTreeSet::new(),
+                false => charter.administrators.clone(),
+            },
+            chain: None,
+            addresses: BTreeMap::new(),
+        }
+    }
+
+    /// The same cluster, in the era that `chain` ends in.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_chain(&self, chain: Chain) -> ClusterConfig {
+        let mut cluster = ClusterConfig {
+            addresses: self.addresses.clone(),
+            ..ClusterConfig::from_charter(&self.app, chain.last())
+        };
+        for member in &mut cluster.replicas {
+            if let Some(address) = self.addresses.get(&member.name) {
+                member.address.clone_from(address);
+            }
+        }
+        cluster.chain = Some(chain).filter(|chain| chain.activations().len() > 0);
+        cluster
+    }
+
+    /// The cluster with `hosts` in its voters' places, for a client that asks those.
+    pub(crate) fn among(&self, hosts: &[Member]) -> ClusterConfig {
+        ClusterConfig {
+            replicas: hosts.to_vec(),
+            quorum: Quorum::new(hosts.len()).unwrap_or(self.quorum),
+            ..self.clone()
+        }
     }
 
     /// The cluster's size.
@@ -119,30 +256,66 @@ impl ClusterConfig {
         self.quorum
     }
 
-    /// The keys, as the engine takes them.
+    /// How often its charter has changed, as far as this copy knows.
+    pub fn era(&self) -> Era {
+        let last = self.chain.as_ref().map(Chain::last);
+        last.map_or(Era(0), |last| last.charter.era)
+    }
+
+    /// The keys of which a majority signs a change.
+    pub fn administrators(&self) -> BTreeSet<PublicKey> {
+        match self.administrators.is_empty() {
+            true => self.authority.into_iter().collect(),
+            false => self.administrators.clone(),
+        }
+    }
+
+    /// The keys that get in nowhere.
+    pub fn revoked(&self) -> BTreeSet<PublicKey> {
+        self.membership().charter.revoked
+    }
+
+    /// All its eras.
+    #[doc(hidden)]
+    pub fn chain(&self) -> Chain {
+        (self.chain.clone()).unwrap_or_else(|| Chain::new(self.membership()))
+    }
+
+    /// The keys of its last era, as the engine takes them.
     #[doc(hidden)]
     pub fn membership(&self) -> Membership {
-        let replicas: Vec<_> = self.replicas.iter().map(|member| member.key).collect();
-        let mut clients = self.clients.clone();
-        if self.replicas_as_clients {
-            clients.extend(&replicas);
+        if let Some(chain) = &self.chain {
+            return Membership::clone(chain.last());
         }
-        Membership {
-            cluster: self.id,
-            quorum: self.quorum,
-            replicas,
-            clients,
+        let voter = |member: &Member| Voter {
+            name: member.name.clone(),
+            key: member.key,
+            address: member.address.clone(),
+            share: member.share.map(|share| WrappedShare(share.0)),
+        };
+        let charter = Charter {
+            voters: self.replicas.iter().map(voter).collect(),
+            coin: self.coin.0.clone().into(),
+            rules: self.rules.clone(),
+            administrators: self.administrators(),
             authority: self.authority,
-        }
+            clients: self.clients.clone(),
+            replicas_as_clients: self.replicas_as_clients,
+            ..Charter::first(self.id, [])
+        };
+        Membership::new(charter, self.quorum)
     }
 
     /// A hash of all that must be equal at every replica: everything but the addresses.
     pub fn fingerprint(&self) -> Digest {
         let members = self.membership();
+        if self.chain.is_some() {
+            return members.era;
+        }
         let replicas: Vec<u8> = members.replicas.iter().flat_map(|key| key.0).collect();
         let clients: Vec<u8> = members.clients.iter().flat_map(|key| key.0).collect();
         let rules = self.rules.compared();
-        Digest::of(
+        let dealt = Digest::of(
             "smr cluster 1",
             &[
                 &self.id.0,
@@ -153,16 +326,35 @@ impl ClusterConfig {
                 self.authority.as_ref().map_or(&[], |key| &key.0),
                 rules.map(u128::to_le_bytes).as_flattened(),
             ],
-        )
+        );
+        let shares = self.replicas.iter().filter_map(|member| member.share);
+        let shares = Vec::from_iter(shares.flat_map(|share| share.0));
+        let administrators = Vec::from_iter(self.administrators.iter().flat_map(|key| key.0));
+        match shares.is_empty() && administrators.is_empty() {
+            true => dealt,
+            false => Digest::of("smr cluster 2", &[&dealt.0, &shares, &administrators]),
+        }
     }
 }
 
 const NOT_A_KEY: &str = "this is not an Ed25519 public key; copy it again";
 
+pub(crate) fn check_address(address: &str) -> Result<(), String> {
+    match split_host(address)?.1 {
+        Some(_) => Ok(()),
+        None => Err(format!("the address {address:?} needs a port")),
+    }
+}
+
 pub(super) fn check_member(member: &Member, earlier: &[Member]) -> Result<(), String> {
-    let address = &member.address;
-    if split_host(address)?.1.is_none() {
-        Err(format!("the address {address:?} needs a port"))
+    let (name, address) = (&member.name, &member.address);
+    check_address(address)?;
+    if !charter::is_name(name) {
+        Err(format!(
+            "a name has 1 to 64 letters, digits, `-`, `_` and `.`, and {name:?} does not"
+        ))
+    } else if let Some(other) = earlier.iter().position(|other| other.name == *name) {
+        Err(format!("replica {other} has the name {name} too"))
     } else if !keys::is_usable(&member.key) {
         Err(NOT_A_KEY.into())
     } else if let Some(other) = earlier.iter().position(|other| other.key == member.key) {

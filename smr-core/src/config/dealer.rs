@@ -103,10 +103,8 @@ impl Deal {
 
         let mut members = Vec::new();
         for (key, place) in keys.iter().zip(places) {
-            let member = Member {
-                key: key.public(),
-                address: place.address.clone(),
-            };
+            let name = Member::usual_name(members.len());
+            let member = Member::new(&name, &place.address, key.public());
             check_member(&member, &members).map_err(Error::new)?;
             members.push(member);
         }
@@ -120,6 +118,9 @@ impl Deal {
             replicas_as_clients: true,
             quorum,
             coin: Hex(coin.to_bytes().to_vec()),
+            administrators: Default::default(),
+            chain: None,
+            addresses: Default::default(),
         };
         let replicas = (quorum.replicas().zip(places).zip(keys).zip(shares))
             .map(|(((replica, place), key), share)| ReplicaConfig {
@@ -129,7 +130,9 @@ impl Deal {
                 data: format!("replica-{replica}/data").into(),
                 tuning: Tuning::default(),
                 key,
-                coin_share: Hex(share.to_bytes().to_vec()),
+                coin_share: Some(Hex(share.to_bytes().to_vec())),
+                permit: None,
+                activations: None,
                 source: Source::default(),
             })
             .collect();

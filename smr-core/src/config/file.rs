@@ -14,7 +14,7 @@ use toml::{
     de::{DeTable, Deserializer},
 };
 
-use super::VERSION;
+use super::{ERAS_VERSION, VERSION};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
@@ -146,10 +146,10 @@ impl Source {
         })?;
         let span = version.span();
         match self.parse_value::<u32>(version)? {
-            VERSION => Ok(table),
+            VERSION..=ERAS_VERSION => Ok(table),
             other => Err(self.error(
                 span,
-                format!("this release reads version {VERSION}, not {other}; upgrade smr"),
+                format!("this release reads versions {VERSION} to {ERAS_VERSION}, not {other}; upgrade smr"),
             )),
         }
     }
@@ -176,6 +176,15 @@ impl Source {
     /// `path`, taken as relative to this file.
     pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// The file `name` beside this one. Unless this is a `config.toml`, its own name goes first,
+    /// as other replicas' files may share the folder.
+    pub fn beside(&self, name: &str) -> PathBuf {
+        match self.path.file_stem().filter(|stem| *stem != "config") {
+            Some(stem) => self.resolve(format!("{}.{name}", stem.display())),
+            None => self.resolve(name),
+        }
     }
 
     /// The parser's own display quotes the line, which may hold a secret.

@@ -1,22 +1,23 @@
 //! Writes a new cluster's folder, and key files. Nothing here overwrites.
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions},
-    io::{self, ErrorKind, Write},
+    fs::{self, DirBuilder, File},
+    io,
     net::{Ipv6Addr, SocketAddr},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use bytesize::ByteSize;
-use smr_engine::store::FIRST_START;
+use smr_engine::{era::Chain, store::FIRST_START};
 
-use super::{ClientKey, ClusterConfig, Error, ReplicaConfig, VERSION, dealer::Deal};
-use crate::{OnDivergence, OnLoss, Rules, Tuning};
-
-const PUBLIC: u32 = 0o644;
-const PRIVATE: u32 = 0o600;
+use super::{
+    ClientKey, ClusterConfig, ERAS_VERSION, Error, Member, ReplicaConfig, VERSION,
+    dealer::Deal,
+    text::{PRIVATE, PUBLIC, create, create_new, quoted},
+};
+use crate::{Era, OnDivergence, OnLoss, Rules, Tuning};
 
 impl Deal {
     /// Writes the cluster into `dir`, with data folders that have never been used.
@@ -49,7 +50,7 @@ impl Deal {
         fs::create_dir_all(dir).map_err(failed)?;
         let staging = tempfile::tempdir_in(dir).map_err(failed)?;
         let staged = |name: &str| -> PathBuf { staging.path().join(name) };
-        let cluster = cluster_text(&self.cluster);
+        let cluster = self.cluster.to_text();
         let mut write_all = || {
             for config in &self.replicas {
                 let home = staged(&folder(config));
@@ -82,33 +83,24 @@ impl Deal {
 }
 
 impl ClusterConfig {
-    /// Its `cluster.toml`.
-    pub(crate) fn to_text(&self) -> String {
-        cluster_text(self)
+    /// Its `cluster.toml`: the first era, and the activation of each later one.
+    pub fn to_text(&self) -> String {
+        let Some(chain) = &self.chain else {
+            return cluster_text(self, VERSION);
+        };
+        let first = ClusterConfig {
+            addresses: self.addresses.clone(),
+            ..ClusterConfig::from_charter(&self.app, chain.first())
+        };
+        cluster_text(&first, ERAS_VERSION) + &activations_text(chain, Era(0))
     }
 }
 
 impl ClientKey {
     /// Writes a new key file that only its owner can read. It never overwrites.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
-        let path = path.as_ref();
-        create(path, PRIVATE, &key_text(self)).map_err(|cause| match cause.kind() {
-            ErrorKind::AlreadyExists => {
-                Error::in_file(path, "it already exists, and is never overwritten")
-            }
-            _ => Error::in_file(path, format!("cannot write it: {cause}")),
-        })
+        create_new(path.as_ref(), PRIVATE, &key_text(self))
     }
-}
-
-fn create(path: &Path, mode: u32, text: &str) -> io::Result<()> {
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .mode(mode)
-        .open(path)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()
 }
 
 fn key_text(key: &ClientKey) -> String {
@@ -126,16 +118,39 @@ fn key_text(key: &ClientKey) -> String {
 // The files have dotted keys and no table headers, so that a line can be
 // uncommented, or a key or a table appended, and mean what it seems to.
 
-fn cluster_text(cluster: &ClusterConfig) -> String {
-    let replicas: String = (cluster.replicas.iter())
-        .map(|m| {
-            format!(
-                "  {{ address = {}, key = \"{}\" }},\n",
-                quoted(&m.address),
-                m.key
-            )
+/// It has at least that `version`, and a higher one only if it needs that.
+fn cluster_text(cluster: &ClusterConfig, version: u32) -> String {
+    let extras = |(index, member): (usize, &Member)| {
+        let name = Some(&member.name).filter(|name| **name != Member::usual_name(index));
+        let name = name.map(|name| format!(", name = {}", quoted(name)));
+        let share = member.share.map(|share| format!(", share = \"{share}\""));
+        name.unwrap_or_default() + &share.unwrap_or_default()
+    };
+    let extras = Vec::from_iter(cluster.replicas.iter().enumerate().map(extras));
+    let replicas: String = (cluster.replicas.iter().zip(&extras))
+        .map(|(member, extra)| {
+            let (address, key) = (quoted(&member.address), member.key);
+            format!("  {{ address = {address}, key = \"{key}\"{extra} }},\n")
         })
         .collect();
+    let mut later = String::new();
+    if !cluster.administrators.is_empty() {
+        let keys = cluster
+            .administrators
+            .iter()
+            .map(|key| format!("  \"{key}\",\n"));
+        later += &format!(
+            "\n# A majority signs each change.\nadministrators = [\n{}]\n",
+            String::from_iter(keys)
+        );
+    }
+    for (name, address) in &cluster.addresses {
+        later += &format!("addresses.{} = {}\n", quoted(name), quoted(address));
+    }
+    let version = match later.is_empty() && extras.iter().all(String::is_empty) {
+        true => version,
+        false => ERAS_VERSION,
+    };
     let clients: String = (cluster.clients.iter())
         .map(|key| format!("\n  \"{key}\",\n"))
         .collect();
@@ -144,11 +159,11 @@ fn cluster_text(cluster: &ClusterConfig) -> String {
         .map(|key| format!("authority = \"{key}\"\n"));
     format!(
         "# Public. All but the addresses must be the same at every replica.\n\
-         version = {VERSION}\nid = \"{}\"\napp = {}\ncoin = \"{}\"\n\n\
+         version = {version}\nid = \"{}\"\napp = {}\ncoin = \"{}\"\n\n\
          # By index, with the addresses at which peers and clients reach them.\n\
          replicas = [\n{replicas}]\n\n\
          # Who may send commands: keys with a permit from the authority, listed keys, replicas.\n\
-         {}clients = [{clients}]\nreplicas_as_clients = {}\n\n{}",
+         {}clients = [{clients}]\nreplicas_as_clients = {}\n\n{}{later}",
         cluster.id,
         quoted(&cluster.app),
         hex::encode(&cluster.coin.0),
@@ -156,6 +171,25 @@ fn cluster_text(cluster: &ClusterConfig) -> String {
         cluster.replicas_as_clients,
         settings(rule_lines(&cluster.rules), rule_lines(&Rules::default())),
     )
+}
+
+/// The activations of the eras after `known`. Only these have table headers, and they come last.
+pub(super) fn activations_text(chain: &Chain, known: Era) -> String {
+    let mut text = String::new();
+    for activation in chain.activations() {
+        let charter = &activation.amendment.charter;
+        if charter.era > known {
+            let voters = charter.voters.iter();
+            let voters = voters.map(|voter| format!("#   {} at {}\n", voter.name, voter.address));
+            text += &format!(
+                "\n# Era {} replaces all above. Its voters are:\n{}[[activations]]\nproof = \"{}\"\n",
+                charter.era,
+                String::from_iter(voters),
+                hex::encode(activation.encode())
+            );
+        }
+    }
+    text
 }
 
 fn replica_text(config: &ReplicaConfig) -> String {
@@ -174,7 +208,7 @@ fn replica_text(config: &ReplicaConfig) -> String {
          # Only the peers' port asks for a key. \"*:port\" listens on every interface.\n{binds}\n{}",
         config.replica,
         hex::encode(config.key.secret()),
-        hex::encode(&config.coin_share.0),
+        hex::encode(config.coin_share.as_ref().map_or(&[][..], |share| &share.0)),
         settings(
             tuning_lines(&config.tuning),
             tuning_lines(&Tuning::default())
@@ -239,8 +273,4 @@ fn tuning_lines(tuning: &Tuning) -> [String; 10] {
 
 fn time(duration: Duration) -> String {
     format!("\"{}\"", humantime::format_duration(duration))
-}
-
-fn quoted(text: &str) -> String {
-    toml::Value::from(text).to_string()
 }

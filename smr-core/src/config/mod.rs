@@ -3,21 +3,31 @@
 //! `init` writes them. All are TOML, in UTF-8 or UTF-16, and a relative path in
 //! one is relative to that file.
 
+mod card;
 mod client;
 mod cluster;
 #[doc(hidden)]
 pub mod dealer;
 mod file;
 mod folder;
-pub(crate) mod ranges;
+mod keyring;
 mod replica;
+mod shelf;
+pub(crate) mod text;
+mod update;
 mod value;
 
+pub use card::{Card, Permit};
 pub use client::ClientKey;
 pub use cluster::{ClusterConfig, Member};
 pub use file::{Error, read_text, read_toml};
+pub(crate) use keyring::Keys;
 pub use replica::{Listen, ReplicaConfig};
+pub(crate) use smr_engine::ranges;
 pub use value::size;
 
-/// The format of all configuration files.
+/// The format of configuration files that the first release could have written.
 const VERSION: u32 = 1;
+
+/// That of a `cluster.toml` or `config.toml` with keys that came with eras.
+const ERAS_VERSION: u32 = 2;

@@ -12,22 +12,30 @@ use serde::{
     Deserialize,
     de::{DeserializeOwned, IntoDeserializer},
 };
-use smr_mvc::{Coin, CoinPublic, CoinSecret, ReplicaId, ThresholdCoin};
+use smr_engine::{
+    Host,
+    era::{Chain, Premises},
+    store::{Disk, Folder},
+};
+use smr_mvc::ReplicaId;
 use toml::Spanned;
 
 use super::{
-    ClientKey, ClusterConfig, Error,
+    ClientKey, ClusterConfig, Error, Permit,
     file::{Source, unknown_key},
+    keyring::{Keys, dealt_coin},
     ranges,
+    shelf::Shelf,
     value::{Bind, Hex, Secret, Setting, Time, duration},
 };
-use crate::{OnDivergence, OnLoss, Tuning};
+use crate::{Era, OnDivergence, OnLoss, Tuning};
 
 /// All that one replica needs to start. `Debug` shows no secret.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ReplicaConfig {
-    /// Its index.
+    /// Its index in the last era of `cluster`. One that does not vote there has the index after
+    /// the last voter's.
     pub replica: ReplicaId,
     /// Its cluster.
     pub cluster: ClusterConfig,
@@ -38,7 +46,11 @@ pub struct ReplicaConfig {
     /// Its own settings.
     pub tuning: Tuning,
     pub(super) key: ClientKey,
-    pub(super) coin_share: Hex,
+    /// Its share of a dealt coin.
+    pub(super) coin_share: Option<Hex>,
+    pub(super) permit: Option<Permit>,
+    /// The folder of its activations, unless it has no file to put that beside.
+    pub(super) activations: Option<PathBuf>,
     pub(super) source: Source,
 }
 
@@ -55,13 +67,14 @@ pub struct Listen {
 }
 
 /// The keys of [`ReplicaFile`]. Any other table is the application's.
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "version",
     "replica",
     "secret_key",
     "coin_share",
     "cluster",
     "data",
+    "activations",
     "listen",
     "tuning",
     "recovery",
@@ -70,11 +83,12 @@ const KEYS: [&str; 9] = [
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ReplicaFile {
-    replica: Spanned<usize>,
+    replica: Setting<usize>,
     secret_key: Spanned<Secret>,
-    coin_share: Spanned<Hex>,
+    coin_share: Setting<Hex>,
     cluster: Option<PathBuf>,
     data: Option<PathBuf>,
+    activations: Option<PathBuf>,
     listen: ListenFile,
     #[serde(default)]
     tuning: TuningFile,
@@ -144,28 +158,20 @@ impl ReplicaConfig {
         let file: ReplicaFile = source.parse(table)?;
         source.expect_private();
 
-        let cluster_path = match file.cluster {
+        let cluster_path = match &file.cluster {
             Some(path) => source.resolve(path),
             None => find_cluster(&source),
         };
-        let cluster = ClusterConfig::load(&cluster_path)?;
-        let (index, shown) = (*file.replica.get_ref(), cluster_path.display());
-        let mut members = cluster.quorum.replicas().zip(&cluster.replicas);
-        let Some((replica, member)) = members.nth(index) else {
-            let message = format!("{shown} has no replica {index}; they count from 0");
-            return Err(source.error(file.replica.span(), message));
-        };
-        drop(members);
-        let key = ClientKey::from_secret(file.secret_key.get_ref().0);
-        if key.public() != member.key {
-            let message = format!(
-                "wrong key: `secret_key` does not match the key of replica {index} in {shown}; \
-                 both files must come from one `init`"
-            );
-            return Err(source.error(file.secret_key.span(), message));
+        if file.replica.is_none() && cluster_path.try_exists().is_ok_and(|exists| !exists) {
+            let why = "this host is in no cluster yet; `join` makes it follow one";
+            return Err(Error::in_file(&source.path, why));
         }
+        let cluster = ClusterConfig::load(&cluster_path)?;
+        let key = ClientKey::from_secret(file.secret_key.get_ref().0);
+        check_dealt(&source, &file, (&cluster, &cluster_path), &key)?;
+        let permit = source.beside(PERMIT);
         let config = ReplicaConfig {
-            replica,
+            replica: ReplicaId::default(),
             cluster,
             listen: Listen {
                 peers: file.listen.peers.0,
@@ -175,13 +181,79 @@ impl ReplicaConfig {
             data: source.resolve(file.data.unwrap_or_else(|| "data".into())),
             tuning: tuning(&source, file.tuning, file.recovery)?,
             key,
-            coin_share: file.coin_share.get_ref().clone(),
+            coin_share: file.coin_share.map(Spanned::into_inner),
+            permit: permit.exists().then(|| Permit::load(permit)).transpose()?,
+            activations: Some(match file.activations {
+                Some(path) => source.resolve(path),
+                None => source.beside("activations"),
+            }),
             source,
-        };
-        match config.coin() {
-            Ok(_) => Ok(config),
-            Err(cause) => Err(config.source.error(file.coin_share.span(), cause)),
         }
+        .in_stored_era();
+        let (chain, key) = (config.cluster.chain(), config.key.public());
+        if config.permit.is_none() && !chain.eras().any(|era| era.replicas.contains(&key)) {
+            let message = format!(
+                "wrong key: `secret_key` is no replica's in {}, and there is no {PERMIT}; `join` \
+                 makes this host a follower",
+                cluster_path.display()
+            );
+            return Err(config.source.error(file.secret_key.span(), message));
+        }
+        Ok(config)
+    }
+
+    /// Takes in the activations that the replica has stored, and its seat in the last era.
+    fn in_stored_era(self) -> ReplicaConfig {
+        let (mut chain, keys) = (self.cluster.chain(), self.keys());
+        let data = Folder::read_only(&self.data).map(|it| Arc::new(it) as Arc<dyn Disk>);
+        let disks = Vec::from_iter(self.shelf().into_iter().chain(data));
+        Host::read_chain(&mut chain, disks, Arc::new(self.key.clone()));
+        // A seat takes no disk.
+        let premises = self.premises(keys.clone(), Arc::new(Shelf(self.data.clone())));
+        let seat = premises.seat(&chain.last().charter);
+        self.seated(chain, seat.me, keys.choose(seat.signer.public()))
+    }
+
+    /// This configuration in the era that `chain` ends in, where it is `replica` and holds `key`.
+    pub(crate) fn seated(&self, chain: Chain, replica: ReplicaId, key: ClientKey) -> ReplicaConfig {
+        let cluster = match chain.last().era == self.cluster.membership().era {
+            true => self.cluster.clone(),
+            false => self.cluster.with_chain(chain),
+        };
+        ReplicaConfig {
+            replica,
+            cluster,
+            key,
+            ..self.clone()
+        }
+    }
+
+    /// Its secrets.
+    pub(crate) fn keys(&self) -> Arc<Keys> {
+        let next = self
+            .activations
+            .as_ref()
+            .map(|_| self.source.beside(NEXT_KEY));
+        Arc::new(Keys::new(self.key.clone(), next, self.coin_share.clone()))
+    }
+
+    /// The machine that has those `keys`, with its data on `disk`.
+    pub(crate) fn premises(&self, keys: Arc<Keys>, disk: Arc<dyn Disk>) -> Premises {
+        Premises {
+            keys,
+            disk,
+            may_follow: self.permit.is_some(),
+        }
+    }
+
+    /// Where its activations go, besides the data folder.
+    pub(crate) fn shelf(&self) -> Option<Arc<dyn Disk>> {
+        Some(Arc::new(Shelf(self.activations.clone()?)))
+    }
+
+    /// What lets it follow.
+    pub(crate) fn permit(&self) -> Option<&Permit> {
+        self.permit.as_ref()
     }
 
     /// Reads the application's table `[name]`, or gives the default if there is none.
@@ -210,19 +282,50 @@ impl ReplicaConfig {
         }
     }
 
-    /// The replica's own key.
+    /// The replica's own key: the one that the last era of its cluster names, if it holds two.
     pub fn key(&self) -> &ClientKey {
         &self.key
     }
+}
 
-    /// The replica's share of the coin.
-    pub(crate) fn coin(&self) -> Result<Arc<dyn Coin>, Error> {
-        let wrong = |cause| Error::new(format!("wrong key: `coin_share`: {cause}"));
-        let public = CoinPublic::from_bytes(&self.cluster.coin.0).map_err(wrong)?;
-        let secret = CoinSecret::from_bytes(&self.coin_share.0).map_err(wrong)?;
-        let coin = ThresholdCoin::new(public, self.replica, secret).map_err(wrong)?;
-        Ok(Arc::new(coin))
+/// The file beside `config.toml` that lets a host follow.
+pub(crate) const PERMIT: &str = "permit.toml";
+
+/// The one that holds the key which is to replace `secret_key`.
+pub(crate) const NEXT_KEY: &str = "next.key";
+
+/// Checks that the keys which `init` dealt are those of the replica's place in the first era.
+fn check_dealt(
+    source: &Source,
+    file: &ReplicaFile,
+    (cluster, path): (&ClusterConfig, &Path),
+    key: &ClientKey,
+) -> Result<(), Error> {
+    let Some(place) = &file.replica else {
+        return Ok(());
+    };
+    let (first, index, shown) = (
+        cluster.chain().first().clone(),
+        *place.get_ref(),
+        path.display(),
+    );
+    let Some((replica, listed)) = first.quorum.replicas().zip(&first.replicas).nth(index) else {
+        let message = format!("{shown} has no replica {index}; they count from 0");
+        return Err(source.error(place.span(), message));
+    };
+    if key.public() != *listed {
+        let message = format!(
+            "wrong key: `secret_key` does not match the key of replica {index} in {shown}; \
+             both files must come from one `init`"
+        );
+        return Err(source.error(file.secret_key.span(), message));
     }
+    let missing = || Error::in_file(&source.path, "missing key `coin_share`");
+    let share = file.coin_share.as_ref().ok_or_else(missing)?;
+    let wrong = |cause| source.error(share.span(), format!("wrong key: `coin_share`: {cause}"));
+    dealt_coin(&first.charter.coin, replica, share.get_ref())
+        .map(drop)
+        .map_err(wrong)
 }
 
 fn is_typo(name: &str, known: &str) -> bool {
@@ -243,7 +346,8 @@ fn find_cluster(source: &Source) -> PathBuf {
         return copy;
     }
     if let (Ok(ours), Ok(theirs)) = (ClusterConfig::load(&copy), ClusterConfig::load(&shared))
-        && ours != theirs
+        // A copy from before a change will do, as the replica has the activations.
+        && ours.with_chain(ours.chain().up_to(Era(0))) != theirs.with_chain(theirs.chain().up_to(Era(0)))
     {
         tracing::warn!(
             "using {}; {} differs from it, so replace that copy before the folder goes to a host",

@@ -189,7 +189,7 @@ impl Operator {
                 ruling,
                 ticket,
                 replica,
-                &self.cluster.id,
+                &self.cluster.membership().era,
                 self.key_for(replica)?,
             );
             let request = codec::encode(&order).ok()?;

@@ -11,10 +11,10 @@ use std::{
     time::Duration,
 };
 
-use smr_engine::{Engine, Input, Now, Order, Output, client::ToClient};
+use smr_engine::{Host, Input, Now, Order, Output, client::ToClient};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Monitor, switch::Switch, worker::Worker};
+use super::{Monitor, switch::Switch, watchdog::Watchdog, wiring::Wiring, worker::Worker};
 use crate::alarm::{self, Alarm, Clock};
 
 /// The most closures that wait for the driver's thread.
@@ -26,7 +26,8 @@ pub(super) type Tamper = Box<dyn FnMut(&mut Vec<Output>) + Send>;
 pub(super) type Inspection = Box<dyn FnOnce(&mut Driver) + Send>;
 
 pub(super) struct Driver {
-    pub engine: Engine,
+    pub host: Host,
+    wiring: Wiring,
     pub tamper: Option<Tamper>,
     switch: Switch,
     worker: Worker,
@@ -50,14 +51,15 @@ pub(super) struct Controls {
 
 impl Driver {
     pub fn new(
-        (engine, clock): (Engine, Clock),
-        switch: Switch,
+        (host, clock): (Host, Clock),
+        (wiring, switch): (Wiring, Switch),
         worker: Worker,
         monitor: Monitor,
         controls: Controls,
     ) -> Driver {
         Driver {
-            engine,
+            host,
+            wiring,
             tamper: None,
             switch,
             worker,
@@ -74,11 +76,26 @@ impl Driver {
     /// Runs until it is stopped, or says why it cannot go on.
     pub async fn run(mut self) -> Result<(), String> {
         loop {
-            self.turn();
-            alarm::wait(|context| self.gather(context)).await;
-            if let Some(end) = self.end.take() {
-                return end;
+            let tuning = self.wiring.present().borrow().tuning.clone();
+            let watchdog =
+                Watchdog::spawn(self.host.engine().lookout(), self.monitor.clone(), &tuning);
+            let _watchdog = watchdog.map_err(|cause| format!("cannot start a thread: {cause}"))?;
+            loop {
+                self.turn();
+                if self.host.settle(self.clock.now()) {
+                    break;
+                }
+                alarm::wait(|context| self.gather(context)).await;
+                if let Some(end) = self.end.take() {
+                    return end;
+                }
             }
+            let ((endpoint, config), now) =
+                (self.wiring.connect(&self.host)?, self.clock.elapsed());
+            self.switch =
+                self.switch
+                    .into_era(now, (endpoint, &config), self.host.members().clone());
+            self.visited = true;
         }
     }
 
@@ -111,7 +128,8 @@ impl Driver {
             return true;
         }
         let now = self.read_clock();
-        let mut news = self.switch.gather(context, now.elapsed, &self.engine);
+        let mut news = self.switch.gather(context, now.elapsed, self.host.engine());
+        news |= self.wiring.gather(context, &mut self.host, now);
         if let Poll::Ready(done) = self.worker.poll(context) {
             match done {
                 Some(done) => self.switch.inputs.push(Input::Done(done)),
@@ -130,33 +148,34 @@ impl Driver {
     }
 
     fn deadline(&self) -> Duration {
-        if self.engine.wants_commit() || !self.switch.inputs.is_empty() {
+        if self.host.engine().wants_commit() || !self.switch.inputs.is_empty() {
             return Duration::ZERO;
         }
-        self.engine.deadline().min(self.switch.deadline())
+        self.host.engine().deadline().min(self.switch.deadline())
     }
 
     fn turn(&mut self) {
         let now = self.read_clock();
-        self.switch.run_client(now.elapsed, &self.engine);
+        self.switch.run_client(now.elapsed, self.host.engine());
         let (inputs, visited) = (self.switch.take_inputs(), mem::take(&mut self.visited));
-        if !inputs.is_empty() || self.engine.deadline() <= now.elapsed || visited {
-            let outputs = self.engine.step(now, inputs);
+        if !inputs.is_empty() || self.host.engine().deadline() <= now.elapsed || visited {
+            let outputs = self.host.engine_mut().step(now, inputs);
             self.dispatch(outputs);
         }
         // Callers whose results have come share this thread, and should not wait out a sync.
         self.put_off = self.switch.take_woke_callers() && !self.put_off;
-        if self.engine.wants_commit() && !self.put_off {
+        if self.host.engine().wants_commit() && !self.put_off {
             self.switch.flush();
             let now = self.clock.now();
-            let outputs = self.engine.commit(now);
+            let outputs = self.host.engine_mut().commit(now);
             let took = self.clock.elapsed().saturating_sub(now.elapsed);
             self.dispatch(outputs);
             self.monitor.tell(|observer| observer.synced(took));
         }
-        self.switch.notify(now.elapsed, &self.engine);
+        self.switch.notify(now.elapsed, self.host.engine());
         self.switch.flush();
-        let mut status = self.engine.status();
+        let mut status = self.host.status(now);
+        status.followers = self.switch.followers(self.host.engine());
         for peer in &mut status.peers {
             peer.duplicated = self.switch.is_duplicated(peer.replica);
         }
@@ -192,6 +211,6 @@ impl Driver {
                 }
             }
         }
-        self.switch.run_client(now, &self.engine);
+        self.switch.run_client(now, self.host.engine());
     }
 }

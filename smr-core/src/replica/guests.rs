@@ -3,21 +3,47 @@
 use std::{collections::HashMap, sync::Arc};
 
 use smr_engine::{
+    charter,
     crypto::{Membership, Signer},
     request::Session,
 };
 use smr_transport::{Admit, Guest, Key};
 
-use crate::{PublicKey, codec, link::Credentials};
+use crate::{
+    PublicKey, codec,
+    link::{Credentials, Pass},
+};
 
 /// Admits the keys that may sign commands. A replica's key gets in even where it may
-/// not sign, so that its operator can ask for status and backups.
+/// not sign, so that its operator can ask for status and backups. So does an administrator's, and
+/// a follower's.
 pub(super) fn admit(members: Arc<Membership>, signer: Arc<dyn Signer>) -> Admit {
     Box::new(move |key, credentials| {
         let key = PublicKey(key.0);
-        let Credentials { permit, .. } =
-            codec::decode(credentials).map_err(|_| "the client's credentials are malformed")?;
-        if members.replicas.contains(&key) || members.admits(&*signer, &key, permit.as_ref()) {
+        let Credentials {
+            permit, follower, ..
+        } = codec::decode(credentials).map_err(|_| "the client's credentials are malformed")?;
+        if members.is_revoked(&key) {
+            return Err(format!("the key {key} is revoked"));
+        }
+        if let Some(Pass {
+            name,
+            address,
+            permit,
+        }) = follower
+        {
+            let is_fit = charter::is_name(&name) && charter::is_address(&address);
+            return match is_fit && members.admits_follower(&*signer, &key, &permit) {
+                true => Ok(()),
+                false => Err(format!(
+                    "the key {key} has no valid permit to follow; issue one with `admit --follower`"
+                )),
+            };
+        }
+        if members.replicas.contains(&key)
+            || members.charter.administrators.contains(&key)
+            || members.admits(&*signer, &key, permit.as_ref())
+        {
             return Ok(());
         }
         Err(format!(
@@ -35,11 +61,14 @@ pub(super) struct Guests {
 }
 
 impl Guests {
-    pub fn join(&mut self, guest: Guest, key: Key, credentials: &[u8]) {
-        if let Ok(Credentials { instance, .. }) = codec::decode(credentials) {
-            self.names.insert(guest, (PublicKey(key.0), instance));
-            self.routes.insert((PublicKey(key.0), instance), guest);
-        }
+    /// Gives the guest's pass, if it is a follower.
+    pub fn join(&mut self, guest: Guest, key: Key, credentials: &[u8]) -> Option<Pass> {
+        let Credentials {
+            instance, follower, ..
+        } = codec::decode(credentials).ok()?;
+        self.names.insert(guest, (PublicKey(key.0), instance));
+        self.routes.insert((PublicKey(key.0), instance), guest);
+        follower
     }
 
     pub fn leave(&mut self, guest: Guest) {

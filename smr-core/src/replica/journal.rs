@@ -70,6 +70,7 @@ impl Journal {
         let peer = match event {
             Event::PeerFault { peer, .. } => Some(*peer),
             Event::Certified(_) => return debug!("{event}"),
+            Event::Entered { .. } => return info!("{event}"),
             _ => None,
         };
         let kind = (discriminant(event), peer);
@@ -98,6 +99,12 @@ impl Journal {
             }
             _ => warn!(left_out, "{event}"),
         }
+    }
+
+    /// For a new era, whose replicas have other indexes.
+    pub fn forget_peers(&mut self) {
+        self.links.clear();
+        self.clocks.clear();
     }
 
     pub fn order(&mut self, order: &Order) {

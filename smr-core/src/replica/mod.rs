@@ -4,10 +4,12 @@ mod driver;
 #[cfg(test)]
 mod embedding_tests;
 mod folder;
+mod followers;
 mod guests;
 mod journal;
 mod monitor;
 mod orders;
+mod port;
 mod services;
 mod start;
 mod switch;
@@ -15,27 +17,28 @@ mod switch;
 mod tests;
 mod watchdog;
 mod watchers;
+mod wiring;
 mod worker;
 
 use std::{fmt, marker::PhantomData, path::PathBuf, sync::Arc, thread};
 
-use smr_engine::{Application, Engine, Output, Ruling, store::Disk};
+use smr_engine::{Application, Engine, Output, Ruling, era::Premises, store::Disk};
 use smr_transport::{Tls, Transport};
 use tokio::{
     runtime::Handle,
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     task::JoinHandle,
 };
 
 use self::{
     driver::{Controls, Driver, Inspection, MAX_INSPECTIONS},
-    orders::Orders,
     services::Registry,
     start::{End, Plan, Started, cannot},
+    wiring::Rekey,
 };
 use crate::{
-    Client, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine, config::ranges,
-    link::ORDER_SERVICE,
+    Client, ClientKey, ClusterConfig, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine,
+    config::ranges,
 };
 
 pub(crate) use self::monitor::Observer;
@@ -67,7 +70,6 @@ pub struct Replica<S: StateMachine> {
     started: Started,
     inspector: Inspector<S>,
     registry: Registry,
-    orders: Orders,
     disk: Arc<dyn Disk>,
     /// Where the disk's files are, if it is known to be a plain folder.
     folder: Option<PathBuf>,
@@ -83,40 +85,50 @@ impl<S: StateMachine> Replica<S> {
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
     ) -> Result<Replica<S>, StartError> {
-        let tls = Tls::new(&config.key().secret()).map_err(cannot("set up TLS"))?;
-        Replica::start_in_folder(config, genesis, Arc::new(tls)).await
+        let tls = |key: &ClientKey| Ok(Arc::new(Tls::new(&key.secret())?) as Arc<dyn Transport>);
+        let transport = tls(config.key()).map_err(cannot("set up TLS"))?;
+        Replica::start_in_folder(config, genesis, (transport, Some(Box::new(tls)))).await
     }
 
     pub(crate) async fn start_in_folder(
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
-        transport: Arc<dyn Transport>,
+        transport: (Arc<dyn Transport>, Rekey),
     ) -> Result<Replica<S>, StartError> {
         let (disk, folder) = (Arc::new(folder::open(&config.data)?), config.data.clone());
-        let mut replica = Replica::start_with(config, genesis, transport, disk).await?;
-        replica.folder = Some(folder);
-        Ok(replica)
+        let app = Application::new(genesis);
+        Replica::start_on(config, app, transport, (disk, Some(folder))).await
     }
 
     /// Like [`start`](Self::start), with a [`transport`](crate::transport) and a
-    /// [`disk`](crate::disk) of your choice. The transport must speak as `config.key()`.
+    /// [`disk`](crate::disk) of your choice. The transport must speak as `config.key()`. So
+    /// when a change puts another of its keys in force, the replica stops, to be started again.
     pub async fn start_with(
         config: ReplicaConfig,
         genesis: impl Fn() -> S + Send + Sync + 'static,
         transport: Arc<dyn Transport>,
         disk: Arc<dyn Disk>,
     ) -> Result<Replica<S>, StartError> {
+        let app = Application::new(genesis);
+        Replica::start_on(config, app, (transport, None), (disk, None)).await
+    }
+
+    async fn start_on(
+        config: ReplicaConfig,
+        app: Application,
+        (transport, rekey): (Arc<dyn Transport>, Rekey),
+        (disk, folder): (Arc<dyn Disk>, Option<PathBuf>),
+    ) -> Result<Replica<S>, StartError> {
         ranges::check(&config.cluster.rules, &config.tuning).map_err(StartError::new)?;
         let (inspector, inspections) = mpsc::channel(MAX_INSPECTIONS);
         let (stopper, stop) = oneshot::channel();
         let registry = Registry::default();
-        let orders = Orders::new(&config, inspector.clone());
-        let served = orders.clone();
-        registry.insert(ORDER_SERVICE, move |_, order| served.clone().receive(order));
         let plan = Plan {
             config: config.clone(),
-            app: Application::new(genesis),
+            app,
             transport,
+            rekey,
+            inspector: inspector.clone(),
             disk: disk.clone(),
             registry: registry.clone(),
             outside: Handle::try_current().map_err(StartError::new)?,
@@ -130,9 +142,8 @@ impl<S: StateMachine> Replica<S> {
             started: started.await.map_err(panicked)??,
             inspector: Inspector(inspector, PhantomData),
             registry,
-            orders,
             disk,
-            folder: None,
+            folder,
             stop: Some(stopper),
             thread: Some(thread),
             end,
@@ -148,6 +159,21 @@ impl<S: StateMachine> Replica<S> {
     /// The configuration that it started with.
     pub fn config(&self) -> &ReplicaConfig {
         &self.config
+    }
+
+    /// Its cluster, in the era that it is in now.
+    pub fn cluster(&self) -> ClusterConfig {
+        self.started.present.borrow().cluster.clone()
+    }
+
+    /// Its configuration as of that era: its index, its key and its cluster.
+    pub(crate) fn present(&self) -> watch::Receiver<Arc<ReplicaConfig>> {
+        self.started.present.clone()
+    }
+
+    /// Its keys and its disk, whatever the era.
+    pub(crate) fn premises(&self) -> Premises {
+        self.started.premises.clone()
     }
 
     /// A client that signs with the replica's key and shares its links. Like any
@@ -223,12 +249,15 @@ impl<S: StateMachine> Replica<S> {
     ///
     /// It gives `false`, and does nothing, if the replica no longer waits on `loss`.
     pub async fn accept_loss(&self, loss: &PendingLoss) -> bool {
-        self.orders.give(Ruling::Accept, loss.ticket).await
+        self.started.orders.give(Ruling::Accept, loss.ticket).await
     }
 
     /// Takes `loss` out of this replica's status. It gives `false` if that does not list it.
     pub async fn acknowledge_loss(&self, loss: &Loss) -> bool {
-        self.orders.give(Ruling::Acknowledge, loss.ticket).await
+        self.started
+            .orders
+            .give(Ruling::Acknowledge, loss.ticket)
+            .await
     }
 
     /// Waits until the replica has stopped by itself, which takes a panic outside
@@ -316,7 +345,7 @@ impl<S: StateMachine> Inspector<S> {
     where
         R: Send + 'static,
     {
-        self.visit(|driver| work(&mut driver.engine)).await
+        self.visit(|driver| work(driver.host.engine_mut())).await
     }
 
     /// Asks the cluster for a checkpoint soon, even if it is idle.

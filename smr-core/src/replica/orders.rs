@@ -2,34 +2,31 @@
 
 use std::sync::Arc;
 
-use smr_engine::{Order, Ruling, crypto::Membership};
-use tokio::sync::{mpsc, oneshot};
+use smr_engine::{Order, Ruling};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::driver::{Driver, Inspection};
-use crate::{ClientKey, Digest, ReplicaConfig, ReplicaId, codec};
+use crate::{Digest, ReplicaConfig, codec};
 
 #[derive(Clone)]
 pub(super) struct Orders {
-    me: ReplicaId,
-    members: Arc<Membership>,
-    key: ClientKey,
+    present: watch::Receiver<Arc<ReplicaConfig>>,
     driver: mpsc::Sender<Inspection>,
 }
 
 impl Orders {
-    pub fn new(config: &ReplicaConfig, driver: mpsc::Sender<Inspection>) -> Orders {
-        Orders {
-            me: config.replica,
-            members: Arc::new(config.cluster.membership()),
-            key: config.key().clone(),
-            driver,
-        }
+    pub fn new(
+        present: watch::Receiver<Arc<ReplicaConfig>>,
+        driver: mpsc::Sender<Inspection>,
+    ) -> Orders {
+        Orders { present, driver }
     }
 
     /// Takes an order that a client carries. Only its signature counts, not who that client is.
     pub async fn receive(self, request: Vec<u8>) -> Result<Vec<u8>, String> {
         let order: Order = codec::decode(&request).map_err(|_| "the order is malformed")?;
-        if !order.binds(self.me, &self.members, &self.key) {
+        let config = self.present.borrow().clone();
+        if !order.binds(config.replica, &config.cluster.membership(), config.key()) {
             return Err("the order is signed by neither the authority nor this replica".into());
         }
         match self.deliver(order).await {
@@ -42,14 +39,16 @@ impl Orders {
 
     /// Gives an order under the replica's own key, and says whether its ticket is current.
     pub async fn give(&self, ruling: Ruling, ticket: Digest) -> bool {
-        let order = Order::sign(ruling, ticket, self.me, &self.members.cluster, &self.key);
+        let config = self.present.borrow().clone();
+        let era = config.cluster.membership().era;
+        let order = Order::sign(ruling, ticket, config.replica, &era, config.key());
         self.deliver(order).await
     }
 
     async fn deliver(&self, order: Order) -> bool {
         let (reply, current) = oneshot::channel();
         let deliver = move |driver: &mut Driver| {
-            let status = driver.engine.status();
+            let status = driver.host.engine().status();
             let current = match order.ruling {
                 Ruling::Accept => {
                     (status.pending_loss).is_some_and(|pending| pending.ticket == order.ticket)

@@ -104,6 +104,11 @@ impl Services {
         }
     }
 
+    /// The same services, with no query under way.
+    pub fn emptied(self) -> Services {
+        Services::new(self.registry, self.runtime)
+    }
+
     /// Starts on a query, or says why not.
     pub fn start(
         &mut self,

@@ -7,21 +7,22 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit};
-use smr_engine::{Application, Engine, Setup, store::Disk};
-use smr_transport::{Endpoint, Limits, Role, Transport};
+use smr_engine::{Application, Host, HostSetup, era::Premises, store::Disk};
+use smr_transport::{Limits, Transport};
 use tokio::{
     runtime::{self, Handle},
-    sync::{oneshot, watch},
+    sync::{mpsc, oneshot, watch},
     task::{JoinError, unconstrained},
 };
 
 use super::{
     Monitor,
-    driver::{Controls, Driver},
-    guests,
+    driver::{Controls, Driver, Inspection},
+    orders::Orders,
+    port::Port,
     services::{Registry, Services},
-    switch::Switch,
-    watchdog::Watchdog,
+    switch::{Switch, caller},
+    wiring::{Rekey, Wiring},
     worker::Worker,
 };
 use crate::{Remote, ReplicaConfig, alarm::Clock, client::dispatcher::Dispatcher, link};
@@ -47,7 +48,10 @@ pub(super) struct Plan {
     pub config: ReplicaConfig,
     pub app: Application,
     pub transport: Arc<dyn Transport>,
+    pub rekey: Rekey,
     pub disk: Arc<dyn Disk>,
+    /// The way to the driver, for the service that takes orders.
+    pub inspector: mpsc::Sender<Inspection>,
     pub registry: Registry,
     /// Where services run.
     pub outside: Handle,
@@ -59,6 +63,10 @@ pub(super) struct Started {
     pub monitor: Monitor,
     pub remote: Remote,
     pub runtime: Handle,
+    pub orders: Orders,
+    /// The configuration as of its present era.
+    pub present: watch::Receiver<Arc<ReplicaConfig>>,
+    pub premises: Premises,
 }
 
 /// Why the driver ended. It is set when its threads have let go of the port and the folder.
@@ -87,17 +95,11 @@ impl Plan {
         };
         let _span = tracing::error_span!("replica", id = self.config.replica.get()).entered();
         let why = runtime.block_on(async {
-            let tuning = self.config.tuning.clone();
             let (driver, parts) = match self.open(worker).await {
                 Ok(opened) => opened,
                 Err(error) => return Err(fail(started, error)),
             };
             let monitor = parts.monitor.clone();
-            let watchdog = Watchdog::spawn(driver.engine.lookout(), monitor.clone(), &tuning);
-            let _watchdog = match watchdog.map_err(cannot("start the replica's threads")) {
-                Ok(watchdog) => watchdog,
-                Err(error) => return Err(fail(started, error)),
-            };
             // If the caller has given up, the driver finds its orders closed.
             started.send(Ok(parts)).ok();
             // The driver paces itself; a write must not wait for the runtime's budget.
@@ -112,52 +114,56 @@ impl Plan {
     }
 
     async fn open(self, worker: Worker) -> Result<(Driver, Started), StartError> {
-        let (me, config) = (self.config.replica, self.config);
-        let (members, signer) = (Arc::new(config.cluster.membership()), config.key().clone());
+        let config = self.config;
         let address = config.listen.peers.to_string();
-        let listener = self.transport.listen(&address).await;
-        let role = Role::Member {
-            index: me.index(),
-            listeners: vec![listener.map_err(cannot(&format!("listen on {address}")))?],
-            admit: guests::admit(members.clone(), Arc::new(signer.clone())),
-        };
-        let mut links = link::config(&config.cluster, &self.transport, role);
+        let port = Port::listen(&address, self.transport).await;
+        let port = port.map_err(cannot(&format!("listen on {address}")))?;
+        let (mut limits, keys) = (Limits::default(), config.keys());
         fit(
-            &mut links.limits,
-            members.quorum.n(),
+            &mut limits,
+            config.cluster.quorum().n(),
             getrlimit(Resource::Nofile).current,
         )?;
-
-        let setup = Setup {
-            me,
-            members: members.clone(),
-            rules: config.cluster.rules.clone(),
+        let premises = config.premises(keys.clone(), self.disk);
+        let setup = HostSetup {
+            chain: config.cluster.chain(),
+            premises: premises.clone(),
+            shelf: config.shelf(),
             tuning: config.tuning.clone(),
-            signer: Arc::new(signer),
-            coin: config.coin().map_err(StartError::new)?,
-            disk: self.disk,
             app: self.app,
             seed: link::fresh().map_err(StartError)?,
         };
         let clock = Clock::start();
-        let engine = Engine::open(setup, clock.now())
+        let host = Host::open(setup, clock.now())
             .map_err(|cause| StartError(format!("{}: {cause}", config.data.display())))?;
 
         let instance = link::fresh().map_err(StartError)?;
-        let (dispatcher, attachment) =
-            Dispatcher::new(&config.cluster, config.key(), instance, Some(me));
-        let remote = Remote::attach(attachment);
-        let monitor = Monitor::new(engine.status());
+        let mut wiring = Wiring::new((config, keys), (port, self.rekey), limits, instance);
+        let (endpoint, config) = wiring.connect(&host).map_err(StartError)?;
+        let (dispatcher, attachment) = Dispatcher::new(caller(&config), instance);
+        let (remote, present) = (Remote::attach(attachment), wiring.present());
+        let orders = Orders::new(present.clone(), self.inspector);
+        let served = orders.clone();
+        (self.registry).insert(link::ORDER_SERVICE, move |_, order| {
+            served.clone().receive(order)
+        });
+        let monitor = Monitor::new(host.status(clock.now()));
         let watched = monitor.clone();
         self.registry.insert(link::STATUS_SERVICE, move |_, _| {
             let status = serde_json::to_vec(&watched.status());
             async { status.map_err(|cause| cause.to_string()) }
         });
         let services = Services::new(self.registry, self.outside);
-        let switch = Switch::new(me, members, Endpoint::new(links), dispatcher, services);
+        let switch = Switch::new(
+            config.replica,
+            host.members().clone(),
+            endpoint,
+            dispatcher,
+            services,
+        );
         let driver = Driver::new(
-            (engine, clock),
-            switch,
+            (host, clock),
+            (wiring, switch),
             worker,
             monitor.clone(),
             self.controls,
@@ -169,6 +175,9 @@ impl Plan {
                 monitor,
                 remote,
                 runtime,
+                orders,
+                present,
+                premises,
             },
         ))
     }

@@ -19,10 +19,12 @@ use smr_engine::{
 use smr_mvc::ReplicaId;
 use smr_transport::{Channel, Endpoint, Event, Link, LinkError};
 
-use super::{guests::Guests, journal::Journal, services::Services, watchers::Watchers};
+use super::{
+    followers::Followers, guests::Guests, journal::Journal, services::Services, watchers::Watchers,
+};
 use crate::{
-    PublicKey, Timestamp,
-    client::dispatcher::Dispatcher,
+    FollowerStatus, PublicKey, ReplicaConfig, Timestamp,
+    client::dispatcher::{Caller, Dispatcher},
     codec,
     link::{self, Down, Up},
 };
@@ -43,6 +45,7 @@ pub(super) struct Switch {
     members: Arc<Membership>,
     endpoint: Endpoint,
     guests: Guests,
+    followers: Followers,
     dispatcher: Dispatcher,
     services: Services,
     watchers: Watchers,
@@ -54,6 +57,15 @@ pub(super) struct Switch {
     taken: HashMap<Session, (Sequence, Duration)>,
 }
 
+/// A replica as its own client.
+pub(super) fn caller(config: &ReplicaConfig) -> Caller<'_> {
+    Caller {
+        cluster: &config.cluster,
+        key: config.key(),
+        home: Some(config.replica).filter(|me| config.cluster.quorum().contains(*me)),
+    }
+}
+
 impl Switch {
     pub fn new(
         me: ReplicaId,
@@ -62,12 +74,15 @@ impl Switch {
         mut dispatcher: Dispatcher,
         services: Services,
     ) -> Switch {
-        dispatcher.link(Duration::ZERO, me, Ok(()));
+        if members.quorum.contains(me) {
+            dispatcher.link(Duration::ZERO, me, Ok(()));
+        }
         Switch {
             inputs: Vec::new(),
             journal: Journal::default(),
             wall: Timestamp::default(),
             me,
+            followers: Followers::new(members.quorum),
             members,
             endpoint,
             guests: Guests::default(),
@@ -78,6 +93,29 @@ impl Switch {
             requests: HashMap::new(),
             taken: HashMap::new(),
         }
+    }
+
+    /// The switch of another era. Only the own client and the journal's memory of events go on:
+    /// all else goes by indexes and connections, which are void.
+    pub fn into_era(
+        mut self,
+        now: Duration,
+        (endpoint, config): (Endpoint, &ReplicaConfig),
+        members: Arc<Membership>,
+    ) -> Switch {
+        self.endpoint.flush();
+        self.dispatcher.enter(now, caller(config));
+        self.journal.forget_peers();
+        let services = self.services.emptied();
+        Switch {
+            journal: self.journal,
+            wall: self.wall,
+            ..Switch::new(config.replica, members, endpoint, self.dispatcher, services)
+        }
+    }
+
+    pub fn followers(&self, engine: &Engine) -> Vec<FollowerStatus> {
+        self.followers.status(engine)
     }
 
     /// Takes in what the links, the own client and the services have, if anything.
@@ -149,8 +187,9 @@ impl Switch {
     }
 
     pub fn send_frame(&mut self, to: ReplicaId, frame: Bytes) {
-        self.endpoint
-            .send(Link::Member(to.index()), link::ENGINE, frame);
+        let follower = self.followers.guest(to).map(Link::Guest);
+        let to = follower.unwrap_or(Link::Member(to.index()));
+        self.endpoint.send(to, link::ENGINE, frame);
     }
 
     /// Returns how long ago this replica took the bundle, if it did and the bundle applied.
@@ -195,8 +234,20 @@ impl Switch {
             }
             Event::Up(index) => self.link(now, index, Ok(())),
             Event::Down(index, why) => self.link(now, index, Err(why)),
-            Event::Joined(guest, key, credentials) => self.guests.join(guest, key, &credentials),
+            Event::Joined(guest, key, credentials) => {
+                if let Some(pass) = self.guests.join(guest, key, &credentials) {
+                    match self.followers.join(guest, PublicKey(key.0), pass) {
+                        Some(number) => self.inputs.push(Input::Link(number, true)),
+                        None => self
+                            .endpoint
+                            .close(Link::Guest(guest), "too many followers"),
+                    }
+                }
+            }
             Event::Left(guest) => {
+                let follower = self.followers.leave(guest);
+                self.inputs
+                    .extend(follower.map(|number| Input::Link(number, false)));
                 self.guests.leave(guest);
                 self.services.forget(Link::Guest(guest));
                 self.watchers.forget(Link::Guest(guest));
@@ -228,6 +279,10 @@ impl Switch {
             (Link::Member(index), link::ENGINE) => {
                 self.inputs.push(Input::Frame(peer(index), frame))
             }
+            (Link::Guest(guest), link::ENGINE) => {
+                self.inputs
+                    .push(Input::Frame(self.followers.number(guest)?, frame));
+            }
             (Link::Member(index), link::DOWN) => {
                 self.dispatcher
                     .receive(now, peer(index), codec::decode(&frame).ok()?);
@@ -257,7 +312,7 @@ impl Switch {
                 }
             }
             Up::Log(ToReplica::Probe(stamp)) => {
-                let position = ToClient::Position(stamp, engine.position(), self.wall);
+                let position = ToClient::Position(stamp, engine.told_position(), self.wall);
                 self.send_down(now, from, Down::Log(position));
             }
             Up::Query(id, name, request) => {

@@ -53,6 +53,8 @@ impl Endpoint {
         match hello::check(&self.cluster, &caller.hello).map_err(LinkError::Refused)? {
             Claim::Member(serial) => self.judge_member(caller, serial),
             Claim::Guest(credentials) => self.judge_guest(caller, credentials),
+            // The acceptor has kept those to itself.
+            Claim::Visitor(_) => Err(LinkError::Refused("a visitor gets no link".into())),
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Channel, Cluster, Key, LinkError, Listener, Transport};
+use crate::{Channel, Cluster, History, Key, LinkError, Listener, Transport, history};
 
 /// Says whether a key with these credentials may be a guest, or why not.
 pub type Admit = Box<dyn Fn(&Key, &[u8]) -> Result<(), String> + Send>;
@@ -20,6 +20,10 @@ pub struct Config {
     pub role: Role,
     /// Its bounds.
     pub limits: Limits,
+    /// What it tells ends of other eras, and learns from them.
+    pub history: Arc<dyn History>,
+    /// With these, a [`Role::Member`] whose index is past the last member's calls them as a guest.
+    pub credentials: Option<Bytes>,
 }
 
 impl Config {
@@ -30,6 +34,8 @@ impl Config {
             members,
             role,
             limits: Limits::default(),
+            history: history::none(),
+            credentials: None,
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     acceptor::GREETING_TIMEOUT,
     describe,
     hello::{self, Greeter, Welcome},
+    visit,
 };
 
 /// The system gives each dead name server 5 s, for each name of its search list.
@@ -107,12 +108,30 @@ pub(super) async fn call(member: Member, greeter: Arc<Greeter>) -> Result<Answer
 
 async fn greet(member: &Member, address: &str, greeter: &Greeter) -> Result<Answered, LinkError> {
     let (key, mut stream) = member.transport.dial(address).await?;
+    let (ours, history) = (greeter.cluster.era(), &*greeter.history);
+    let elsewhere = |theirs| {
+        LinkError::Unreachable(format!("it is in era {theirs}, and this end in era {ours}"))
+    };
     if key != member.key {
+        // Another era may give that address another key.
+        match visit::compare_eras(&mut stream, &greeter.cluster, history).await {
+            Ok(theirs) if theirs != ours => return Err(elsewhere(theirs)),
+            _ => {}
+        }
         return Err(LinkError::Refused(format!(
             "it holds the key {key}, not the one that cluster.toml gives for that address"
         )));
     }
     hello::send(&mut stream, &greeter.hello()).await?;
     let welcome = hello::read_verdict(&hello::receive(&mut stream).await?)?;
-    Ok((stream, welcome))
+    let Welcome::Era(theirs) = welcome else {
+        return Ok((stream, welcome));
+    };
+    visit::exchange(&mut stream, history, (ours, theirs)).await?;
+    Err(match theirs == ours {
+        true => LinkError::Refused(format!(
+            "it has another charter of era {ours}, so the cluster has forked"
+        )),
+        false => elsewhere(theirs),
+    })
 }

@@ -83,18 +83,23 @@ impl Endpoint {
                 index,
                 listeners,
                 admit,
-            } => (Some(index), listeners, admit, None),
+            } => (Some(index), listeners, admit, config.credentials),
             Role::Guest { credentials } => {
                 let nobody = Box::new(|_: &_, _: &_| Err("this is no replica".into()));
                 (None, Vec::new(), nobody, Some(credentials))
             }
         };
+        let greeter = Arc::new(Greeter::new(
+            config.cluster.clone(),
+            config.history,
+            credentials,
+        ));
         let (sender, callers) = mpsc::channel(16);
         let mut acceptors = JoinSet::new();
         for listener in listeners {
             acceptors.spawn(acceptor::run(
                 listener,
-                config.limits.strangers,
+                (config.limits.strangers, greeter.clone()),
                 sender.clone(),
             ));
         }
@@ -103,7 +108,7 @@ impl Endpoint {
             own.due = None;
         }
         Endpoint {
-            greeter: Arc::new(Greeter::new(config.cluster.clone(), credentials)),
+            greeter,
             cluster: config.cluster,
             me,
             admit,

@@ -1,0 +1,134 @@
+//! Makes a replica's links for each era, and carries activations between them and its host.
+
+use std::{sync::Arc, task::Context, time::Duration};
+
+use futures_util::future::join_all;
+use smr_engine::{Host, Now, Role};
+use smr_transport::{Endpoint, Limits, Transport};
+use tokio::{sync::watch, task::JoinSet, time::sleep};
+
+use super::{guests, port::Port};
+use crate::{
+    ClientKey, ClusterConfig, ReplicaConfig,
+    config::Keys,
+    eras::{KnownEras, News},
+    link::{self, Credentials, Pass},
+};
+
+/// How often a retired replica asks where the cluster has gone since.
+const VISIT_GAP: Duration = Duration::from_secs(5);
+
+/// Makes a transport that speaks as a key, unless only the replica's user can.
+pub(crate) type Rekey =
+    Option<Box<dyn Fn(&ClientKey) -> std::io::Result<Arc<dyn Transport>> + Send>>;
+
+pub(super) struct Wiring {
+    /// The configuration as of the era that the links are for.
+    present: watch::Sender<Arc<ReplicaConfig>>,
+    keys: Arc<Keys>,
+    port: Port,
+    rekey: Rekey,
+    limits: Limits,
+    /// That of the replica's own client.
+    instance: u64,
+    known: Arc<KnownEras>,
+    news: News,
+    visits: JoinSet<()>,
+}
+
+impl Wiring {
+    pub fn new(
+        (config, keys): (ReplicaConfig, Arc<Keys>),
+        (port, rekey): (Port, Rekey),
+        limits: Limits,
+        instance: u64,
+    ) -> Wiring {
+        let (known, news) = KnownEras::new(config.cluster.chain());
+        Wiring {
+            present: watch::Sender::new(Arc::new(config)),
+            keys,
+            port,
+            rekey,
+            limits,
+            instance,
+            known,
+            news,
+            visits: JoinSet::new(),
+        }
+    }
+
+    pub fn present(&self) -> watch::Receiver<Arc<ReplicaConfig>> {
+        self.present.subscribe()
+    }
+
+    /// The links for the era that `host` is in, and the configuration as of that.
+    pub fn connect(&mut self, host: &Host) -> Result<(Endpoint, Arc<ReplicaConfig>), String> {
+        let (before, seat) = (self.present.borrow().clone(), host.seat());
+        let key = self.keys.choose(seat.signer.public());
+        if key.public() != before.key().public() {
+            let rekey = self.rekey.as_ref().ok_or(
+                "its next key is in force now; start it again, with a transport that speaks as that",
+            )?;
+            self.port.transport =
+                rekey(&key).map_err(|cause| format!("cannot set up TLS: {cause}"))?;
+        }
+        let chain = host.chain().up_to(host.members().charter.era);
+        let config = Arc::new(before.seated(chain, seat.me, key));
+        self.known.align(host.chain());
+        let transport = &self.port.transport;
+        let role = smr_transport::Role::Member {
+            index: seat.me.index(),
+            listeners: vec![Box::new(self.port.clone())],
+            admit: guests::admit(host.members().clone(), seat.signer.clone()),
+        };
+        let mut links = link::config(&config.cluster, transport, role, self.known.clone());
+        (links.limits.guests, links.limits.strangers) = (self.limits.guests, self.limits.strangers);
+        self.visits.abort_all();
+        match seat.role {
+            Role::Voter => {}
+            Role::Follower => {
+                let credentials = Credentials {
+                    instance: self.instance,
+                    permit: None,
+                    follower: config.permit().map(Pass::from),
+                };
+                links.credentials = Some(credentials.encode());
+            }
+            _ => {
+                links.members.clear();
+                let cluster = config.cluster.clone();
+                self.visits
+                    .spawn(keep_up(cluster, transport.clone(), self.known.clone()));
+            }
+        }
+        while self.visits.try_join_next().is_some() {}
+        self.present.send_replace(config.clone());
+        Ok((Endpoint::new(links), config))
+    }
+
+    /// Hands `host` what the links have learned, and says whether there was anything.
+    pub fn gather(&mut self, context: &mut Context<'_>, host: &mut Host, now: Now) -> bool {
+        let Some(news) = self.news.poll(context) else {
+            return false;
+        };
+        let (known, had) = (self.known.chain(), host.chain().activations().len());
+        for activation in [&news].into_iter().chain(known.activations().skip(had)) {
+            host.learn(&activation.encode(), now).ok();
+        }
+        true
+    }
+}
+
+/// Keeps a retired replica able to send callers on to voters that still run.
+async fn keep_up(cluster: ClusterConfig, transport: Arc<dyn Transport>, known: Arc<KnownEras>) {
+    let ours = link::identity(&cluster);
+    loop {
+        let visit = |member: &crate::config::Member| {
+            let (address, known) = (member.address.clone(), known.clone());
+            let (transport, ours) = (&transport, &ours);
+            async move { smr_transport::visit(&**transport, &address, ours, known).await }
+        };
+        join_all(cluster.replicas.iter().map(visit)).await;
+        sleep(VISIT_GAP).await;
+    }
+}
