@@ -1,22 +1,26 @@
 //! `smr sim` without the rest of the command, so that it builds quickly.
 //!
 //! `sweep 7` prints the whole trace of seed 7. `sweep 0 1000` lists each seed of that
-//! range that fails, and `sweep 0 1000 first` stops at the first.
+//! range that fails, and `sweep 0 1000 first` stops at the first. With the word `eras`, the
+//! clusters change their charters.
 
 use std::process::ExitCode;
 
-use smr_sim::{App, Scenario, Sweep, World};
+use smr_sim::{App, Scenario, Sweep, World, eras};
 
 fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
-    let numbers: Vec<u64> = words.iter().map_while(|word| word.parse().ok()).collect();
-    let world = |seed| World::new(Scenario::draw(seed), App::cells());
+    let numbers: Vec<u64> = words.iter().filter_map(|word| word.parse().ok()).collect();
+    let has = |word: &str| words.iter().any(|given| given == word);
+    let draw = if has("eras") { eras::scenario } else { Scenario::draw };
+    let play = if has("eras") { eras::play } else { World::run_cells };
+    let world = |seed| World::new(draw(seed), App::cells());
     let clean = match numbers[..] {
         [seed] => {
             let mut world = world(seed);
             eprintln!("{}", world.scenario);
             world.trace.capacity = usize::MAX;
-            let result = world.run_cells();
+            let result = play(&mut world);
             match &result {
                 Ok(report) => println!("{}{report:?}", world.trace.render()),
                 Err(failure) => println!("{failure}"),
@@ -25,8 +29,8 @@ fn main() -> ExitCode {
         }
         [low, high] => {
             let mut sweep = Sweep::of(low..high);
-            sweep.keep_going = words.len() == 2;
-            let summary = sweep.run(|seed| world(seed).run_cells());
+            sweep.keep_going = !has("first");
+            let summary = sweep.run(|seed| play(&mut world(seed)));
             println!("{}{} seeds clean", summary.marks, summary.clean);
             for failure in &summary.failures {
                 println!(
@@ -37,7 +41,7 @@ fn main() -> ExitCode {
             summary.failures.is_empty()
         }
         _ => {
-            eprintln!("usage: sweep SEED | sweep LOW HIGH [first]");
+            eprintln!("usage: sweep [eras] SEED | sweep [eras] LOW HIGH [first]");
             false
         }
     };

@@ -42,6 +42,8 @@ pub(crate) fn frame(bytes: &[u8]) -> String {
     if let Some(checkpoints) = &frame.checkpoints {
         let signed = checkpoints.signed.iter();
         parts.extend(signed.map(|(at, _)| format!("signs state {:?} at {}", at.digest, at.round)));
+        let endorsed = checkpoints.endorsement.iter().map(|it| it.checkpoint);
+        parts.extend(endorsed.map(|at| format!("endorses state {:?} at {}", at.digest, at.round)));
         let newest = checkpoints.certified.last();
         parts.extend(
             newest.map(|certificate| format!("certificate at {}", certificate.checkpoint.round)),

@@ -192,6 +192,11 @@ impl SimDisk {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Decides the fate of a change that the same process makes to another folder.
+    pub(crate) fn attempt(&self) -> io::Result<()> {
+        self.state().attempt()
+    }
+
     /// Every file, as a reader would see it now.
     pub fn files(&self) -> BTreeMap<String, Vec<u8>> {
         let state = self.state();

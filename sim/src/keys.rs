@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use smr_engine::{
     Digest, Epoch, PublicKey, Quorum, ReplicaId, Round, Signature,
     charter::Charter,
@@ -14,7 +15,8 @@ use smr_mvc::{Coin, CoinName, CoinShare, ThresholdCoin};
 
 use crate::dice::Dice;
 
-/// Every secret of a run.
+/// Every secret of one era of a run.
+#[derive(Clone)]
 pub struct Keys {
     /// The public part.
     pub members: Arc<Membership>,
@@ -57,6 +59,22 @@ impl Keys {
         }
     }
 
+    /// Those of the era of `charter`, whose voters hold `replicas`.
+    pub(crate) fn of_era(
+        &self,
+        charter: Charter,
+        quorum: Quorum,
+        replicas: Vec<Arc<dyn Signer>>,
+    ) -> Keys {
+        let coins = quorum.replicas().filter_map(|id| coin_of(&charter, id));
+        Keys {
+            coins: coins.collect(),
+            members: Arc::new(Membership::new(charter, quorum)),
+            replicas,
+            ..self.clone()
+        }
+    }
+
     /// A new key, which has no permit yet.
     pub fn stranger(&self, dice: &mut Dice) -> Arc<dyn Signer> {
         signer(self.real, dice)
@@ -73,6 +91,18 @@ impl Keys {
     pub fn permit(&self, client: &PublicKey) -> Signature {
         self.authority.sign(&self.members.permit_digest(client))
     }
+}
+
+/// Stands in for the public key that a ceremony gives.
+pub(crate) fn fresh_coin(quorum: Quorum, dice: &mut Dice) -> Bytes {
+    (0..quorum.weak()).flat_map(|_| dice.bytes::<48>()).collect()
+}
+
+/// A voter's share of such a coin.
+pub(crate) fn coin_of(charter: &Charter, me: ReplicaId) -> Option<Arc<dyn Coin>> {
+    let secret = Digest::of("coin", &[&charter.coin]).0;
+    let quorum = Quorum::new(charter.voters.len()).ok()?;
+    Some(Arc::new(KeyedCoin { secret, quorum, me }))
 }
 
 fn signer(real: bool, dice: &mut Dice) -> Arc<dyn Signer> {

@@ -33,6 +33,8 @@ mod describe;
 mod dice;
 mod disk;
 mod envelope;
+#[doc(hidden)]
+pub mod eras;
 mod failure;
 mod faults;
 #[doc(hidden)]
@@ -43,7 +45,9 @@ mod machine_check;
 mod marks;
 mod network;
 mod node;
+mod process;
 mod scenario;
+mod site;
 mod sweep;
 mod threats;
 mod trace;
@@ -67,12 +71,14 @@ pub use crate::{
     marks::Marks,
     network::Network,
     node::{Crash, Node, Role},
+    process::Process,
     scenario::{App, Scenario},
+    site::Site,
     sweep::{Summary, Sweep},
     threats::{Attack, Fault},
     trace::Trace,
     witness::{CallId, Sighting, Witness},
-    world::{Report, World},
+    world::{Draft, Proposal, Report, World},
 };
 pub use crate::{
     dice::Dice,

@@ -2,9 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use smr_engine::{Engine, Input, Job, ReplicaId, Setup, StateMachine};
+use smr_engine::{
+    Engine, Era, Host, HostSetup, Input, Job, Now, OpenError, ReplicaId, Setup, StateMachine,
+    crypto::Signer, era::Chain,
+};
 
-use crate::{clock::Clock, disk::SimDisk, witness::Witness};
+use crate::{
+    clock::Clock, dice::Dice, disk::SimDisk, process::Process, site::Site, witness::Witness,
+    world::CastId,
+};
 
 /// What a crash takes with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,10 +34,15 @@ pub enum Role {
 
 /// One machine. Twins are two nodes with one identity.
 pub struct Node {
-    /// Its identity, keys and settings. A change takes effect at the next start.
+    /// Its identity, keys and settings. A change takes effect at the next start. With a
+    /// [`site`](Node::site), all but its tuning and its application follow from its era.
     pub setup: Setup,
     /// The production engine, while the process lives.
-    pub engine: Option<Engine>,
+    pub engine: Option<Process>,
+    /// What it keeps from era to era, if the cluster has eras.
+    pub site: Option<Site>,
+    /// It is switched off for good.
+    pub is_gone: bool,
     /// Its data folder.
     pub disk: Arc<SimDisk>,
     /// Its clocks.
@@ -46,6 +57,8 @@ pub struct Node {
     pub hold_jobs: bool,
     /// Drops all that clients send it.
     pub ignores_clients: bool,
+    /// That of the era in which it runs, or last ran.
+    pub(crate) cast: CastId,
     /// Counts crashes, so that what an earlier process waited for is dropped.
     pub(crate) life: u64,
     pub(crate) jobs: Vec<Job>,
@@ -60,6 +73,9 @@ impl Node {
         Node {
             setup,
             engine: None,
+            site: None,
+            is_gone: false,
+            cast: CastId::default(),
             disk,
             clock: Clock::default(),
             role,
@@ -74,6 +90,59 @@ impl Node {
             alarm: None,
             doom: (Crash::Power, Duration::ZERO),
         }
+    }
+
+    /// Has it run a host from its next start on, with `file` for its `cluster.toml`.
+    pub(crate) fn settle_in(
+        &mut self,
+        file: Chain,
+        key: Arc<dyn Signer>,
+        may_follow: bool,
+        dice: Dice,
+    ) {
+        self.site = Some(Site::new(file, (key, self.disk.clone()), may_follow, dice));
+    }
+
+    /// Starts its production code.
+    pub(crate) fn open(&self, now: Now) -> Result<Process, OpenError> {
+        let Some(site) = &self.site else {
+            return Engine::open(self.setup.clone(), now).map(|it| Process::Fixed(it.into()));
+        };
+        let setup = HostSetup {
+            chain: site.file.clone(),
+            premises: site.premises.clone(),
+            shelf: Some(site.shelf_beside(&self.disk)),
+            tuning: self.setup.tuning.clone(),
+            app: self.setup.app.clone(),
+            seed: self.setup.seed,
+        };
+        Host::open(setup, now).map(|it| Process::Hosted(it.into()))
+    }
+
+    /// Its host, if one runs.
+    pub fn host(&self) -> Option<&Host> {
+        self.engine.as_ref()?.host()
+    }
+
+    /// The era in which it runs, or last ran.
+    pub fn era(&self) -> Era {
+        self.setup.members.charter.era
+    }
+
+    /// Its part in that era.
+    pub fn part(&self) -> smr_engine::Role {
+        match &self.site {
+            Some(site) if !self.setup.members.quorum.contains(self.id()) => {
+                site.premises.seat(&self.setup.members.charter).role
+            }
+            _ => smr_engine::Role::Voter,
+        }
+    }
+
+    /// Whether its engine has applied the end of its era.
+    pub fn is_closed(&self) -> bool {
+        let mut engines = self.engine.iter();
+        engines.any(|engine| engine.memory().head().tenure.closing.is_some())
     }
 
     /// The replica that it claims to be.
@@ -93,12 +162,16 @@ impl Node {
 
     /// How it stands, in one line.
     pub(crate) fn summary(&self) -> String {
-        let Some(status) = self.engine.as_ref().map(Engine::status) else {
-            return "down".into();
+        let Some(status) = self.engine.as_ref().map(|engine| engine.status()) else {
+            return if self.is_gone { "gone" } else { "down" }.into();
+        };
+        let seat = match self.site {
+            Some(_) => format!("{} {} of era {}, ", self.part(), self.id(), self.era()),
+            None => String::new(),
         };
         let checkpoint = status.checkpoint.map_or(0, |at| at.slot.0);
         format!(
-            "{:?} at slot {} of epoch {}, checkpoint at {checkpoint}. {}",
+            "{seat}{:?} at slot {} of epoch {}, checkpoint at {checkpoint}. {}",
             status.health,
             status.applied_slot,
             status.epoch,

@@ -73,6 +73,10 @@ pub struct Scenario {
     pub bursts: u64,
     /// An operator accepts each loss that a replica waits for, while the cluster is to heal.
     pub operator: bool,
+    /// Machines run hosts, and the charter has administrators, so the cluster can change.
+    pub has_eras: bool,
+    /// Removed voters are switched off as soon as `n - t` new ones have entered their era.
+    pub dismisses: bool,
 }
 
 impl Scenario {
@@ -100,6 +104,8 @@ impl Scenario {
             strikes: 0,
             bursts: 0,
             operator: false,
+            has_eras: false,
+            dismisses: false,
         }
     }
 
@@ -145,6 +151,16 @@ impl Scenario {
         scenario.strikes = dice.between(2, 10) * u64::from(size);
         scenario.bursts = dice.between(2, if n == 4 { 10 } else { 4 }) * u64::from(size);
         scenario
+    }
+
+    /// Makes it fit for changes of its charter.
+    pub(crate) fn with_eras(&mut self, dice: &mut Dice) {
+        (self.has_eras, self.dismisses) = (true, dice.percent(70));
+        self.clients = self.clients.max(2);
+        // The log refuses a charter with less.
+        self.rules.checkpoint_bytes = self.rules.checkpoint_bytes.max(1 << 10);
+        self.rules.pulse = self.rules.pulse.max(ms(100));
+        self.attacks.retain(|attack| *attack != Attack::Twins);
     }
 
     fn draw_settings(&mut self, dice: &mut Dice) {

@@ -41,10 +41,26 @@ pub enum Attack {
     Pad,
     /// Tells peers and clients a time that is an hour behind.
     LateClock,
+    /// Endorses other opening states, with good signatures and bad, and passes off others' as its own.
+    FalseEndorsements,
+    /// Offers activations that only liars have signed.
+    FalseActivations,
+    /// Keeps its endorsement to itself, and gives the activation that it makes of that to few.
+    Hoard,
+    /// Signs the opening state, and says nothing in the new era.
+    Desert,
 }
 
 impl Attack {
-    /// Every attack.
+    /// The attacks on a change of era.
+    pub const HAND_OVER: [Attack; 4] = [
+        Attack::FalseEndorsements,
+        Attack::FalseActivations,
+        Attack::Hoard,
+        Attack::Desert,
+    ];
+
+    /// Every attack within one era.
     pub const ALL: [Attack; 19] = [
         Attack::Silent,
         Attack::Equivocate,

@@ -213,7 +213,7 @@ impl Adversary {
         let dice = &mut self.dice;
         let junk = Batch {
             label: BatchLabel {
-                lane: ReplicaId::new(self.liars[0] as u8),
+                lane: ReplicaId::new(self.liars.first().map_or(0, |liar| *liar as u8)),
                 number: dice.between(0, 8),
             },
             announcement: Some(Announcement::default()),

@@ -7,6 +7,7 @@
 mod batches;
 mod claims;
 mod coin;
+mod hand_over;
 mod rows;
 mod summons;
 mod traffic;
@@ -15,9 +16,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use smr_engine::{
-    Digest, Round,
+    Digest, Quorum, Round,
     batch::{EncodedBatch, Value},
     crypto::Signer,
+    era::Endorsement,
     request::{Bundle, Sequence},
     wire::{Frame, Header},
 };
@@ -28,10 +30,16 @@ use crate::{dice::Dice, scenario::Scenario, threats::Attack};
 /// How many frames and bundles the adversary keeps to send again.
 const KEPT: usize = 64;
 
+/// More machines than a run with eras has.
+const MACHINES: usize = 48;
+
 pub(crate) struct Adversary {
     attacks: Vec<Attack>,
+    /// Their indexes in its era.
     liars: Vec<usize>,
     n: usize,
+    /// The nodes that it may meet.
+    machines: usize,
     dice: Dice,
     /// Times in a hundred that a chance to lie is taken.
     zeal: u64,
@@ -53,15 +61,37 @@ pub(crate) struct Adversary {
     /// The coins that it knows, by round, lane and round of binary consensus.
     coins: BTreeMap<(Round, usize, usize), bool>,
     client: Option<(Arc<dyn Signer>, Sequence)>,
+    /// The last endorsement that it has heard of an honest replica.
+    endorsement: Option<Box<Endorsement>>,
 }
 
 impl Adversary {
     pub fn new(scenario: &Scenario) -> Adversary {
-        let mut dice = Dice::new(scenario.seed, "adversary");
+        let dice = Dice::new(scenario.seed, "adversary");
+        Adversary::among(scenario, scenario.n, scenario.byzantine.clone(), dice)
+    }
+
+    /// That of an era after the first, in which it runs the voters `liars`.
+    pub fn of_later_era(
+        scenario: &Scenario,
+        quorum: Quorum,
+        liars: Vec<usize>,
+        dice: Dice,
+    ) -> Adversary {
+        let mut adversary = Adversary::among(scenario, quorum.n(), liars, dice);
+        if adversary.uses(Attack::Desert) {
+            adversary.attacks.push(Attack::Silent);
+            adversary.zeal = 100;
+        }
+        adversary
+    }
+
+    fn among(scenario: &Scenario, n: usize, liars: Vec<usize>, mut dice: Dice) -> Adversary {
         let mut adversary = Adversary {
             attacks: scenario.attacks.clone(),
-            liars: scenario.byzantine.clone(),
-            n: scenario.n,
+            liars,
+            n,
+            machines: if scenario.has_eras { MACHINES } else { n },
             zeal: dice.pick([10, 50, 100, 100]),
             camps: Vec::new(),
             schedules: scenario.attacks.contains(&Attack::SteerCoin),
@@ -74,6 +104,7 @@ impl Adversary {
             stamina: scenario.stamina,
             coins: BTreeMap::new(),
             client: None,
+            endorsement: None,
             dice,
         };
         adversary.regroup();
@@ -90,7 +121,7 @@ impl Adversary {
 
     fn regroup(&mut self) {
         let (low, high) = self.dice.pick([(0, 1), (0, 1), (0, 1), (0, 2), (1, 1)]);
-        self.camps = (0..self.n).map(|_| self.dice.between(low, high)).collect();
+        self.camps = Vec::from_iter((0..self.machines).map(|_| self.dice.between(low, high)));
     }
 
     fn camp(&self, node: usize) -> u64 {

@@ -83,7 +83,8 @@ impl Adversary {
             ..Frame::default()
         };
         let (bytes, me) = (frame.encode(), nodes[from].id());
-        let others = (0..nodes.len()).filter(|to| nodes[*to].id() != me);
+        let is_other = |to: &usize| nodes[*to].id() != me && nodes[*to].cast == nodes[from].cast;
+        let others = (0..nodes.len()).filter(is_other);
         let envelope = |to| Envelope {
             from,
             to,

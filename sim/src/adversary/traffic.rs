@@ -25,12 +25,17 @@ impl Adversary {
         let Some(mut frame) = frame.filter(|_| nodes[to].role != Role::Byzantine) else {
             return vec![envelope];
         };
-        self.headers.insert(from, frame.header);
-        self.forge_needless(&mut frame, &nodes[from]);
-        self.forge_offer(&mut frame, me, to, keys);
-        self.forge_rows(&mut frame, me, to);
-        self.forge_claims(&mut frame, me, keys);
-        self.stonewall(&mut frame, to);
+        if me < self.n {
+            self.headers.insert(from, frame.header);
+            self.forge_needless(&mut frame, &nodes[from]);
+            self.forge_offer(&mut frame, me, to, keys);
+            self.forge_rows(&mut frame, me, to);
+            self.forge_claims(&mut frame, me, keys);
+            self.stonewall(&mut frame, to);
+        } else {
+            self.forge_as_follower(&mut frame, keys);
+        }
+        self.forge_endorsement(&mut frame, &nodes[from], to);
         let bytes = frame.encode();
         let more = self.further_frames(&frame, &bytes, quorum);
         let frames = [bytes].into_iter().chain(more);
@@ -56,13 +61,16 @@ impl Adversary {
         let Some(frame) = frame.flatten() else {
             return vec![(Duration::ZERO, envelope)];
         };
-        if self.uses(Attack::SteerCoin) && self.learn_coins(&frame, from, keys) {
+        let sender = nodes[from].id().index();
+        if self.uses(Attack::SteerCoin) && self.learn_coins(&frame, sender, keys) {
             marks.hit("the adversary learned a coin early");
         }
         if !to_liar {
             return vec![(self.delay(&frame, to), envelope)];
         }
         keep(&mut self.frames, envelope.bytes.clone(), &mut self.dice);
+        let endorsement = (frame.checkpoints.as_ref()).and_then(|it| it.endorsement.clone());
+        self.endorsement = endorsement.or(self.endorsement.take());
         for batch in frame.batches.iter().filter_map(EncodedBatch::decode) {
             for bundle in batch.bundles {
                 keep(&mut self.bundles, bundle, &mut self.dice);
@@ -90,7 +98,7 @@ impl Adversary {
             }
         }
         let answers = self.follows_rows() || self.tries(Attack::FalseDecided);
-        if !answers || news.is_empty() {
+        if !answers || news.is_empty() || nodes[liar].id().index() >= self.n {
             return None;
         }
         let mut answer = Frame {

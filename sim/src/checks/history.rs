@@ -49,6 +49,10 @@ impl History {
         self.places.get(&call).map(|place| &self.applied[*place])
     }
 
+    pub(super) fn sightings(&self) -> &[Sighting] {
+        &self.applied
+    }
+
     /// How many commands came before a call, and whether it is in the log itself.
     pub(crate) fn place(&self, call: CallId) -> Option<(u64, bool)> {
         let logged = self.places.get(&call).map(|place| (*place as u64, true));
@@ -134,7 +138,7 @@ impl History {
         Ok(())
     }
 
-    pub(super) fn told(&mut self, call: CallId, ending: &Ending) -> Checked {
+    pub(super) fn told(&mut self, call: CallId, ending: &Ending, is_revoked: bool) -> Checked {
         let (place, CallId(id)) = (self.places.get(&call).copied(), call);
         match ending {
             Ending::Applied(output) => {
@@ -153,8 +157,12 @@ impl History {
                 self.acknowledged = self.acknowledged.max(place.map_or(0, |place| place + 1));
             }
             Ending::Failed(error) if error.outcome() == Outcome::NotApplied => {
+                let has_cause = match error {
+                    Error::Refused(_) => is_revoked,
+                    error => matches!(error, Error::Skipped | Error::OtherVersion { .. }),
+                };
                 require!(
-                    place.is_none() && matches!(error, Error::Skipped | Error::OtherVersion { .. }),
+                    place.is_none() && has_cause,
                     Answers,
                     "the client of the valid command {id} is told: {error}"
                 );

@@ -1,5 +1,6 @@
 //! The checkers. They watch the correct replicas from outside, and trust nothing that those say.
 
+mod eras;
 mod fairness;
 mod history;
 mod reads;
@@ -9,7 +10,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use smr_engine::{
-    Applied, Digest, Epoch, Event, MAX_FRAME_BYTES, Path, Quorum, ReplicaId, Round, Slot,
+    Applied, Digest, Epoch, Era, Event, MAX_FRAME_BYTES, Path, ReplicaId, Round, Setup, Slot,
     SlotResult, StateMachine, Timestamp,
     batch::MAX_BATCH_BUNDLES,
     request::{Answer, Sequence, Session, Verdict, outputs_digest},
@@ -25,6 +26,7 @@ use crate::{
     witness::{CallId, Sighting, Witness},
 };
 
+pub(crate) use self::eras::{is_held, is_the_one, is_tidy, were_told};
 pub use self::history::History;
 
 /// All that the checkers remember of a run.
@@ -33,17 +35,17 @@ pub struct Checks {
     /// The commands that applied.
     pub history: History,
     /// Each round, as the first correct replica applied it.
-    pub log: BTreeMap<(Epoch, Round), Applied>,
+    pub log: BTreeMap<(Era, Epoch, Round), Applied>,
     pub(crate) fairness: Fairness,
-    votes: Votes,
+    votes: BTreeMap<Era, Votes>,
     answers: BTreeMap<(Session, Sequence, Epoch), Digest>,
-    checkpoints: BTreeMap<Slot, Digest>,
+    checkpoints: BTreeMap<(Era, Slot), Digest>,
 }
 
 impl Checks {
     /// The length of the log, in rounds.
     pub fn rounds(&self) -> u64 {
-        self.log.last_key_value().map_or(0, |((_, at), _)| at.0 + 1)
+        (self.log.last_key_value()).map_or(0, |((.., at), _)| at.0 + 1)
     }
 
     pub(crate) fn saw_clock(&mut self, wall: Timestamp) {
@@ -62,8 +64,8 @@ impl Checks {
         self.history.began(call);
     }
 
-    pub(crate) fn told(&mut self, call: CallId, ending: &Ending) -> Checked {
-        self.history.told(call, ending)
+    pub(crate) fn told(&mut self, call: CallId, ending: &Ending, is_revoked: bool) -> Checked {
+        self.history.told(call, ending, is_revoked)
     }
 
     pub(crate) fn holds<S: StateMachine>(&mut self, node: usize, state: &Witness<S>) -> Checked {
@@ -72,9 +74,8 @@ impl Checks {
 
     pub(crate) fn sent(
         &mut self,
-        node: usize,
+        (node, setup): (usize, &Setup),
         bytes: &Bytes,
-        quorum: Quorum,
         marks: &mut Marks,
     ) -> Checked {
         require!(
@@ -83,13 +84,14 @@ impl Checks {
             "node {node} sends a frame of {} bytes",
             bytes.len()
         );
-        self.votes.sent(node, bytes, quorum, marks)
+        let votes = self.votes.entry(setup.members.charter.era).or_default();
+        votes.sent(node, bytes, setup.members.quorum, marks)
     }
 
     /// `all_seen` says that the votes of every honest replica were checked.
     pub(crate) fn round(
         &mut self,
-        node: usize,
+        (node, setup): (usize, &Setup),
         applied: &Applied,
         all_seen: bool,
         marks: &mut Marks,
@@ -107,19 +109,18 @@ impl Checks {
                 _ => {}
             }
         }
-        let (epoch, round) = (applied.epoch, applied.round);
-        let before = match round.0.checked_sub(1) {
-            Some(before) => self
-                .log
-                .get(&(epoch, Round(before)))
+        let (era, epoch, round) = (setup.members.charter.era, applied.epoch, applied.round);
+        let opening = (setup.opening.as_ref()).map_or_else(Default::default, |it| it.checkpoint);
+        let before = match (opening.epoch, opening.round) == (epoch, round) {
+            true => Some(opening.chain),
+            false => (self.log.get(&(era, epoch, Round(round.0.wrapping_sub(1)))))
                 .map(|applied| applied.chain),
-            None => Some(Digest::default()).filter(|_| epoch == Epoch(0)),
         };
-        if let Some(before) = before.filter(|_| all_seen && !self.log.contains_key(&(epoch, round)))
-        {
-            self.votes.decided(applied, &before)?;
+        let is_new = !self.log.contains_key(&(era, epoch, round));
+        if let Some(before) = before.filter(|_| all_seen && is_new) {
+            (self.votes.entry(era).or_default()).decided(applied, &before)?;
         }
-        let first = self.log.entry((epoch, round));
+        let first = self.log.entry((era, epoch, round));
         let first = first.or_insert_with(|| applied.clone());
         let results = |round: &Applied| round.slots.iter().map(|slot| slot.0).collect::<Vec<_>>();
         require!(
@@ -128,7 +129,7 @@ impl Checks {
             OneLog,
             "node {node} applies {applied:?}, after {first:?}"
         );
-        match applied.slots.get(node) {
+        match applied.slots.get(setup.me.index()) {
             Some((SlotResult::Batch, _)) => self.fairness.batch_applied(node)?,
             Some((SlotResult::Pass, _)) => {}
             _ => self.fairness.excuse(node),
@@ -155,7 +156,7 @@ impl Checks {
 
     pub(crate) fn event(
         &mut self,
-        node: usize,
+        (node, era): (usize, Era),
         event: &Event,
         innocent: impl Fn(ReplicaId) -> bool,
         disk_failed: bool,
@@ -167,7 +168,7 @@ impl Checks {
         let (founded, mark) = match event {
             Event::Certified(at) => {
                 require!(
-                    *self.checkpoints.entry(at.slot).or_insert(at.digest) == at.digest,
+                    *self.checkpoints.entry((era, at.slot)).or_insert(at.digest) == at.digest,
                     OneLog,
                     "node {node} holds a second certified state for slot {}",
                     at.slot
@@ -175,6 +176,7 @@ impl Checks {
                 (true, "checkpoint certified")
             }
             Event::Upgraded { .. } => (true, "a switch of versions"),
+            Event::Entered { .. } => (true, "an era was entered"),
             Event::Fetched { .. } => (true, "snapshot transferred"),
             Event::PeerFault { peer, .. } => (!innocent(*peer), "a liar was named"),
             Event::DiskFailed(_) => (disk_failed, "a write or sync failed"),
@@ -199,7 +201,9 @@ pub(crate) fn bounds(index: usize, node: &Node) -> Checked {
     let sizes = engine.memory().sizes();
     let entries = sizes.iter().filter(|(what, _)| what.ends_with("entries"));
     let entries: usize = entries.map(|(_, size)| size).sum();
-    for (what, size) in sizes.into_iter().chain([("files", node.disk.usage().0)]) {
+    // Besides its own, it may have the files of the era before, and the snapshots of the next.
+    let files = node.disk.usage().0.div_ceil(node.era().0.min(1) as usize + 1);
+    for (what, size) in sizes.into_iter().chain([("files", files)]) {
         let most = match what {
             "rounds in the window" => 2 * window + 1,
             "queued bundles" => 4 * MAX_BATCH_BUNDLES,

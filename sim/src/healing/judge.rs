@@ -30,7 +30,7 @@ impl World<Tape> {
     /// The tape of every honest replica, if all are healthy and have the same history.
     pub fn common_tape(&self) -> Option<&Tape> {
         let honest = self.honest().into_iter();
-        let engines = honest.map(|node| self.nodes[node].engine.as_ref());
+        let engines = honest.map(|node| self.nodes[node].engine.as_deref());
         let engines: Vec<_> = engines.collect::<Option<_>>()?;
         let (first, state) = (engines.first()?, tape_of(engines.first()?)?);
         let agree = engines.iter().all(|engine| {
@@ -105,7 +105,7 @@ impl World<Tape> {
     /// The acknowledged calls from `first` on that some honest replica's state does not bear out.
     pub fn lost(&self, first: usize) -> Vec<usize> {
         let honest = self.honest().into_iter();
-        let engines = honest.filter_map(|node| self.nodes[node].engine.as_ref());
+        let engines = honest.filter_map(|node| self.nodes[node].engine.as_deref());
         let lost = engines
             .filter_map(tape_of)
             .map(|tape| tape.app.lost(self, first));

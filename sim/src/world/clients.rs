@@ -1,16 +1,18 @@
 //! Clients: the production client core, and a record of every command.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use smr_engine::{
-    Input, ReplicaId, Round, StateMachine, Timestamp,
+    Input, PublicKey, ReplicaId, Round, Signature, StateMachine, Timestamp,
     client::{ClientCore, ClientOutput, ClientSetup, Completion, Error, ToClient, ToReplica},
     codec,
-    request::{Answer, Manner, Packed, Request, Session, tag},
+    crypto::Signer,
+    era::{Amendment, Chain},
+    request::{Answer, Manner, Packed, Request, Session, Wish, tag},
 };
 
-use super::{Action, Client, World};
+use super::{Action, CastId, Proposal, World, queue::Sender};
 use crate::{
     calls::{CallRecord, Ending},
     clock::START,
@@ -22,33 +24,150 @@ use crate::{
 /// Longer than any run.
 const PATIENT: Duration = Duration::from_secs(3600);
 
+pub(super) struct Client {
+    core: ClientCore<Submission>,
+    setup: ClientSetup,
+    /// The eras that it knows of, and the cast of the last.
+    pub chain: Chain,
+    pub cast: CastId,
+    /// The only replica that gets its bundles, if it has one, for as long as that votes.
+    through: Option<usize>,
+    alarm: Option<Duration>,
+}
+
+enum Submission {
+    Calls(Range<usize>),
+    /// One of the world's proposals.
+    Proposal(usize),
+}
+
 impl<S: StateMachine> World<S> {
     /// Adds a client and returns its number. It may be tied to one replica's lane.
     pub fn add_client(&mut self, through: Option<usize>) -> usize {
         let signer = self.keys.stranger(&mut self.dice);
-        let (key, instance) = (signer.public(), self.dice.any());
-        let core = ClientCore::new(ClientSetup {
+        let permit = self.keys.permit(&signer.public());
+        self.connect(signer, Some(permit), through)
+    }
+
+    /// Starts a client with the current `cluster.toml`.
+    fn connect(
+        &mut self,
+        signer: Arc<dyn Signer>,
+        permit: Option<Signature>,
+        through: Option<usize>,
+    ) -> usize {
+        self.checks.fairness.add_client(signer.public());
+        let setup = ClientSetup {
             members: self.keys.members.clone(),
-            permit: Some(self.keys.permit(&key)),
+            permit,
             signer,
-            instance,
-            home: through.map(|node| self.nodes[node].id()),
-        });
-        self.checks.fairness.add_client(key);
+            instance: self.dice.any(),
+            home: self.seat_in(self.latest, through),
+        };
         self.clients.push(Client {
-            core,
-            key,
-            instance,
+            core: ClientCore::new(setup.clone()),
+            setup,
+            chain: self.chain.clone(),
+            cast: self.latest,
             through,
             alarm: None,
         });
         self.clients.len() - 1
     }
 
+    fn seat_in(&self, cast: CastId, node: Option<usize>) -> Option<ReplicaId> {
+        let mut voters = self.casts[cast.0].voters.iter();
+        let index = voters.position(|voter| Some(*voter) == node)?;
+        Some(ReplicaId::new(index as u8))
+    }
+
+    /// The key that signs a client's commands.
+    pub fn client_key(&self, client: usize) -> PublicKey {
+        self.clients[client].setup.signer.public()
+    }
+
+    /// The eras that a client knows of.
+    pub fn client_chain(&self, client: usize) -> &Chain {
+        &self.clients[client].chain
+    }
+
+    /// Has an administrator submit `amendment`, perhaps through one replica. Gives its place among
+    /// the [`proposals`](World::proposals).
+    pub fn propose(&mut self, amendment: &Amendment, through: Option<usize>) -> usize {
+        let (index, charter) = (self.proposals.len(), &amendment.charter);
+        let in_office = &self.keys.members.charter.administrators;
+        let mut keys = self.administrators.iter();
+        let key = keys.find(|key| in_office.contains(&key.public()));
+        let client = self.connect(key.unwrap_or(&self.keys.authority).clone(), None, through);
+        self.note(format!(
+            "client {client} proposes {:?} for era {}, with {:?}",
+            charter.hash(),
+            charter.era,
+            Vec::from_iter(charter.voters.iter().map(|voter| &voter.name)),
+        ));
+        self.proposals.push(Proposal {
+            amendment: amendment.clone(),
+            verdict: None,
+        });
+        let (mut packed, mut manner) = (Vec::new(), Manner::default());
+        Packed::push(&mut packed, &amendment.encode());
+        manner.wish = Wish::Amend;
+        let (core, command) = (&mut self.clients[client].core, Packed(packed.into()));
+        core.submit(self.now, Submission::Proposal(index), (manner, command), PATIENT);
+        self.poll_client(client);
+        index
+    }
+
+    fn conclude(&mut self, index: usize, Completion { outputs, failure }: Completion) {
+        let output = outputs.items().next().and_then(|it| codec::decode(it).ok());
+        let verdict = match (failure, output) {
+            (Some((error, _)), _) => Err(error),
+            (None, Some((tag::OK, verdict))) => Ok(verdict),
+            (None, _) => Err(Error::BadOutput("it is no verdict".into())),
+        };
+        if let Ok(Err(smr_engine::charter::Objection::Sibling(_))) = verdict {
+            self.marks.hit("siblings met in one round");
+        }
+        self.note(format!("proposal {index} ends in {verdict:?}"));
+        self.proposals[index].verdict = Some(verdict);
+    }
+
+    /// Hands a client activations, and has it enter the era that they lead to.
+    pub(super) fn teach_client(&mut self, client: usize, activations: &[Bytes]) {
+        let Client { chain, setup, .. } = &mut self.clients[client];
+        let mut offered = activations.iter();
+        offered.all(|activation| chain.learn(activation, &*setup.signer).is_ok());
+        let Client { chain, through, .. } = &self.clients[client];
+        let cast = self.cast_named(chain);
+        let Some(cast) = cast.filter(|cast| *cast != self.clients[client].cast) else {
+            return;
+        };
+        let (home, era) = (self.seat_in(cast, *through), chain.last().charter.era);
+        if self.within_budget() && self.chain.up_to(era) != *chain {
+            let message = format!("client {client} enters an era {era} that no replica has");
+            self.judge(Err((Promise::NoIntrusion, message)));
+        }
+        self.note(format!("client {client} enters era {era}"));
+        let own = &mut self.clients[client];
+        (own.setup.members, own.setup.home, own.cast) = (own.chain.last().clone(), home, cast);
+        own.core.enter(self.now, own.setup.clone());
+        self.poll_client(client);
+    }
+
+    pub(super) fn on_voter_up(&mut self, cast: CastId, voter: ReplicaId) {
+        for client in 0..self.clients.len() {
+            if self.clients[client].cast == cast && self.dice.percent(self.scenario.link_hints) {
+                self.clients[client].core.link(self.now, voter, true);
+                self.poll_client(client);
+            }
+        }
+    }
+
     /// Has the node order an empty bundle of the adversary's own client.
     pub fn trickle(&mut self, node: usize) {
         let born = Round(self.position(node));
-        let bundle = self.adversary.own_bundle(node as u32, born, &self.keys);
+        let cast = &mut self.casts[self.nodes[node].cast.0];
+        let bundle = cast.adversary.own_bundle(node as u32, born, &cast.keys);
         self.feed(node, Input::Request(Request::Submit(bundle)));
     }
 
@@ -89,7 +208,7 @@ impl<S: StateMachine> World<S> {
             let named = codec::encode(&(id, &command, &padding)).unwrap_or_default();
             Packed::push(&mut packed, &named);
             self.calls.push(CallRecord {
-                client: self.clients[client].key,
+                client: self.client_key(client),
                 command,
                 follows: self.calls.len() > first,
                 sent: Timestamp(START.0 + self.now.as_millis() as u64),
@@ -112,7 +231,7 @@ impl<S: StateMachine> World<S> {
         send(
             core,
             self.now,
-            calls,
+            Submission::Calls(calls),
             (manner, Packed(packed.into())),
             timeout,
         );
@@ -138,7 +257,8 @@ impl<S: StateMachine> World<S> {
         for output in self.clients[client].core.poll(self.now) {
             match output {
                 ClientOutput::Send(to, message) => self.ask(client, to, &message),
-                ClientOutput::Done(calls, completion) => self.complete(client, calls, completion),
+                ClientOutput::Done(Submission::Calls(calls), how) => self.complete(client, calls, how),
+                ClientOutput::Done(Submission::Proposal(index), how) => self.conclude(index, how),
             }
         }
         let timed = &mut self.clients[client];
@@ -154,15 +274,18 @@ impl<S: StateMachine> World<S> {
 
     fn ask(&mut self, client: usize, to: ReplicaId, message: &ToReplica) {
         let submits = matches!(message, ToReplica::Request(Request::Submit(_)));
-        let through = self.clients[client].through.filter(|_| submits);
-        let to = through.map_or(to, |node| self.nodes[node].id());
+        let Client { setup, cast, .. } = &self.clients[client];
+        let (to, cast) = (setup.home.filter(|_| submits).unwrap_or(to), *cast);
+        if setup.members.is_revoked(&setup.signer.public()) {
+            return;
+        }
         let bytes = codec::encode(message).unwrap_or_default();
         for node in 0..self.nodes.len() {
             // Twins hear different clients, and so make different batches.
-            if self.nodes[node].id() == to && !self.adversary.ignores_client(node) {
+            if self.sender(node) == Some((cast, to)) && !self.adversary(node).ignores_client(node) {
                 let delays = self.network.delays(&mut self.dice, None, Some(node));
                 for delay in delays.into_iter().flatten() {
-                    self.schedule(delay, Action::ToReplica(client, node, bytes.clone()));
+                    self.schedule(delay, Action::ToReplica((cast, client), node, bytes.clone()));
                 }
             }
         }
@@ -189,11 +312,13 @@ impl<S: StateMachine> World<S> {
         for (call, ending) in calls.zip(applied.chain(failed.map(Ending::Failed))) {
             match ending {
                 Ending::Failed(Error::TooOld) => self.marks.hit("a request too old to answer"),
+                Ending::Failed(Error::Revoked) => self.marks.hit("a command was under way as its key was revoked"),
                 Ending::Failed(Error::Timeout(_)) => self.marks.hit("a client gave up"),
                 _ => {}
             }
             if self.within_budget() {
-                let checked = self.checks.told(CallId(call as u64), &ending);
+                let is_revoked = self.keys.members.is_revoked(&self.client_key(client));
+                let checked = self.checks.told(CallId(call as u64), &ending, is_revoked);
                 self.judge(checked);
             }
             if matches!(
@@ -213,8 +338,8 @@ impl<S: StateMachine> World<S> {
         }
     }
 
-    pub(super) fn on_request(&mut self, client: usize, node: usize, bytes: &[u8]) {
-        if self.nodes[node].ignores_clients {
+    pub(super) fn on_request(&mut self, (cast, client): (CastId, usize), node: usize, bytes: &[u8]) {
+        if self.nodes[node].ignores_clients || self.nodes[node].cast != cast {
             return;
         }
         let Some(engine) = &self.nodes[node].engine else {
@@ -223,7 +348,7 @@ impl<S: StateMachine> World<S> {
         match codec::decode(bytes) {
             Ok(ToReplica::Request(request)) => {
                 if self.nodes[node].role == Role::Byzantine {
-                    self.adversary.hear_request(&request);
+                    self.adversary(node).hear_request(&request);
                 }
                 self.feed(node, Input::Request(request));
             }
@@ -251,7 +376,8 @@ impl<S: StateMachine> World<S> {
 
     pub(crate) fn tell_client(&mut self, node: usize, session: &Session, message: ToClient) {
         let name = (session.client, session.instance);
-        let client = (self.clients.iter()).position(|client| (client.key, client.instance) == name);
+        let is_named = |it: &Client| (it.setup.signer.public(), it.setup.instance) == name;
+        let client = self.clients.iter().position(is_named);
         if let Some(client) = client {
             self.reply(node, client, message);
         }
@@ -259,7 +385,7 @@ impl<S: StateMachine> World<S> {
 
     fn reply(&mut self, node: usize, client: usize, message: ToClient) {
         let message = match self.nodes[node].role {
-            Role::Byzantine => self.adversary.reply(message),
+            Role::Byzantine => self.adversary(node).reply(message),
             _ => Some(message),
         };
         let Some(Ok(bytes)) = message.as_ref().map(codec::encode) else {
@@ -267,12 +393,15 @@ impl<S: StateMachine> World<S> {
         };
         let delays = self.network.delays(&mut self.dice, Some(node), None);
         for delay in delays.into_iter().flatten() {
-            let from = self.nodes[node].id();
+            let from = (self.nodes[node].cast, self.nodes[node].id());
             self.schedule(delay, Action::ToClient(from, client, bytes.clone()));
         }
     }
 
-    pub(super) fn on_reply(&mut self, from: ReplicaId, client: usize, bytes: &[u8]) {
+    pub(super) fn on_reply(&mut self, (cast, from): Sender, client: usize, bytes: &[u8]) {
+        if self.clients[client].cast != cast {
+            return;
+        }
         match codec::decode(bytes) {
             Ok(message) => self.clients[client].core.receive(self.now, from, message),
             Err(error) => self.judge(Err((Promise::Answers, format!("an answer: {error}")))),

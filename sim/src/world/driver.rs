@@ -6,7 +6,7 @@ use std::{
 };
 
 use smr_engine::{
-    Applied, Engine, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine,
+    Applied, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine,
     client::ToClient, request::Request,
 };
 
@@ -39,6 +39,9 @@ impl<S: StateMachine> World<S> {
         if how == Crash::Power && host.disk.lose_power() {
             self.marks.hit("unsynced writes lost or torn");
         }
+        if let Some(site) = host.site.as_ref().filter(|_| how == Crash::Power) {
+            site.shelf.lose_power();
+        }
         self.note(match how {
             Crash::Process => format!("node {node} is killed"),
             Crash::Power => format!("node {node} loses power"),
@@ -61,19 +64,18 @@ impl<S: StateMachine> World<S> {
 
     /// Starts the node's process from its disk, if it is down.
     pub fn restart(&mut self, node: usize) {
-        if self.is_up(node) {
+        if self.is_up(node) || self.nodes[node].is_gone {
             return;
         }
         self.note(format!("node {node} starts"));
         let host = &mut self.nodes[node];
         host.clock.restart(self.now);
         host.setup.seed = self.dice.any();
-        let opened = self.guard(node, |host, now| {
-            Some(Engine::open(host.setup.clone(), now))
-        });
+        let opened = self.guard(node, |host, now| Some(host.open(now)));
         match opened {
             Some(Ok(engine)) => {
                 self.nodes[node].engine = Some(engine);
+                self.take_seat(node);
                 self.hint_links(node, true);
                 self.wake(node);
             }
@@ -83,6 +85,14 @@ impl<S: StateMachine> World<S> {
             }
             Some(Err(refusal)) => self.note(format!("node {node} does not start: {refusal}")),
             None => {}
+        }
+    }
+
+    /// Mends the disks of `nodes`, and starts those that are down.
+    pub(crate) fn revive(&mut self, nodes: &[usize]) {
+        for node in nodes {
+            self.nodes[*node].disk.heal();
+            self.restart(*node);
         }
     }
 
@@ -143,11 +153,15 @@ impl<S: StateMachine> World<S> {
     }
 
     /// A link hint is only for speed, so it is often left out.
-    fn hint_links(&mut self, node: usize, up: bool) {
-        let id = self.nodes[node].id();
+    pub(super) fn hint_links(&mut self, node: usize, up: bool) {
+        let Some(sender) = self.sender(node) else {
+            return;
+        };
         for peer in 0..self.nodes.len() {
-            if self.nodes[peer].id() != id && self.dice.percent(self.scenario.link_hints) {
-                self.schedule_for(peer, self.network.latency, Task::Link(id, up));
+            let (own, other) = (&self.nodes[node], &self.nodes[peer]);
+            let is_linked = other.cast == own.cast && other.id() != own.id();
+            if is_linked && self.dice.percent(self.scenario.link_hints) {
+                self.schedule_for(peer, self.network.latency, Task::Link(sender, up));
             }
         }
     }
@@ -160,11 +174,14 @@ impl<S: StateMachine> World<S> {
                 self.wake(node);
             }
             Task::Read if !self.nodes[node].inbox.is_empty() => self.wake(node),
-            Task::Alarm | Task::Read => {}
+            Task::Link((cast, peer), up) if self.nodes[node].cast == cast => {
+                self.feed(node, Input::Link(peer, up));
+            }
+            Task::Alarm | Task::Read | Task::Link(..) => {}
+            Task::Wake => self.wake(node),
             Task::Commit => self.commit(node),
             Task::RunJobs => self.run_jobs(node),
             Task::Done(done) => self.feed(node, Input::Done(*done)),
-            Task::Link(peer, up) => self.feed(node, Input::Link(peer, up)),
         }
     }
 
@@ -192,7 +209,7 @@ impl<S: StateMachine> World<S> {
     }
 
     /// Runs production code. Its result is dropped if the process died in it.
-    fn guard<T>(
+    pub(super) fn guard<T>(
         &mut self,
         node: usize,
         call: impl FnOnce(&mut Node, Now) -> Option<T>,
@@ -232,7 +249,8 @@ impl<S: StateMachine> World<S> {
 
     fn on_applied(&mut self, node: usize, applied: Applied) {
         self.trace.applied(self.now, node, &applied);
-        let position = (applied.epoch.0, applied.round.0.saturating_add(1));
+        let history = (self.nodes[node].era(), applied.epoch);
+        let position = (history, applied.round.0.saturating_add(1));
         if self.nodes[node].role != Role::Byzantine && position > self.latest_round {
             self.latest_round = position;
             let lanes = applied.slots.iter().enumerate();
@@ -241,9 +259,13 @@ impl<S: StateMachine> World<S> {
         }
         if self.is_checked(node) {
             // A single replica sends no votes.
-            let everyone = self.nodes.len() > 1
-                && self.nodes.iter().all(|other| other.role != Role::Corrupted);
-            let checked = (self.checks).round(node, &applied, everyone, &mut self.marks);
+            let own = &self.nodes[node];
+            let everyone = own.setup.members.quorum.n() > 1 && self.is_unharmed();
+            if own.is_closed() {
+                self.checks.fairness.excuse(node);
+            }
+            let applier = (node, &own.setup);
+            let checked = (self.checks).round(applier, &applied, everyone, &mut self.marks);
             self.judge(checked);
         }
     }
@@ -254,11 +276,12 @@ impl<S: StateMachine> World<S> {
         }
         self.note(format!("node {node}: {event}"));
         if self.is_checked(node) {
+            let (own, voters) = (&self.nodes[node], &self.casts[self.nodes[node].cast.0].voters);
             let innocent = |peer: ReplicaId| {
-                (self.nodes.get(peer.index())).is_none_or(|other| other.role == Role::Correct)
+                (voters.get(peer.index())).is_none_or(|it| self.nodes[*it].role == Role::Correct)
             };
-            let disk_failed = self.nodes[node].disk.failures() > 0;
-            let checked = (self.checks).event(node, &event, innocent, disk_failed, &mut self.marks);
+            let (reporter, disk_failed) = ((node, own.era()), own.disk.failures() > 0);
+            let checked = (self.checks).event(reporter, &event, innocent, disk_failed, &mut self.marks);
             self.judge(checked);
         }
         self.events.push((self.now, node, event));
@@ -289,9 +312,13 @@ impl<S: StateMachine> World<S> {
             }
         }
         if has_applied && self.nodes[node].role == Role::Byzantine {
-            for summons in self.adversary.summon(node, &self.nodes) {
+            let adversary = &mut self.casts[self.nodes[node].cast.0].adversary;
+            for summons in adversary.summon(node, &self.nodes) {
                 self.send(summons);
             }
+        }
+        if self.settle(node) {
+            return self.wake(node);
         }
         let host = &mut self.nodes[node];
         let Some(engine) = &host.engine else { return };

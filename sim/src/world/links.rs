@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use smr_engine::{Input, ReplicaId, StateMachine};
 
-use super::{Action, World};
+use super::{Action, World, queue::Sender};
 use crate::{
     envelope::{Envelope, Fate},
     node::Role,
@@ -24,13 +24,13 @@ impl<S: StateMachine> World<S> {
 
     /// Takes the frames that scripts have held, oldest first.
     pub fn take_held(&mut self) -> Vec<Envelope> {
-        std::mem::take(&mut self.held)
+        self.held.drain(..).map(|(envelope, _)| envelope).collect()
     }
 
     /// Delivers the frames that scripts have held, at once.
     pub fn release_held(&mut self) {
-        for envelope in self.take_held() {
-            self.deliver(envelope);
+        for (envelope, sender) in std::mem::take(&mut self.held) {
+            self.arrive(envelope, sender);
         }
     }
 
@@ -40,10 +40,21 @@ impl<S: StateMachine> World<S> {
     }
 
     /// Hands a frame to its receiver at once, whatever the network and the script say.
-    pub fn deliver(&mut self, Envelope { from, to, bytes }: Envelope) {
-        if self.is_up(to) {
+    pub fn deliver(&mut self, envelope: Envelope) {
+        if let Some(sender) = self.sender(envelope.from) {
+            self.arrive(envelope, sender);
+        }
+    }
+
+    /// What the node's links say of it, if it has any.
+    pub(super) fn sender(&self, node: usize) -> Option<Sender> {
+        Some((self.nodes[node].cast, self.address(node)?))
+    }
+
+    pub(super) fn arrive(&mut self, Envelope { from, to, bytes }: Envelope, (cast, id): Sender) {
+        if self.is_up(to) && self.nodes[to].cast == cast {
             self.trace.frame(self.now, from, to, bytes.clone());
-            self.post(to, Input::Frame(self.nodes[from].id(), bytes));
+            self.post(to, Input::Frame(id, bytes));
         }
     }
 
@@ -53,12 +64,15 @@ impl<S: StateMachine> World<S> {
     }
 
     pub(crate) fn send_after(&mut self, mut wait: Duration, mut envelope: Envelope) {
+        let Some(sender) = self.sender(envelope.from) else {
+            return;
+        };
         let script = self.script.as_mut();
         match script.map_or(Fate::Deliver, |script| script(&mut envelope)) {
             Fate::Deliver => {}
             Fate::Delay(more) => wait += more,
             Fate::Drop => return,
-            Fate::Hold => return self.held.push(envelope),
+            Fate::Hold => return self.held.push((envelope, sender)),
         }
         let (from, to) = (Some(envelope.from), Some(envelope.to));
         let delays = self.network.delays(&mut self.dice, from, to);
@@ -69,22 +83,26 @@ impl<S: StateMachine> World<S> {
             };
             let grain = (self.scenario.grain.as_micros() as u64).max(1);
             let at = ((through + wait + delay).as_micros() as u64).next_multiple_of(grain);
-            (self.queue).push(Duration::from_micros(at), Action::Frame(envelope.clone()));
+            let frame = Action::Frame(envelope.clone(), sender);
+            self.queue.push(Duration::from_micros(at), frame);
         }
     }
 
     pub(super) fn on_frame(&mut self, from: usize, to: ReplicaId, bytes: Bytes) {
         if self.is_checked(from) {
-            let checked =
-                (self.checks).sent(from, &bytes, self.keys.members.quorum, &mut self.marks);
+            let sender = (from, &self.nodes[from].setup);
+            let checked = self.checks.sent(sender, &bytes, &mut self.marks);
             self.judge(checked);
         }
         let byzantine = self.nodes[from].role == Role::Byzantine;
         if !byzantine {
             self.bytes_sent += bytes.len() as u64;
         }
+        let Some((cast, _)) = self.sender(from) else {
+            return;
+        };
         for node in 0..self.nodes.len() {
-            if self.nodes[node].id() == to {
+            if self.sender(node) == Some((cast, to)) {
                 let envelope = Envelope {
                     from,
                     to: node,
@@ -96,7 +114,8 @@ impl<S: StateMachine> World<S> {
     }
 
     fn pass_adversary(&mut self, envelope: Envelope, from_liar: bool) {
-        let (adversary, nodes, keys) = (&mut self.adversary, &self.nodes, &self.keys);
+        let cast = &mut self.casts[self.nodes[envelope.from].cast.0];
+        let (adversary, nodes, keys) = (&mut cast.adversary, &self.nodes, &cast.keys);
         if from_liar {
             for lie in adversary.lie(envelope, nodes, keys) {
                 self.send(lie);

@@ -1,20 +1,30 @@
 //! A cluster, its clients and everything between them, moved by one queue of events.
 
+mod changes;
 mod clients;
 mod driver;
+mod eras;
 mod links;
 mod phases;
 mod queue;
 
-use std::{collections::BTreeSet, fmt::Write, ops::Range, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
 
 use smr_engine::{
-    Application, PublicKey, Quorum, ReplicaId, Setup, StateMachine, client::ClientCore,
+    Application, Epoch, Era, Quorum, ReplicaId, Setup, StateMachine, crypto::Signer, era::Chain,
     version::Dialect,
 };
 
-pub use self::phases::Report;
-use self::queue::{Action, Queue};
+pub(crate) use self::eras::CastId;
+pub use self::{
+    changes::{Draft, Proposal},
+    phases::Report,
+};
+use self::{
+    clients::Client,
+    eras::Cast,
+    queue::{Action, Queue, Sender},
+};
 use crate::{
     adversary::Adversary,
     calls::CallRecord,
@@ -23,7 +33,7 @@ use crate::{
     disk::SimDisk,
     envelope::{Envelope, Script},
     failure::{Checked, Failure, Promise},
-    keys::Keys,
+    keys::{Keys, fresh_coin},
     marks::Marks,
     network::Network,
     node::{Node, Role},
@@ -35,7 +45,7 @@ use crate::{
 
 /// One run. Drive it with [`World::run`], or step by step from a test.
 ///
-/// Nodes are named by their index, which for the first `n` is the replica's.
+/// Nodes are named by their index, which for the first `n` is the replica's in the first era.
 /// The first broken promise stops the world, and every later `run_*` returns it.
 pub struct World<S: StateMachine> {
     /// What it was built from.
@@ -44,8 +54,14 @@ pub struct World<S: StateMachine> {
     pub nodes: Vec<Node>,
     /// The links.
     pub network: Network,
-    /// Every secret.
+    /// Every secret of the last era.
     pub keys: Keys,
+    /// The eras that any host has entered.
+    pub chain: Chain,
+    /// The keys of all administrators, past and present.
+    pub administrators: Vec<Arc<dyn Signer>>,
+    /// Every amendment that was submitted.
+    pub proposals: Vec<Proposal>,
     /// Draws all that is left to chance.
     pub dice: Dice,
     /// The rare things that it reached.
@@ -66,29 +82,22 @@ pub struct World<S: StateMachine> {
     pub(crate) accepted: u64,
     /// The bytes that honest replicas have sent to their peers.
     pub(crate) bytes_sent: u64,
-    pub(crate) adversary: Adversary,
+    /// One for each charter that was signed, and which is that of the last era.
+    casts: Vec<Cast>,
+    latest: CastId,
     app: App<S>,
     now: Duration,
     queue: Queue,
     clients: Vec<Client>,
     script: Option<Script>,
-    held: Vec<Envelope>,
+    held: Vec<(Envelope, Sender)>,
     broken: Option<(Promise, String)>,
-    /// The epoch, and the furthest position in it, that an honest replica has applied.
-    latest_round: (u64, u64),
+    /// The era and epoch, and the furthest position there, that an honest replica has applied.
+    latest_round: ((Era, Epoch), u64),
     /// The lanes that have carried a batch in a new round.
     served: BTreeSet<usize>,
     /// Orders the clients' calls and returns more finely than time does.
     ticks: u64,
-}
-
-struct Client {
-    core: ClientCore<Range<usize>>,
-    key: PublicKey,
-    instance: u64,
-    /// The only replica that gets its bundles, if it has one.
-    through: Option<usize>,
-    alarm: Option<Duration>,
 }
 
 impl<S: StateMachine> World<S> {
@@ -102,10 +111,30 @@ impl<S: StateMachine> World<S> {
         let mut dice = Dice::new(scenario.seed, "world");
         // An earlier run on this thread may have stopped half-way.
         witness::sightings();
+        let (mut keys, mut administrators) = (
+            Keys::deal(quorum, scenario.real_crypto, &mut dice),
+            Vec::new(),
+        );
+        if scenario.has_eras {
+            administrators.extend([(); 3].map(|()| keys.stranger(&mut dice)));
+            let mut charter = keys.members.charter.clone();
+            charter.administrators = administrators.iter().map(|key| key.public()).collect();
+            (charter.rules, charter.coin) = (scenario.rules.clone(), fresh_coin(quorum, &mut dice));
+            keys = keys.of_era(charter, quorum, keys.replicas.clone());
+        }
+        let cast = Cast {
+            keys: keys.clone(),
+            voters: (0..scenario.n).collect(),
+            adversary: Adversary::new(&scenario),
+        };
+        let twins = cast.adversary.twins();
         let mut world = World {
             nodes: Vec::new(),
             network: Network::new(scenario.latency, scenario.jitter),
-            keys: Keys::deal(quorum, scenario.real_crypto, &mut dice),
+            chain: Chain::new((*keys.members).clone()),
+            keys,
+            administrators,
+            proposals: Vec::new(),
             marks: Marks::default(),
             trace: Trace::default(),
             calls: Vec::new(),
@@ -115,7 +144,8 @@ impl<S: StateMachine> World<S> {
             applied: BTreeSet::new(),
             accepted: 0,
             bytes_sent: 0,
-            adversary: Adversary::new(&scenario),
+            casts: vec![cast],
+            latest: CastId::default(),
             app,
             now: Duration::ZERO,
             queue: Queue::default(),
@@ -123,17 +153,24 @@ impl<S: StateMachine> World<S> {
             script: None,
             held: Vec::new(),
             broken: None,
-            latest_round: (0, 0),
+            latest_round: Default::default(),
             served: BTreeSet::new(),
             ticks: 0,
             dice,
             scenario,
         };
         for id in quorum.replicas() {
-            world.add_node(id);
+            world.add_node(id, world.first_role(id));
         }
-        for twin in world.adversary.twins() {
-            world.add_node(ReplicaId::new(twin as u8));
+        if world.scenario.has_eras {
+            for node in &mut world.nodes {
+                let (key, may_follow) = (node.setup.signer.clone(), world.dice.percent(30));
+                node.settle_in(world.chain.clone(), key, may_follow, world.dice.fork());
+            }
+            world.schedule(Duration::ZERO, Action::Calls { again: true });
+        }
+        for twin in twins {
+            world.add_node(ReplicaId::new(twin as u8), Role::Byzantine);
         }
         for _ in 0..world.scenario.clients {
             world.add_client(None);
@@ -144,7 +181,14 @@ impl<S: StateMachine> World<S> {
         world
     }
 
-    fn add_node(&mut self, me: ReplicaId) {
+    fn first_role(&self, replica: ReplicaId) -> Role {
+        match self.scenario.byzantine.contains(&replica.index()) {
+            true => Role::Byzantine,
+            false => Role::Correct,
+        }
+    }
+
+    fn add_node(&mut self, me: ReplicaId, role: Role) {
         let disk = Arc::new(SimDisk::new(self.dice.fork()));
         let genesis = self.app.genesis.clone();
         let setup = Setup {
@@ -160,11 +204,8 @@ impl<S: StateMachine> World<S> {
             opening: None,
             premises: None,
         };
-        let role = match self.scenario.byzantine.contains(&me.index()) {
-            true => Role::Byzantine,
-            false => Role::Correct,
-        };
         let mut node = Node::new(setup, disk, role);
+        node.cast = self.latest;
         if role == Role::Byzantine && self.scenario.attacks.contains(&Attack::LateClock) {
             node.clock.skew = -3_600_000;
         }
@@ -187,17 +228,35 @@ impl<S: StateMachine> World<S> {
         self.nodes[node].role == Role::Correct
     }
 
-    /// Whether corrupted and Byzantine replicas together are at most `t`. Only then
-    /// are the clients' answers checked.
+    /// Whether corrupted and Byzantine replicas together are at most `t`, in every era. Only
+    /// then are the clients' answers checked.
     pub fn within_budget(&self) -> bool {
-        let faulty = (0..self.scenario.n).filter(|node| !self.is_checked(*node));
-        faulty.count() <= self.quorum().t()
+        self.served_casts().all(|cast| {
+            let faulty = cast.voters.iter().filter(|node| !self.is_checked(**node));
+            faulty.count() <= cast.keys.members.quorum.t()
+        })
     }
 
-    /// The nodes that are not the adversary's.
+    /// The voters and followers of the last era that are not the adversary's.
     pub fn honest(&self) -> Vec<usize> {
-        let honest = |node: &usize| self.nodes[*node].role != Role::Byzantine;
+        let honest = |node: &usize| {
+            let (own, charter) = (&self.nodes[*node], &self.keys.members.charter);
+            let part = own.site.as_ref().map(|it| it.premises.seat(charter).role);
+            own.role != Role::Byzantine && !own.is_gone && part != Some(smr_engine::Role::Retired)
+        };
         (0..self.nodes.len()).filter(honest).collect()
+    }
+
+    /// Those of them that vote.
+    pub fn honest_voters(&self) -> Vec<usize> {
+        let (mut honest, voters) = (self.honest(), self.voters());
+        honest.retain(|node| voters.contains(node));
+        honest
+    }
+
+    /// Whether the adversary has a machine.
+    fn has_liars(&self) -> bool {
+        self.nodes.iter().any(|node| node.role == Role::Byzantine)
     }
 
     /// The number of rounds that the node has applied; 0 while it is down.
@@ -246,7 +305,7 @@ impl<S: StateMachine> World<S> {
             let round = self.latest_round;
             self.act(action);
             // A liar may ask for one round after another, as any busy replica does.
-            let asked = self.latest_round != round && !self.scenario.byzantine.is_empty();
+            let asked = self.latest_round != round && self.has_liars();
             events = if asked { 0 } else { events + 1 };
         }
         let message = "the replicas keep each other busy without end".into();
@@ -270,19 +329,20 @@ impl<S: StateMachine> World<S> {
 
     /// The first broken promise, if there is one.
     pub fn verdict(&self) -> Result<(), Failure> {
-        let Some((promise, message)) = self.broken.clone() else {
-            return Ok(());
-        };
+        (self.broken.clone()).map_or(Ok(()), |broken| Err(self.failure(broken)))
+    }
+
+    fn failure(&self, (promise, message): (Promise, String)) -> Failure {
         let mut trace = format!("{}\n{}", self.scenario, self.trace.render());
         for (i, node) in self.nodes.iter().enumerate() {
             let _ = writeln!(trace, "node {i} ({:?}): {}", node.role, node.summary());
         }
-        Err(Failure {
+        Failure {
             promise,
             message,
             seed: self.scenario.seed,
             trace,
-        })
+        }
     }
 
     fn schedule(&mut self, delay: Duration, action: Action) {
@@ -300,10 +360,13 @@ impl<S: StateMachine> World<S> {
                 self.perform(node, task);
             }
             Action::Task(..) => {}
-            Action::Frame(envelope) => self.deliver(envelope),
+            Action::Frame(envelope, sender) => self.arrive(envelope, sender),
             Action::ToReplica(client, node, bytes) => self.on_request(client, node, &bytes),
             Action::ToClient(from, client, bytes) => self.on_reply(from, client, &bytes),
             Action::ClientAlarm(client) => self.on_client_alarm(client),
+            Action::VoterUp(cast, voter) => self.on_voter_up(cast, voter),
+            Action::Calls { again } => self.make_calls(again),
+            Action::Activations(to, activations) => self.on_activations(to, &activations),
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use smr_engine::{Digest, Health, PeerState, StateMachine, client::Error};
+use smr_engine::{Digest, Health, PeerState, Round, StateMachine, client::Error};
 
 use super::World;
 use crate::{
     calls::Ending,
+    checks,
     dice::ms,
     failure::{Checked, Failure, Promise, require},
     marks::Marks,
@@ -55,7 +56,7 @@ impl<S: StateMachine> World<S> {
             } else if let Some(fault) = dice.choose(&self.scenario.faults) {
                 fault.strike(self, &mut dice);
             }
-            if let Some(liar) = self.adversary.scheme(&self.nodes) {
+            if let Some(liar) = self.casts[self.latest.0].adversary.scheme(&self.nodes) {
                 self.trickle(liar);
             }
         }
@@ -67,7 +68,9 @@ impl<S: StateMachine> World<S> {
     pub fn calm(&mut self) {
         self.note("the world turns calm");
         self.network.heal();
-        self.adversary.lose_network();
+        for cast in &mut self.casts {
+            cast.adversary.lose_network();
+        }
         self.stop_intercepting();
         self.release_held();
         for node in 0..self.nodes.len() {
@@ -81,6 +84,9 @@ impl<S: StateMachine> World<S> {
     /// Turns calm, demands progress, and makes the last checks.
     pub fn finish(&mut self) -> Result<Report, Failure> {
         self.calm();
+        if self.scenario.has_eras {
+            self.await_entry()?;
+        }
         self.await_lanes()?;
         self.await_service()?;
         if self.dice.percent(2) {
@@ -90,25 +96,50 @@ impl<S: StateMachine> World<S> {
                 self.scenario.rules.audit_interval,
                 self.checks.rounds() + 30,
             );
-            let lied_to = !self.scenario.byzantine.is_empty();
+            let lied_to = self.has_liars();
             self.run_until(time + ms(1000), |world| {
                 lied_to && world.checks.rounds() > busy
             })?;
         }
         self.await_agreement()?;
-        for node in 0..self.nodes.len() {
+        for node in self.honest() {
             if self.is_checked(node) {
                 let checked = self.inspect(node);
                 self.judge(checked);
             }
         }
+        if self.scenario.has_eras && self.is_unharmed() {
+            self.judge(self.checks.check_slots(&self.chain));
+            self.judge(checks::were_told(&self.proposals, &self.chain));
+            self.await_tidiness()?;
+        }
         self.verdict()?;
         Ok(Report {
             digest: self.trace.digest(),
             commands: self.checks.history.len(),
-            slots: self.checks.rounds() * self.scenario.n as u64,
+            slots: self.slots(),
             marks: self.marks.clone(),
         })
+    }
+
+    /// The number of slots that correct replicas have decided.
+    pub(crate) fn slots(&self) -> u64 {
+        self.keys.members.first_slot(Round(self.checks.rounds())).0
+    }
+
+    /// Demands that no honest machine keeps the files of an era that is long over.
+    fn await_tidiness(&mut self) -> Result<(), Failure> {
+        let is_tidy = |world: &World<S>| {
+            let mut honest = world.honest().into_iter();
+            honest.try_for_each(|node| checks::is_tidy(node, &world.nodes[node], &world.chain))
+        };
+        if is_tidy(self).is_err() {
+            // A crash may have cut the clearing short, and an audit takes it up again.
+            let (rules, tuning) = (&self.keys.members.charter.rules, &self.scenario.tuning);
+            self.run_for(rules.audit_interval + tuning.heartbeat * 2)?;
+            self.judge(is_tidy(self));
+        }
+        self.verdict()
     }
 
     /// Demands an end to every command under way.
@@ -125,10 +156,12 @@ impl<S: StateMachine> World<S> {
     pub fn await_lanes(&mut self) -> Result<(), Failure> {
         /// Room for the longest ban, twice.
         const MOST_ROUNDS: u64 = 160;
-        let (honest, end) = (self.honest(), self.now + PATIENCE * 2);
+        let (honest, end) = (self.honest_voters(), self.now + PATIENCE * 2);
+        let is_served =
+            |world: &World<S>, node: usize| world.served.contains(&world.nodes[node].id().index());
         let first = self.latest_round;
         self.served.clear();
-        while let Some(&node) = honest.iter().find(|lane| !self.served.contains(lane)) {
+        while let Some(&node) = honest.iter().find(|node| !is_served(self, **node)) {
             let (round, helper) = (self.latest_round, self.dice.choose(&honest).copied());
             if (round.0 == first.0 && round.1 > first.1 + MOST_ROUNDS) || self.now > end {
                 let message = format!("the lane of replica {node} is not served");
@@ -136,7 +169,7 @@ impl<S: StateMachine> World<S> {
             }
             // A ban is counted in rounds, and an idle cluster has none.
             for &node in &honest {
-                if !self.served.contains(&node) || Some(node) == helper {
+                if !is_served(self, node) || Some(node) == helper {
                     self.trickle(node);
                 }
             }
@@ -188,7 +221,7 @@ impl<S: StateMachine> World<S> {
         let status = engine.status();
         for peer in &status.peers {
             require!(
-                self.nodes[peer.replica.index()].role != Role::Correct
+                self.nodes[self.cast(node).voters[peer.replica.index()]].role != Role::Correct
                     || (peer.state != PeerState::Lying && peer.faults == 0),
                 NoFalseAlarm,
                 "node {node} calls replica {} a liar",

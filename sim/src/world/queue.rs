@@ -2,28 +2,39 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
+use bytes::Bytes;
 use smr_engine::{Done, ReplicaId};
 
+use super::eras::{CastId, End};
 use crate::envelope::Envelope;
+
+/// The era of a link, and what its sender is called there.
+pub(super) type Sender = (CastId, ReplicaId);
 
 pub(super) enum Action {
     /// For one node, in one of its lives.
     Task(usize, u64, Task),
-    Frame(Envelope),
+    Frame(Envelope, Sender),
     /// From a client to a node.
-    ToReplica(usize, usize, Vec<u8>),
-    ToClient(ReplicaId, usize, Vec<u8>),
+    ToReplica((CastId, usize), usize, Vec<u8>),
+    ToClient(Sender, usize, Vec<u8>),
     ClientAlarm(usize),
+    /// A voter has opened an era, so its clients' links come up.
+    VoterUp(CastId, ReplicaId),
+    /// Every end calls those with which it has no link.
+    Calls { again: bool },
+    Activations(End, Vec<Bytes>),
 }
 
 pub(super) enum Task {
     Start,
     Alarm,
+    Wake,
     Read,
     Commit,
     RunJobs,
     Done(Box<Done>),
-    Link(ReplicaId, bool),
+    Link(Sender, bool),
 }
 
 #[derive(Default)]
@@ -55,7 +66,7 @@ impl Queue {
 
     pub fn frames(&mut self) -> impl Iterator<Item = &mut Envelope> {
         self.actions.iter_mut().filter_map(|action| match action {
-            Some(Action::Frame(envelope)) => Some(envelope),
+            Some(Action::Frame(envelope, _)) => Some(envelope),
             _ => None,
         })
     }
