@@ -51,6 +51,8 @@ mod replica;
 mod serve;
 #[cfg(feature = "cli")]
 mod stderr;
+#[cfg(test)]
+mod testing;
 pub mod transport;
 
 pub use client::{Client, Gap, QueryError, Remote, Subscription};

@@ -1,39 +1,10 @@
 //! Decisions by a program that embeds its replicas, and by one that only talks to them.
 
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
-
 use super::Operator;
-use crate::{ClientKey, Context, Digest, LocalCluster, StateMachine, Status};
-
-const DEADLINE: Duration = Duration::from_secs(90);
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Sum(u64);
-
-impl StateMachine for Sum {
-    type Command = u64;
-    type Output = u64;
-
-    fn apply(&mut self, more: u64, _: &Context) -> u64 {
-        self.0 += more;
-        self.0
-    }
-}
-
-async fn eventually<T>(cluster: &LocalCluster<Sum>, find: impl Fn(Status) -> Option<T>) -> T {
-    let search = async {
-        loop {
-            match find(cluster.replica(0).unwrap().monitor().status()) {
-                Some(found) => return found,
-                None => sleep(Duration::from_millis(20)).await,
-            }
-        }
-    };
-    timeout(DEADLINE, search).await.unwrap()
-}
+use crate::{
+    ClientKey, Digest, LocalCluster,
+    testing::{DEADLINE, Sum, eventually},
+};
 
 /// A cluster of one, which has lost its disk and waits.
 async fn waiting() -> LocalCluster<Sum> {
@@ -43,7 +14,7 @@ async fn waiting() -> LocalCluster<Sum> {
     cluster.stop(0).await;
     std::fs::remove_dir_all(&cluster.config(0).unwrap().data).unwrap();
     cluster.restart(0).await.unwrap();
-    eventually(&cluster, |status| status.pending_loss).await;
+    eventually(cluster.replica(0).unwrap(), |status| status.pending_loss).await;
     cluster
 }
 
@@ -51,12 +22,12 @@ async fn waiting() -> LocalCluster<Sum> {
 async fn an_embedded_replica_takes_each_decision_once() {
     let cluster = waiting().await;
     let replica = cluster.replica(0).unwrap();
-    let pending = eventually(&cluster, |status| status.pending_loss).await;
+    let pending = eventually(cluster.replica(0).unwrap(), |status| status.pending_loss).await;
     assert!(replica.accept_loss(&pending).await);
-    let loss = eventually(&cluster, |mut status| status.losses.pop()).await;
+    let loss = eventually(cluster.replica(0).unwrap(), |mut status| status.losses.pop()).await;
     assert!(!replica.accept_loss(&pending).await);
     assert!(replica.acknowledge_loss(&loss).await);
-    eventually(&cluster, |status| status.losses.is_empty().then_some(())).await;
+    eventually(cluster.replica(0).unwrap(), |status| status.losses.is_empty().then_some(())).await;
     assert!(!replica.acknowledge_loss(&loss).await);
 }
 

@@ -2,33 +2,18 @@
 
 use std::{future::ready, net::SocketAddr, sync::Arc, time::Duration};
 
-use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use crate::{
-    Client, ClientKey, Context, LocalCluster, Replica, ReplicaId, Rules, StateMachine, Tuning,
+    Client, ClientKey, LocalCluster, Replica, ReplicaId, Rules, Tuning,
     backup,
     config::dealer::{Deal, Place},
     conformance::tests::disk::Ram,
     disk::{self, Disk},
+    testing::{DEADLINE, Sum},
     link::STATUS_SERVICE,
     transport::{Key, Network},
 };
-
-const DEADLINE: Duration = Duration::from_secs(90);
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Sum(u64);
-
-impl StateMachine for Sum {
-    type Command = u64;
-    type Output = u64;
-
-    fn apply(&mut self, more: u64, _: &Context) -> u64 {
-        self.0 += more;
-        self.0
-    }
-}
 
 fn written(replicas: u16) -> (Deal, tempfile::TempDir) {
     let place = |port| Place::at(SocketAddr::from(([127, 0, 0, 1], port)));

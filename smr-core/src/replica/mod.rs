@@ -3,6 +3,8 @@
 mod driver;
 #[cfg(test)]
 mod embedding_tests;
+#[cfg(test)]
+mod era_tests;
 mod folder;
 mod followers;
 mod guests;

@@ -21,10 +21,11 @@ use crate::{
     Client, Context, Error, Health, LocalCluster, Outcome, PublicKey, QueryError, Replica,
     ReplicaId, Round, Signature, StateMachine, codec,
     config::dealer::{Deal, Place},
+    eras::KnownEras,
+    testing::DEADLINE,
     link::{self, Credentials, MAX_QUERY_BYTES, MAX_REPLY_BYTES, Up},
 };
 
-const DEADLINE: Duration = Duration::from_secs(90);
 
 /// Numbers its commands.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -289,10 +290,9 @@ async fn a_client_cannot_draw_a_refusal_in_anothers_name() {
     replica.tamper(watch).await;
 
     let (instance, permit) = (0, deal.client.permit());
-    let credentials = codec::encode(&Credentials { instance, permit })
-        .unwrap()
-        .into();
-    let config = link::config(&deal.cluster, &join(sender), Role::Guest { credentials });
+    let credentials = Credentials { instance, permit, follower: None }.encode();
+    let (role, (known, _)) = (Role::Guest { credentials }, KnownEras::new(deal.cluster.chain()));
+    let config = link::config(&deal.cluster, &join(sender), role, known);
     let mut endpoint = Endpoint::new(config);
     while !endpoint.receive().await.contains(&Event::Up(0)) {}
     for client in [victim, sender] {

@@ -1,5 +1,6 @@
 //! Endpoints against each other, over TLS on loopback and in memory.
 
+mod eras;
 mod hosts;
 mod memory;
 
