@@ -6,7 +6,7 @@ use clap::{ArgGroup, Args};
 use indicatif::{ProgressBar, ProgressStyle};
 use smr_core::{Failure, OnLoss, StateMachine, command::say};
 use smr_sim::{
-    App, Report, Scenario, Summary, Sweep, World,
+    App, Cells, Report, Scenario, Summary, Sweep, World, eras,
     healing::{Fixed, Tape, Times, Trial},
 };
 
@@ -17,6 +17,7 @@ use smr_sim::{
   smr sim --seed 7 --trace    with every frame, fault and command
   smr sim --seeds 0..10000    sweep on all cores
   smr sim --heal tier2 --seeds 0..1000  corrupt every replica, and demand that they heal
+  smr sim --eras --seeds 0..1000        change the membership amid faults and lies
   smr sim --wide-area         message delays and bytes per command")]
 pub struct Sim {
     /// Replay the run of this seed
@@ -31,6 +32,9 @@ pub struct Sim {
     /// Corrupt replicas too: tier1, tier2, tier3-down, tier3-lying, memory, resealed, false-alarm or accidents
     #[arg(long, value_name = "TRIAL", conflicts_with = "wide_area")]
     heal: Option<Trial>,
+    /// Change the cluster's charter in every run, with or without --heal
+    #[arg(long, conflicts_with_all = ["wide_area", "times"])]
+    eras: bool,
     /// Give every run of the trial so many replicas
     #[arg(long, requires = "heal", conflicts_with = "times", value_parser = clap::value_parser!(u8).range(4..=16))]
     replicas: Option<u8>,
@@ -77,6 +81,23 @@ impl Sim {
                 "proceed" => OnLoss::Proceed,
                 _ => OnLoss::Ask,
             }),
+            eras: self.eras,
+        }
+    }
+
+    /// The world of `seed`, in a run without corruption.
+    fn world(&self, seed: u64) -> World<Cells> {
+        let scenario = match self.eras {
+            true => eras::scenario(seed),
+            false => Scenario::draw(seed),
+        };
+        World::new(scenario, App::cells())
+    }
+
+    fn play(&self, world: &mut World<Cells>) -> Result<Report, smr_sim::Failure> {
+        match self.eras {
+            true => eras::play(world),
+            false => world.run_cells(),
         }
     }
 
@@ -88,12 +109,14 @@ impl Sim {
             .on_loss
             .as_ref()
             .map(|word| format!(" --on-loss {word}"));
-        [heal, replicas, on_loss].into_iter().flatten().collect()
+        let eras = self.eras.then(|| " --eras".into());
+        let flags = [heal, eras, replicas, on_loss];
+        flags.into_iter().flatten().collect()
     }
 
     fn replay(&self, seed: u64) -> Result<(), Failure> {
         match self.heal {
-            None => self.show(world(seed), World::run_cells),
+            None => self.show(self.world(seed), |world| self.play(world)),
             Some(trial) => {
                 let world = World::new(trial.scenario(seed, self.fixed()), Tape::app());
                 self.show(world, |world| trial.play(world).map(|(report, _)| report))
@@ -142,7 +165,7 @@ impl Sim {
         let summary = sweep.run(|seed| {
             let result = match self.heal {
                 Some(trial) => trial.run(seed, self.fixed()),
-                None => world(seed).run_cells(),
+                None => self.play(&mut self.world(seed)),
             };
             bar.inc(1);
             result
@@ -152,10 +175,6 @@ impl Sim {
         eprintln!("{rate:.0} seeds a second on {} threads", sweep.threads);
         report(&summary, &self.flags())
     }
-}
-
-fn world(seed: u64) -> World<smr_sim::Cells> {
-    World::new(Scenario::draw(seed), App::cells())
 }
 
 fn report(summary: &Summary, flags: &str) -> Result<(), Failure> {

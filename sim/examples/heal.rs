@@ -2,7 +2,7 @@
 //!
 //! `heal tier2 7` prints the whole trace of seed 7, `heal tier2 0 1000` lists each seed of
 //! that range that fails, and `heal tier2 0 100 7` measures those seeds with 7 replicas.
-//! A word `n=7`, `ask` or `proceed` fixes that for every seed, and `first` stops at a failure.
+//! A word `n=7`, `ask`, `proceed` or `eras` fixes that for every seed, and `first` stops at a failure.
 
 use std::process::ExitCode;
 
@@ -22,6 +22,7 @@ fn main() -> ExitCode {
             .iter()
             .find_map(|word| word.strip_prefix("n=")?.parse().ok()),
         on_loss: (has("ask").then_some(OnLoss::Ask)).or(has("proceed").then_some(OnLoss::Proceed)),
+        eras: has("eras"),
     };
     let clean = match (trial, &numbers[..]) {
         (Some(trial), &[seed]) => {

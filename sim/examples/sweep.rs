@@ -6,7 +6,7 @@
 
 use std::process::ExitCode;
 
-use smr_sim::{App, Scenario, Sweep, World, eras};
+use smr_sim::{App, Failure, Scenario, Sweep, World, eras};
 
 fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
@@ -30,14 +30,9 @@ fn main() -> ExitCode {
         [low, high] => {
             let mut sweep = Sweep::of(low..high);
             sweep.keep_going = !has("first");
-            let summary = sweep.run(|seed| play(&mut world(seed)));
+            let tell = |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            let summary = sweep.run(|seed| play(&mut world(seed)).inspect_err(tell));
             println!("{}{} seeds clean", summary.marks, summary.clean);
-            for failure in &summary.failures {
-                println!(
-                    "seed {} broke {:?}: {}",
-                    failure.seed, failure.promise, failure.message
-                );
-            }
             summary.failures.is_empty()
         }
         _ => {

@@ -131,6 +131,11 @@ impl Engine {
         self.reseal();
     }
 
+    /// Whether a loss may be on record. An engine that has stopped may not have read that.
+    pub(crate) fn has_losses(&self) -> bool {
+        self.is_stopped() || !self.memory.heal.consent.losses().is_empty()
+    }
+
     /// Adds an event of its host's to what the next step returns.
     pub(crate) fn relay(&mut self, event: Event) {
         match event {

@@ -4,12 +4,13 @@ use std::{io, sync::Arc};
 
 use smr_mvc::{Coin, ReplicaId};
 
+use super::chain::Chain;
 use crate::{
     charter::Charter,
     crypto::Signer,
     id::Era,
     status::Role,
-    store::{Disk, Store},
+    store::{Disk, Store, aside_origin, segment_number},
 };
 
 /// A machine's secrets.
@@ -72,14 +73,53 @@ impl Premises {
         let folder = folder_of(&self.disk, charter);
         Store::new(folder, charter.hash(), seat.me, &*seat.signer)
     }
+
+    /// Removes the files that a machine which has entered the last era of `chain` has no use for.
+    ///
+    /// The era just left stays, and signs again should every copy of the activation be lost. So do
+    /// files that were set aside, and a sibling's era that this machine has run in.
+    pub(crate) fn tidy(&self, chain: &Chain) -> io::Result<()> {
+        let is_long_over = |era: Era| era.next() < chain.last().charter.era;
+        if is_long_over(Era(0)) {
+            let first = &chain.first().charter;
+            self.store(first, &self.seat(first)).clear()?;
+        }
+        let names = self.disk.list()?;
+        let files = || names.iter().filter_map(|it| Some((it, split_prefix(it)?)));
+        for (name, (folder, rest)) in files() {
+            let has_run = || files().any(|(_, it)| it.0 == folder && segment_number(it.1).is_some());
+            let is_useless = chain.get(folder.0).is_some_and(|members| {
+                match members.era.0.starts_with(&folder.1) {
+                    true => is_long_over(folder.0),
+                    false => !has_run(),
+                }
+            });
+            if is_useless && aside_origin(rest).is_none() {
+                self.disk.remove(name)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// What the names of an era's files start with. The first era's have no prefix.
 pub fn file_prefix(charter: &Charter) -> String {
-    match charter.era {
+    prefix_of(charter.era, &charter.hash().0[..8])
+}
+
+fn prefix_of(era: Era, hash: &[u8]) -> String {
+    match era {
         Era(0) => String::new(),
-        Era(number) => format!("era-{number:06}-{}-", hex::encode(&charter.hash().0[..8])),
+        Era(number) => format!("era-{number:06}-{}-", hex::encode(hash)),
     }
+}
+
+/// The era and the start of the hash in the prefix of `name`, and the rest of it.
+fn split_prefix(name: &str) -> Option<((Era, [u8; 8]), &str)> {
+    let (number, rest) = name.strip_prefix("era-")?.split_once('-')?;
+    let (era, (digits, rest)) = (Era(number.parse().ok()?), rest.split_once('-')?);
+    let hash: [u8; 8] = hex::FromHex::from_hex(digits).ok()?;
+    (name.strip_prefix(&prefix_of(era, &hash)) == Some(rest)).then_some(((era, hash), rest))
 }
 
 /// An era's files on `disk`, as a folder of their own. A [`Disk`] is flat, so this goes by names.

@@ -22,6 +22,8 @@ pub(super) struct Copies {
 pub(super) struct Found {
     /// The copies that must not be written, by era and store: they verify, or could not be read.
     kept: BTreeSet<(Era, usize)>,
+    /// The eras of which a copy is there, and does not verify.
+    damaged: BTreeSet<Era>,
     /// The era of a copy that is a sibling of the chain's.
     pub fork: Option<Era>,
 }
@@ -46,14 +48,17 @@ impl Copies {
             era = era.next();
             for (index, store) in self.stores.iter().enumerate() {
                 let is_kept = match store.activation(era) {
-                    Ok(stored) => {
-                        let activation = stored.and_then(|bytes| Activation::decode(&bytes));
+                    Ok(None) => false,
+                    Ok(Some(stored)) => {
+                        let activation = Activation::decode(&stored);
                         let activation = activation.filter(|it| it.amendment.charter.era == era);
                         let learned = activation.map(|it| chain.add(it.into(), &*self.checker));
                         if let Some(Ok(Learned::Fork(era))) = learned {
                             found.fork = Some(era);
                         }
-                        matches!(learned, Some(Ok(_)))
+                        let verifies = matches!(learned, Some(Ok(_)));
+                        found.damaged.extend((!verifies).then_some(era));
+                        verifies
                     }
                     Err(_) => true,
                 };
@@ -63,14 +68,18 @@ impl Copies {
         found
     }
 
-    /// Writes the copies of `chain` that were not `found`, and names the era of one that it wrote.
+    /// Writes the copies of `chain` that were not `found`, and names an era for which that mended
+    /// damage. A crash between the two writes leaves one copy, which is no damage.
     pub fn mend(&self, chain: &Chain, found: &Found) -> Option<Era> {
         let mut mended = None;
         for activation in chain.activations() {
             let era = activation.amendment.charter.era;
+            let is_damaged = found.damaged.contains(&era)
+                || found.kept.range((era, 0)..(era.next(), 0)).next().is_none();
             for (index, store) in self.stores.iter().enumerate() {
                 if !found.kept.contains(&(era, index))
                     && store.save_activation(era, &activation.encode()).is_ok()
+                    && is_damaged
                 {
                     mended = Some(era);
                 }

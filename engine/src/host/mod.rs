@@ -12,6 +12,7 @@ use std::{io, sync::Arc};
 
 use self::{coinless::Coinless, copies::Copies};
 use crate::{
+    charter::Charter,
     crypto::{Membership, Signer},
     engine::Engine,
     era::{Chain, Learned, Premises, Seat, Unproven, folder_of},
@@ -123,6 +124,15 @@ impl Host {
         &mut self.chain
     }
 
+    /// The charter that has closed its era, while it waits for the activation. A driver calls that
+    /// charter's voters from time to time: whoever put the activation together may have told only
+    /// them, and they call nobody of this era again.
+    pub fn awaited(&self) -> Option<Charter> {
+        let head = self.engine.memory().head();
+        let amendment = head.closed_by(self.members(), &*self.seat.signer)?;
+        Some(amendment.charter)
+    }
+
     /// Takes an encoded activation from anyone. [`settle`](Host::settle) acts on it.
     pub fn learn(&mut self, activation: &[u8], now: Now) -> Result<Learned, Unproven> {
         let learned = self.chain.learn(activation, &*self.seat.signer)?;
@@ -207,7 +217,7 @@ impl Host {
         let entered = chain.up_to(self.members().charter.era);
         self.chain = chain;
         if let Some(era) = self.copies.mend(&entered, &found) {
-            let what = format!("a copy of the activation of era {era} is missing or damaged");
+            let what = format!("a copy of the activation of era {era} is damaged, or all are gone");
             self.engine.relay(Event::Damage(what));
             self.engine.relay(Event::Repaired("wrote it again".into()));
         }
@@ -218,6 +228,7 @@ impl Host {
                 self.engine.relay(Event::Repaired("opened that era".into()));
             }
         }
+        self.tidy();
     }
 
     /// Enters the era after its own, if it knows of one and may leave. Says whether it did.
@@ -243,18 +254,17 @@ impl Host {
             .map_err(io::Error::other)?;
         let role = self.seat.role;
         self.engine.relay(Event::Entered { era: next, role });
-        // The era just left stays, and signs again should every copy of the activation be lost.
-        // A loss keeps all, as its history may lie in any of them.
-        for over in chain
-            .eras()
-            .rev()
-            .skip(2)
-            .filter(|_| legacy.losses.is_empty())
-        {
-            let premises = &self.setup.premises;
-            premises.store(&over.charter, &self.seat).clear().ok();
-        }
+        self.tidy();
         Ok(true)
+    }
+
+    /// A loss keeps every era's files, as its history may lie in any of them.
+    fn tidy(&self) {
+        if !self.engine.has_losses() {
+            let entered = self.chain.up_to(self.members().charter.era);
+            // The next audit tries again.
+            self.setup.premises.tidy(&entered).ok();
+        }
     }
 
     fn replace_engine(&mut self, chain: &Chain, is_new: bool, now: Now) -> Result<(), OpenError> {

@@ -14,10 +14,10 @@ use crate::id::Era;
 const PURPOSE: &str = "smr activation 1";
 
 impl Store {
-    /// The stored activation of `era`, unless it is missing or damaged. It is not verified.
+    /// The stored activation of `era`, which is empty if the file is damaged. It is not verified.
     pub fn activation(&self, era: Era) -> io::Result<Option<Bytes>> {
         let stored = self.read_hashed(&activation_name(era), PURPOSE)?;
-        Ok(stored.and_then(Result::ok))
+        Ok(stored.map(Result::unwrap_or_default))
     }
 
     /// Stores an encoded activation durably.

@@ -156,7 +156,6 @@ pub(crate) fn await_change<S: StateMachine>(
 ) -> Result<(), Failure> {
     let has_changed = |world: &World<S>| amendments.iter().any(|it| world.has_taken_effect(it));
     for _ in 0..20 {
-        world.redistribute();
         if world.run_until(ms(1000), has_changed)? {
             return Ok(());
         }

@@ -11,7 +11,7 @@ use std::{
 
 use smr_engine::{Event, Health, OnLoss};
 
-use super::{oracle::Remains, tape::Tape};
+use super::{changes::Timing, oracle::Remains, tape::Tape};
 use crate::{Crash, Dice, Failure, Promise, Role, Scenario, World, ms};
 
 type Files = BTreeMap<String, Vec<u8>>;
@@ -104,6 +104,16 @@ pub(super) fn play(world: &mut World<Tape>, dice: &mut Dice) -> Result<Duration,
             let idle = dice.pick([0, 0, 0, 2]) * world.scenario.rules.audit_interval;
             world.run_for(idle.min(ms(1000)))?;
         }
+        let timing = Timing::draw(world, dice).filter(|timing| *timing != Timing::Before);
+        let change = timing.map(|_| world.start_some_change(dice)).transpose()?;
+        images.resize(world.nodes.len(), vec![Files::new()]);
+        for node in &mut world.nodes {
+            node.role = Role::Corrupted;
+        }
+        if let Some(change) = change.clone().filter(|_| timing == Some(Timing::After)) {
+            world.complete_change(change)?;
+            world.await_service_and_health()?;
+        }
         let episode = Episode {
             busy: dice.percent(60),
             gone: world.lost(0),
@@ -116,14 +126,15 @@ pub(super) fn play(world: &mut World<Tape>, dice: &mut Dice) -> Result<Duration,
             forked: false,
         };
         struck = episode.play()?;
+        change.map_or(Ok(()), |change| world.complete_change(change))?;
     }
     Ok(struck)
 }
 
 impl Episode<'_> {
     fn play(mut self) -> Result<Duration, Failure> {
-        let (n, dice) = (self.world.scenario.n, &mut *self.dice);
-        let mut victims: Vec<usize> = (0..n).collect();
+        let (mut victims, era) = (self.world.honest(), self.world.era());
+        let (n, dice) = (victims.len(), &mut *self.dice);
         dice.shuffle(&mut victims);
         let some = 1 + dice.index(n);
         victims.truncate(dice.pick([some, some, n - 1, n - 1, n]));
@@ -145,7 +156,8 @@ impl Episode<'_> {
         }
         self.start_all_but(&returns);
         let is_simple = returns.is_empty() && !rolling;
-        let spared = (0..n).find(|node| !victims.contains(node) && self.has_everything(*node));
+        let mut voters = self.world.voters().into_iter();
+        let spared = voters.find(|node| !victims.contains(node) && self.has_everything(*node));
         self.dice.shuffle(&mut returns);
         for (node, files) in returns {
             self.pause()?;
@@ -153,8 +165,8 @@ impl Episode<'_> {
         }
         let struck = self.world.now();
         self.world.await_service_and_health()?;
-        let all: Vec<usize> = (0..n).collect();
-        self.judge(&Remains::survey(self.world, &[], &all))?;
+        self.judge(&Remains::survey(self.world, &[], &self.world.voters()))?;
+        let is_simple = is_simple && era == self.world.era();
         if let Some(node) = spared.filter(|_| is_simple && self.world.accepted > asked) {
             let message = format!("it asked, though replica {node} was spared and had everything");
             self.world.judge(Err((Promise::Kept, message)));
@@ -209,7 +221,7 @@ impl Episode<'_> {
 
     fn start_all_but(&mut self, returns: &[(usize, Option<Files>)]) {
         self.take_stock();
-        for node in 0..self.world.scenario.n {
+        for node in 0..self.world.nodes.len() {
             if !returns.contains(&(node, None)) {
                 self.world.restart(node);
             }
@@ -237,7 +249,7 @@ impl Episode<'_> {
 
     /// Notes what is left now.
     fn take_stock(&mut self) {
-        let all: Vec<usize> = (0..self.world.scenario.n).collect();
+        let all = self.world.voters();
         let mut present = all.clone();
         present.retain(|node| !self.latecomers.contains(node));
         self.accounted = Remains::survey(self.world, &all, &all);
@@ -263,7 +275,7 @@ impl Episode<'_> {
         let most = self.dice.pick([scenario.latency * 4, long, long * 2]);
         let time = self.dice.span(Duration::ZERO, most);
         self.pass(time)?;
-        let all: Vec<usize> = (0..self.world.scenario.n).collect();
+        let all = self.world.voters();
         self.judge(&Remains::survey(self.world, &all, &all))
     }
 

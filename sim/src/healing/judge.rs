@@ -36,6 +36,7 @@ impl World<Tape> {
         let agree = engines.iter().all(|engine| {
             tape_of(engine).map(|theirs| (&theirs.app, theirs.count, theirs.chain))
                 == Some((&state.app, state.count, state.chain))
+                && engine.members().era == self.keys.members.era
                 && engine.position().0 == first.position().0
                 && (engine.position() != first.position()
                     || engine.memory().head() == first.memory().head())
@@ -163,9 +164,9 @@ impl World<Tape> {
 
     fn is_a_lane_banned(&self) -> bool {
         self.honest().into_iter().any(|node| {
-            let mut engines = self.nodes[node].engine.iter();
+            let (mut engines, lane) = (self.nodes[node].engine.iter(), self.nodes[node].id());
             engines.any(|engine| {
-                (engine.memory().head().lanes.get(node)).is_some_and(|lane| lane.ban > 0)
+                (engine.memory().head().lanes.get(lane.index())).is_some_and(|lane| lane.ban > 0)
             })
         })
     }

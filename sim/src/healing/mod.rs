@@ -1,6 +1,7 @@
 //! Runs in which replicas are corrupted and must heal, and runs that bait them into trying.
 
 mod accidents;
+mod changes;
 mod corrupt;
 mod judge;
 mod operator;
@@ -14,11 +15,11 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use smr_engine::{Event, OnLoss};
 
-use self::verdict::Debt;
+use self::{changes::Timing, verdict::Debt};
 use crate::{Crash, Dice, Failure, Fault, Report, Role, Scenario, World, ms};
 
 pub use self::{
-    corrupt::{Corrupter, Mutator, Plain, Reach, certify, store_of},
+    corrupt::{Corrupter, Mutator, Plain, Reach, certify, endorse, store_activation, store_of},
     judge::Healed,
     oracle::Remains,
     saboteur::{Trick, sabotage},
@@ -54,6 +55,8 @@ pub struct Fixed {
     pub n: Option<usize>,
     /// Their `recovery.on_loss`. With `Ask`, an operator accepts whatever they wait for.
     pub on_loss: Option<OnLoss>,
+    /// The charter changes too: before the fault, after it, or at that very moment.
+    pub eras: bool,
 }
 
 impl Trial {
@@ -95,6 +98,9 @@ impl Trial {
         let mut scenario = self.cast(scenario, dice);
         if let Some(on_loss) = fixed.on_loss {
             (scenario.tuning.on_loss, scenario.operator) = (on_loss, true);
+        }
+        if fixed.eras {
+            scenario.with_eras(dice);
         }
         scenario
     }
@@ -148,8 +154,11 @@ impl Trial {
         let dice = &mut Dice::new(world.scenario.seed, "healing");
         if self == Trial::FalseAlarm {
             self.let_liars_loose(world, dice);
+            let change = (world.scenario.has_eras).then(|| world.start_some_change(dice));
+            let change = change.transpose()?;
             world.hostile()?;
             world.calm();
+            change.map_or(Ok(()), |change| world.complete_change(change))?;
             self.let_liars_loose(world, dice);
             world.await_healing()?;
             return Ok((world.finish()?, Duration::ZERO));
@@ -159,10 +168,14 @@ impl Trial {
             let healed = world.await_healing()?;
             return Ok((report(world), healed.at - struck));
         }
-        let (struck, debt) = self.corrupt(world, dice)?;
+        let timing = Timing::draw(world, dice);
+        let (struck, debt) = self.corrupt(world, timing, dice)?;
         let mut healed = world.await_healing()?;
         debt.collect(world)?;
         let time = healed.at - struck;
+        if timing.is_some() {
+            self.change_after_healing(world, healed, dice)?;
+        }
         if self == Trial::Tier3Down && dice.percent(50) {
             for node in world.scenario.byzantine.clone() {
                 world.nodes[node].role = Role::Corrupted;
@@ -179,11 +192,31 @@ impl Trial {
         Ok((report(world), time))
     }
 
+    /// Demands that a cluster which has healed can change its charter, unless it has done so.
+    fn change_after_healing(
+        self,
+        world: &mut World<Tape>,
+        healed: Healed,
+        dice: &mut Dice,
+    ) -> Result<(), Failure> {
+        let amendment = match world.proposals.last() {
+            Some(last) if world.has_taken_effect(&last.amendment) => return Ok(()),
+            Some(last) => last.amendment.clone(),
+            None => world.start_some_change(dice)?,
+        };
+        self.keep_absentees_down(world);
+        world.complete_change(amendment)?;
+        self.let_liars_loose(world, dice);
+        world.await_healing()?;
+        world.demand_kept(healed.first_call)
+    }
+
     /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck
     /// and what it left.
     fn corrupt(
         self,
         world: &mut World<Tape>,
+        timing: Option<Timing>,
         dice: &mut Dice,
     ) -> Result<(Duration, Debt), Failure> {
         let reach = match self {
@@ -209,21 +242,38 @@ impl Trial {
             world.hostile()?;
             corrupter.observe(world);
         }
-        let mut victims = world.honest();
-        if self == Trial::Tier1 {
-            dice.shuffle(&mut victims);
-            victims.truncate(world.quorum().t() - world.scenario.byzantine.len());
+        let earlier_changes = match timing {
+            Some(Timing::After) => dice.pick([1, 1, 1, 2]),
+            Some(Timing::During) => dice.pick([0, 0, 0, 1]),
+            _ => 0,
+        };
+        for _ in 0..earlier_changes {
+            let amendment = world.start_some_change(dice)?;
+            corrupter.observe(world);
+            world.calm();
+            world.complete_change(amendment)?;
+            if dice.percent(70) {
+                world.hostile()?;
+                corrupter.observe(world);
+            }
         }
-        if dice.percent(50) {
+        let mut victims = self.victims(world, dice);
+        if dice.percent(50) || timing == Some(Timing::During) {
             self.calm(world, dice);
             world.run_for(dice.span(Duration::ZERO, ms(300)))?;
+        }
+        if timing == Some(Timing::During) {
+            world.start_some_change(dice)?;
+            self.keep_absentees_down(world);
+            victims = self.victims(world, dice);
         }
         let mut struck;
         let mut strikes = dice.pick([1, 1, 1, 2, 2, 3]);
         loop {
             world.submit_any(0);
             let delay = world.scenario.latency + world.scenario.jitter + world.scenario.sync_time;
-            world.run_for(dice.span(Duration::ZERO, delay * 8))?;
+            let delays = if timing == Some(Timing::During) { 1 } else { 8 };
+            world.run_for(dice.span(Duration::ZERO, delay * delays))?;
             world.nodes.iter().for_each(|node| node.disk.heal());
             corrupter.strike(world, &victims);
             (struck, strikes) = (world.now(), strikes - 1);
@@ -233,6 +283,7 @@ impl Trial {
                 world.hostile()?;
             }
             self.calm(world, dice);
+            world.restore_lost_activations();
             if let Some(debt) = debt {
                 return Ok((struck, debt));
             }
@@ -248,6 +299,23 @@ impl Trial {
         }
     }
 
+    /// All honest machines; or in tier 1, as many as every era can spare.
+    fn victims(self, world: &World<Tape>, dice: &mut Dice) -> Vec<usize> {
+        let mut honest = world.honest();
+        if self != Trial::Tier1 {
+            return honest;
+        }
+        dice.shuffle(&mut honest);
+        let mut victims = Vec::new();
+        for node in honest {
+            victims.push(node);
+            if !world.can_spare(&victims) {
+                victims.pop();
+            }
+        }
+        victims
+    }
+
     /// Ends the ordinary faults. With liars about, a recovery is quick only if clocks agree.
     fn calm(self, world: &mut World<Tape>, dice: &mut Dice) {
         world.calm();
@@ -259,6 +327,10 @@ impl Trial {
         for node in world.nodes.iter_mut().filter(|_| self != Trial::Tier1) {
             node.clock.skew = dice.between(0, 2 * most) as i64 - most as i64;
         }
+        self.keep_absentees_down(world);
+    }
+
+    fn keep_absentees_down(self, world: &mut World<Tape>) {
         for node in world.scenario.byzantine.clone() {
             if self == Trial::Tier3Down {
                 world.crash(node, Crash::Power);
@@ -290,7 +362,7 @@ fn report(world: &mut World<Tape>) -> Report {
     Report {
         digest: world.trace.digest(),
         commands: world.common_tape().map_or(0, |tape| tape.0.len() as u64),
-        slots: world.checks.rounds() * world.scenario.n as u64,
+        slots: world.slots(),
         marks: world.marks.clone(),
     }
 }

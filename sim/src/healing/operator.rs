@@ -44,7 +44,7 @@ impl World<Tape> {
             ruling,
             ticket,
             self.nodes[node].id(),
-            &self.keys.members.era,
+            &self.nodes[node].setup.members.era,
             &*self.keys.authority,
         );
         self.feed(node, Input::Order(order));

@@ -40,9 +40,18 @@ struct Pool {
 }
 
 impl Remains {
-    /// Looks at the files of `disks`, and at the memories of those of `memories` that run.
+    /// Looks at the files of `disks`, and at the memories of those of `memories` that run. Only the
+    /// voters of the last era count, and only what they hold of that era.
     pub fn survey(world: &World<Tape>, disks: &[usize], memories: &[usize]) -> Remains {
-        let stores: Vec<Store> = disks.iter().map(|node| store_of(world, *node)).collect();
+        let (voters, charter) = (world.voters(), &world.keys.members.charter);
+        let store = |node: &usize| match &world.nodes[*node].site {
+            Some(site) => site.premises.store(charter, &site.premises.seat(charter)),
+            None => store_of(world, *node),
+        };
+        let votes = |node: &&usize| voters.contains(node);
+        let stores: Vec<Store> = disks.iter().filter(votes).map(store).collect();
+        let memories = memories.iter().filter(votes);
+        let memories = memories.filter(|node| world.has_entered(**node));
         let mut pool = Pool::default();
         stores.iter().for_each(|store| _ = pool.add(store));
         let mut open = vec![Stage {
@@ -52,7 +61,7 @@ impl Remains {
             tape: Tape::default(),
         }];
         open.extend(snapshots(world, &stores));
-        open.extend(memories.iter().filter_map(|node| memory(world, *node)));
+        open.extend(memories.filter_map(|node| memory(world, *node)));
 
         let (mut tapes, mut seen) = (Vec::new(), BTreeSet::new());
         while let Some(stage) = open.pop() {
@@ -96,7 +105,7 @@ fn snapshots(world: &World<Tape>, stores: &[Store]) -> Vec<Stage> {
     let setup = &world.nodes[0].setup;
     let digests = stores.iter().flat_map(Store::snapshots).flatten();
     let certificates = stores.iter().flat_map(|store| {
-        let found = store.certificates(&setup.members, &*setup.signer);
+        let found = store.certificates(&world.keys.members, &*setup.signer);
         found.unwrap_or_default().0
     });
     let epochs: BTreeSet<(Digest, Epoch)> = certificates
@@ -191,7 +200,7 @@ impl Pool {
 
 /// Adds the commands of `batch` that an honest replica applied at just that place.
 fn replay(world: &World<Tape>, tape: &mut Tape, round: Round, batch: &Batch) {
-    let slot = round.slot(batch.label.lane, world.quorum());
+    let slot = (world.keys.members.offset).slot(round, batch.label.lane, world.quorum());
     for item in batch
         .bundles
         .iter()

@@ -15,7 +15,7 @@ use smr_engine::{
 };
 
 use super::{Mutator, Tape};
-use crate::{Dice, Envelope, Fate, World};
+use crate::{Dice, Envelope, Fate, Role, World};
 
 /// One way to lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +62,8 @@ struct Saboteur {
     tricks: Vec<Trick>,
     mutator: Mutator,
     members: Arc<Membership>,
+    /// The node of each voter.
+    voters: Vec<usize>,
     /// The liars' keys, by node.
     keys: BTreeMap<usize, (ReplicaId, Arc<dyn Signer>)>,
     /// The last header, census nonce and probe of each honest node.
@@ -86,10 +88,11 @@ pub fn sabotage(world: &mut World<Tape>, tricks: Vec<Trick>) {
     let dice = world.dice.fork();
     world.note(format!("the liars play {tricks:?}"));
     let nodes = world.nodes.iter().enumerate();
-    let liars = nodes.filter(|(_, node)| world.scenario.byzantine.contains(&node.id().index()));
+    let liars = nodes.filter(|(_, node)| node.role == Role::Byzantine);
     let mut saboteur = Saboteur {
         tricks,
-        mutator: Mutator::new(dice, world.scenario.n),
+        mutator: Mutator::new(dice, world.quorum().n()),
+        voters: world.voters(),
         members: world.keys.members.clone(),
         keys: liars
             .map(|(node, liar)| (node, (liar.id(), liar.setup.signer.clone())))
@@ -191,13 +194,13 @@ impl Saboteur {
 
     /// A probe which says that the sender has exchanged everything with everyone.
     fn confirmation(&self) -> Probe {
-        let seen = |id: ReplicaId| match self.heard.get(&id.index()) {
+        let seen = |node: &usize| match self.heard.get(node) {
             Some((.., probe)) => Some((probe.as_ref()?.nonce, 3)),
             None => Some((Nonce(0), 3)),
         };
         Probe {
             nonce: Nonce(0),
-            seen: self.members.quorum.replicas().map(seen).collect(),
+            seen: self.voters.iter().map(seen).collect(),
         }
     }
 
@@ -230,7 +233,7 @@ impl Saboteur {
             if dice.percent(60) {
                 let unheard_of = Digest(dice.bytes());
                 report.batches.push(Report::name_of(&unheard_of));
-                entry.0[me.index()] = Some(Value::Batch(unheard_of));
+                entry.0[me.index() % n] = Some(Value::Batch(unheard_of));
             }
             chain = entry.chain(Round(round), &chain);
             report.entries.push((Round(round), entry, chain));

@@ -149,7 +149,6 @@ impl<S: StateMachine> World<S> {
 
     /// Demands that every honest voter and follower enters the last era.
     pub fn await_entry(&mut self) -> Result<(), Failure> {
-        self.redistribute();
         self.demand("every replica has entered the era", PATIENCE, |world| {
             (world.honest().into_iter()).all(|node| world.has_entered(node))
         })

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use smr_engine::{
-    Era, Input, ReplicaId, StateMachine,
+    Digest, Era, Input, ReplicaId, StateMachine,
     era::{Activation, Chain, Learned, folder_of},
 };
 
@@ -91,7 +91,7 @@ impl<S: StateMachine> World<S> {
 
     /// Gives the current `cluster.toml` to each client and follower that is left with no address at
     /// which an honest machine runs.
-    pub fn redistribute(&mut self) {
+    fn redistribute(&mut self) {
         let ends = (self.honest().into_iter().map(End::Node))
             .chain((0..self.clients.len()).map(End::Client));
         for end in ends.collect::<Vec<_>>() {
@@ -110,7 +110,31 @@ impl<S: StateMachine> World<S> {
         }
     }
 
-    /// Hands a node an encoded activation, as `smr members sync` does.
+    /// Hands every activation to every host that runs, as `smr members sync` does.
+    pub fn sync_members(&mut self) {
+        for node in 0..self.nodes.len() {
+            self.on_activations(End::Node(node), &encoded(&self.chain, Era(0)));
+        }
+    }
+
+    /// The secrets of the era whose charter has this hash.
+    pub fn keys_of(&self, charter: &Digest) -> Option<&Keys> {
+        let mut keys = self.casts.iter().map(|cast| &cast.keys);
+        keys.find(|keys| keys.members.era == *charter)
+    }
+
+    /// Whether every charter that was signed would have at most `t` faulty voters, were `nodes`
+    /// faulty too.
+    pub(crate) fn can_spare(&self, nodes: &[usize]) -> bool {
+        self.casts.iter().all(|cast| self.tolerates(cast, nodes))
+    }
+
+    pub(super) fn tolerates(&self, cast: &Cast, nodes: &[usize]) -> bool {
+        let is_faulty = |node: &&usize| !self.is_checked(**node) || nodes.contains(node);
+        cast.voters.iter().filter(is_faulty).count() <= cast.keys.members.quorum.t()
+    }
+
+    /// Hands a node an encoded activation.
     pub fn tell(&mut self, node: usize, activation: &Bytes) {
         self.on_activations(End::Node(node), std::slice::from_ref(activation));
     }
@@ -238,9 +262,13 @@ impl<S: StateMachine> World<S> {
         }
     }
 
-    /// The nodes that an end calls.
+    /// The nodes that an end calls: the voters of its era, and those that its host awaits.
     fn callees(&self, end: End) -> Vec<usize> {
-        self.casts[self.cast_of(end).0].voters.clone()
+        let next = end.node().and_then(|node| self.nodes[node].host()?.awaited());
+        let is_next = |cast: &&Cast| Some(&cast.keys.members.charter) == next.as_ref();
+        let casts = self.casts.iter().filter(is_next);
+        let casts = casts.chain([&self.casts[self.cast_of(end).0]]);
+        casts.flat_map(|cast| cast.voters.clone()).collect()
     }
 
     /// Has every end make its calls.
@@ -261,6 +289,7 @@ impl<S: StateMachine> World<S> {
         for liar in 0..self.nodes.len() {
             self.push_forgery(liar);
         }
+        self.redistribute();
     }
 
     /// Sends `to` the activations from its era on, unless `from` is in that era or behind it.

@@ -231,10 +231,7 @@ impl<S: StateMachine> World<S> {
     /// Whether corrupted and Byzantine replicas together are at most `t`, in every era. Only
     /// then are the clients' answers checked.
     pub fn within_budget(&self) -> bool {
-        self.served_casts().all(|cast| {
-            let faulty = cast.voters.iter().filter(|node| !self.is_checked(**node));
-            faulty.count() <= cast.keys.members.quorum.t()
-        })
+        self.served_casts().all(|cast| self.tolerates(cast, &[]))
     }
 
     /// The voters and followers of the last era that are not the adversary's.

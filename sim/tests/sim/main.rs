@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod eras;
 mod false_snapshots;
 mod healing;
 mod instruments;

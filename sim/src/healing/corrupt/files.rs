@@ -6,8 +6,8 @@ use smr_engine::{
     store::{Certificate, Checkpoint, Disk, Log, Record, SnapshotWriter, Standing, Store},
 };
 
-use super::{Corrupter, Files, Reach, mutate::nearby};
-use crate::{Dice, START, Witness, World, healing::Tape};
+use super::{Corrupter, Files, Reach, eras::forge_closing, mutate::nearby};
+use crate::{Dice, Keys, START, Witness, World, healing::Tape};
 
 /// The node's data folder, as its engine reads and writes it.
 pub fn store_of(world: &World<Tape>, node: usize) -> Store {
@@ -100,14 +100,17 @@ impl Corrupter {
             .last()
             .map(|certificate| certificate.checkpoint);
         let stored = base.and_then(|base| store.restore(&setup.app, &base.digest).ok()?.ok());
-        let state = stored.unwrap_or_else(|| State::first(world.scenario.n, setup.app.genesis()));
+        let state = stored.unwrap_or_else(|| State::first(setup.members.quorum.n(), setup.app.genesis()));
         let state = state.downcast::<Witness<Tape>>()?;
         let mut parts = (state.head, state.clients, state.app);
-        let how = self.mutator.mutate(&mut parts)?;
+        let mut how = self.mutator.mutate(&mut parts)?;
         let ((mut head, clients, app), dice) = (parts, &mut self.mutator.dice);
         if dice.percent(60) {
             let last = Head::LAST_ROUND.0 - dice.between(0, 3);
             head.round = Round(nearby(head.round.0, last, dice));
+        }
+        if world.scenario.has_eras && dice.percent(30) {
+            how.extend(forge_closing(world, &mut head, dice).map(|()| " and a closing"));
         }
         let mut epoch = base.map_or(Epoch(0), |base| base.epoch);
         if dice.percent(50) {
@@ -127,7 +130,8 @@ impl Corrupter {
             chain,
             digest: writer.finish().ok()?,
         };
-        store.save_certificate(&certify(world, checkpoint)).ok()?;
+        let certificate = certify_with(&world.cast(node).keys, checkpoint);
+        store.save_certificate(&certificate).ok()?;
         if dice.percent(70) {
             let standing = Standing {
                 promise: epoch,
@@ -144,8 +148,12 @@ impl Corrupter {
 
 /// A certificate that every replica seems to have signed.
 pub fn certify(world: &World<Tape>, checkpoint: Checkpoint) -> Certificate {
-    let statement = checkpoint.statement(&world.keys.members.era);
-    let signers = world.quorum().replicas().zip(&world.keys.replicas);
+    certify_with(&world.keys, checkpoint)
+}
+
+pub(super) fn certify_with(keys: &Keys, checkpoint: Checkpoint) -> Certificate {
+    let statement = checkpoint.statement(&keys.members.era);
+    let signers = keys.members.quorum.replicas().zip(&keys.replicas);
     let signatures = signers.map(|(id, key)| (id, key.sign(&statement)));
     Certificate {
         checkpoint,
@@ -173,7 +181,7 @@ fn name(record: &Record) -> String {
     }
 }
 
-fn damage(files: &mut Files, dice: &mut Dice) -> Option<String> {
+pub(super) fn damage(files: &mut Files, dice: &mut Dice) -> Option<String> {
     let names = files.keys().filter(|name| !name.starts_with("aside-"));
     let name = dice.choose(&names.cloned().collect::<Vec<_>>())?.clone();
     let bytes = files.get_mut(&name)?;

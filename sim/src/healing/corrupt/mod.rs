@@ -1,6 +1,7 @@
 //! Transient faults: any value in any replica's memory, in its files, and in frames on their way.
 
 mod anatomy;
+mod eras;
 mod files;
 mod mutate;
 
@@ -12,6 +13,7 @@ use super::Tape;
 use crate::{Crash, Dice, Role, Witness, World};
 
 pub use self::{
+    eras::{endorse, store_activation},
     files::{certify, store_of},
     mutate::{Mutator, Plain},
 };
@@ -73,7 +75,8 @@ impl Corrupter {
 
     /// Remembers how every replica stands, to bring that back later in whole or in part.
     pub fn observe(&mut self, world: &World<Tape>) {
-        for (node, host) in world.nodes.iter().enumerate().take(world.scenario.n) {
+        let is_twin = |node: usize| node >= world.scenario.n && !world.scenario.has_eras;
+        for (node, host) in world.nodes.iter().enumerate().filter(|it| !is_twin(it.0)) {
             let engine = host.engine.as_ref();
             let memory = engine
                 .map(|engine| engine.memory().clone())
@@ -118,6 +121,10 @@ impl Corrupter {
     }
 
     fn corrupt(&mut self, world: &mut World<Tape>, node: usize) {
+        if world.scenario.has_eras && self.mutator.dice.percent(35) {
+            let how = self.corrupt_activations(world, node);
+            world.note(format!("FAULT in the activations of node {node}: {how}"));
+        }
         let files = self.reach >= Reach::Files && self.mutator.dice.percent(55);
         if files {
             for _ in 0..self.mutator.dice.pick([1, 1, 1, 2, 4]) {
