@@ -109,7 +109,7 @@ pub enum Objection {
     /// Nobody could sign the next charter, or a replica could.
     #[error(
         "it takes 1 to {MAX_ADMINISTRATORS} administrators, whose keys are neither voters' nor \
-         revoked"
+         revoked, and an authority that is not revoked"
     )]
     Administrators,
     /// The rule of this name.
@@ -215,6 +215,9 @@ impl Charter {
         let is_unfit = |key: &PublicKey| self.seat_of(key).is_some() || self.revoked.contains(key);
         if !(1..=MAX_ADMINISTRATORS).contains(&self.administrators.len())
             || self.administrators.iter().any(is_unfit)
+            || self
+                .authority
+                .is_some_and(|key| self.revoked.contains(&key))
         {
             return Err(Objection::Administrators);
         }

@@ -110,6 +110,20 @@ pub struct Manner {
     pub wish: Wish,
 }
 
+impl Manner {
+    /// Whether `client` may sign such commands. An administrator needs no permit to amend.
+    pub(crate) fn admits(
+        self,
+        members: &Membership,
+        signer: &dyn Signer,
+        client: &PublicKey,
+        permit: Option<&Signature>,
+    ) -> bool {
+        (self.wish == Wish::Amend && members.charter.administrators.contains(client))
+            || members.admits(signer, client, permit)
+    }
+}
+
 /// What a client wants for each command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Wish {
@@ -175,14 +189,10 @@ impl Bundle {
     /// Checks the limits, the client's admission and the signature.
     pub fn check(&self, members: &Membership, signer: &dyn Signer) -> Result<(), Refusal> {
         let client = &self.session.client;
-        let amends = self.terms.is_some_and(|it| it.manner.wish == Wish::Amend);
-        let is_admitted = || {
-            (amends && members.charter.administrators.contains(client))
-                || members.admits(signer, client, self.permit.as_ref())
-        };
+        let manner = self.terms.unwrap_or_default().manner;
         if self.commands.is_too_large() {
             Err(Refusal::TooLarge)
-        } else if !is_admitted() {
+        } else if !manner.admits(members, signer, client, self.permit.as_ref()) {
             Err(Refusal::NotAdmitted)
         } else if !signer.verify(client, &self.digest(&members.cluster), &self.signature) {
             Err(Refusal::BadSignature)

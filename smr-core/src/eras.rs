@@ -40,12 +40,9 @@ impl KnownEras {
         self.held().clone()
     }
 
-    /// Goes by `chain` from now on, unless it has learned more of the same since.
-    pub fn align(&self, chain: &Chain) {
-        let mut held = self.held();
-        if held.up_to(chain.last().charter.era) != *chain {
-            *held = chain.clone();
-        }
+    /// Goes by `chain` from now on.
+    pub fn reset(&self, chain: &Chain) {
+        *self.held() = chain.clone();
     }
 
     fn held(&self) -> MutexGuard<'_, Chain> {

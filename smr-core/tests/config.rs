@@ -160,10 +160,10 @@ fn another_replicas_key_or_a_later_version_is_refused() {
     let error = ReplicaConfig::load(config).unwrap_err().to_string();
     assert!(error.contains("wrong key"), "{error}");
     edit(&cluster, |text| {
-        text.replace("version = 1", "version = 2\nnovelty = true")
+        text.replace("version = 1", "version = 3\nnovelty = true")
     });
     let error = ClusterConfig::load(cluster).unwrap_err().to_string();
-    assert!(error.contains("reads version 1, not 2"), "{error}");
+    assert!(error.contains("reads versions 1 to 2, not 3"), "{error}");
 }
 
 #[test]

@@ -413,6 +413,15 @@ impl<T> ClientCore<T> {
                 self.launch_at = now + PROBE_GAP;
                 return;
             };
+            // Replicas would refuse it, but a liar could keep it for an era that admits this key.
+            let is_barred = |first: &mut Submission<T>| !is_admitted(&self.setup, first.manner);
+            if let Some(barred) = self.queue.pop_front_if(is_barred) {
+                let left = barred.left;
+                self.queued -= left;
+                self.out
+                    .push(barred.fail(refusal(Refusal::NotAdmitted), left));
+                continue;
+            }
             self.idle_channels.pop();
             let mut flight = self.pack(now, channel, born);
             flight.submit(now, &self.route, &mut self.out);
@@ -481,6 +490,11 @@ impl<T> ClientCore<T> {
             carried: false,
         }
     }
+}
+
+fn is_admitted(setup: &ClientSetup, manner: Manner) -> bool {
+    let (signer, permit) = (&*setup.signer, setup.permit.as_ref());
+    manner.admits(&setup.members, signer, &signer.public(), permit)
 }
 
 fn sign(setup: &ClientSetup, bundle: &mut Bundle) {

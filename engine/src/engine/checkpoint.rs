@@ -33,6 +33,7 @@ impl Engine {
 
     fn adopt(&mut self, certificate: Certificate) -> Result<(), Fault> {
         let base = certificate.checkpoint;
+        self.mark_next_era_unused()?;
         self.memory.sync.checkpoints.adopt(
             &self.store,
             certificate,
@@ -72,8 +73,10 @@ impl Engine {
             heal,
             ..
         } = &self.memory;
+        // Voters come first, so followers can keep only so many snapshots on this disk.
         let pinned = (self.memory.peers.and_followers())
-            .filter_map(|peer| peer.pin(&self.setup.tuning, self.now));
+            .filter_map(|peer| peer.pin(&self.setup.tuning, self.now))
+            .take(self.setup.quorum().n() + MAX_GENERATIONS / 2);
         // A replica that has lost records may hold a later state than it knows of, and the last copy.
         let mut found = self.store.snapshots()?;
         if journal.standing().is_intact() || self.has_too_many_snapshots()? {

@@ -4,7 +4,7 @@ use std::{io, mem};
 
 use super::{io::Output, job::Task, memory::Memory, state::Engine};
 use crate::{
-    era::Activation,
+    era::{Activation, Amendment, Seat},
     heal::stake_against_era,
     id::Round,
     loss::Loss,
@@ -27,14 +27,11 @@ impl Engine {
     pub(super) fn opening_task(&mut self) -> Result<Option<Task>, Fault> {
         let (facts, setup) = (self.facts(), &self.setup);
         let hand_over = &self.memory.sync.hand_over;
-        let Some((premises, closing)) = setup
-            .premises
-            .clone()
-            .zip(facts.head().tenure.closing.as_ref())
-        else {
+        let Some(premises) = setup.premises.clone() else {
             return Ok(None);
         };
-        if !hand_over.is_due(facts, self.app.size_hint(), self.now) {
+        if !facts.execution.is_closed() || !hand_over.is_due(facts, self.app.size_hint(), self.now)
+        {
             return Ok(None);
         }
         let Some(amendment) = facts.head().closed_by(&setup.members, &*setup.signer) else {
@@ -42,17 +39,29 @@ impl Engine {
             self.memory.heal.audit.force();
             return Ok(None);
         };
-        // Now, as the next checkpoint will hide since when it has had its votes.
-        let seat = premises.seat(&amendment.charter);
-        if seat.role == Role::Voter && self.has_kept_votes_since(closing.position) {
-            premises.store(&amendment.charter, &seat).mark_unused()?;
-        }
+        self.mark_next_era_unused()?;
         Ok(Some(Task::Opening(Box::new(Opening {
             premises,
             amendment,
             epoch: facts.epoch(),
             state: facts.execution.capture(&self.app),
         }))))
+    }
+
+    /// Notes that it has cast no vote in the era that follows a closed one, if it is sure of that.
+    /// A checkpoint past the closing hides since when it has had its votes, so this comes first.
+    pub(super) fn mark_next_era_unused(&self) -> Result<(), Fault> {
+        let (setup, head) = (&self.setup, self.memory.head());
+        if let Some(premises) = &setup.premises
+            && self.has_kept_votes_since(head.told_position())
+            && let Some(Amendment { charter, .. }) = head.closed_by(&setup.members, &*setup.signer)
+            && let seat @ Seat {
+                role: Role::Voter, ..
+            } = premises.seat(&charter)
+        {
+            premises.store(&charter, &seat).mark_unused()?;
+        }
+        Ok(())
     }
 
     /// Whether it has all its votes from before the era closed at `position`. One that lost them
@@ -101,16 +110,16 @@ impl Engine {
         if is_computing || stop.is_some_and(|stop| stop.is_for_disk()) {
             return None;
         }
-        let stake = stake_against_era(facts, activation).filter(|_| !is_closed);
+        let stake = stake_against_era(facts, activation);
+        let opening = activation.opening.checkpoint;
+        // A recovery since then has given it its votes back, but only those of this era.
+        let is_unused = facts.epoch() <= opening.epoch && self.has_kept_votes_since(opening.round);
         let may_go = self.may_give_up(stake.as_ref());
         let Memory { nonces, heal, .. } = &mut self.memory;
         let mut losses = heal.consent.losses().to_vec();
         losses.extend(stake.map(|stake| stake.to_loss(now.wall, nonces.draw(&self.setup, now))));
         self.reseal();
-        may_go.then(|| Legacy {
-            is_unused: self.has_kept_votes_since(activation.opening.checkpoint.round),
-            losses,
-        })
+        may_go.then_some(Legacy { is_unused, losses })
     }
 
     /// Takes over what outlasts an era from the engine `before`. If that saw the closing happen,

@@ -31,16 +31,16 @@ impl Engine {
         self.memory.heal.consent = Consent::new(self.store.add_losses(remembered)?);
         let contents = self.store.scan()?;
         let mut damage = contents.damage.clone();
-        if let Some(opening) = &self.setup.opening
-            && self.store.certificate_files()?.is_empty()
-        {
-            // Whatever else is lost, this shows that the era did not start empty.
-            self.store.save_certificate(opening)?;
-        }
-        let (certificates, mut unwanted) = self
+        let (mut certificates, mut unwanted) = self
             .store
             .certificates(&self.setup.members, &*self.setup.signer)?;
         damage.extend(unwanted.iter().map(|name| format!("{name} is damaged")));
+        if let Some(opening) = (self.setup.opening.as_ref()).filter(|_| certificates.is_empty()) {
+            // Whatever else is lost, this shows that the era did not start empty.
+            self.store.save_certificate(opening)?;
+            unwanted.retain(|name| *name != opening.checkpoint.file_name());
+            certificates.push(opening.clone());
+        }
         self.restore_state(&certificates, &contents, &mut damage)?;
         self.restore_votes(&contents, &mut damage)?;
         self.memory

@@ -16,10 +16,13 @@ impl Engine {
 
     pub(super) fn take_query(&mut self, query: Query) {
         let (facts, Parts { order, .. }) = self.memory.split(&self.setup);
-        // A replica's key gets a link even where it is no client's.
+        // A replica's key and an administrator's get a link even where they are no client's.
         let (members, key) = (&self.setup.members, &query.session.client);
+        let is_administrator = members.charter.administrators.contains(key);
+        let has_link_alone =
+            members.replicas.contains(key) || (is_administrator && members.authority != Some(*key));
         let is_barred = members.is_revoked(key)
-            || (members.replicas.contains(key) && !members.admits(&*self.setup.signer, key, None));
+            || (has_link_alone && !members.admits(&*self.setup.signer, key, None));
         let declined = match is_barred {
             true => Some(query),
             false => order.readers.admit(facts, &order.window, query),

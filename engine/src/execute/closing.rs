@@ -16,7 +16,7 @@ use crate::{
     charter::{Charter, Objection},
     crypto::{Membership, Signer},
     era::Amendment,
-    id::{Digest, Round, Timestamp},
+    id::{Digest, Era, Round, Timestamp},
 };
 
 impl Head {
@@ -44,8 +44,8 @@ impl Head {
     ) -> Result<(), Objection> {
         let amendment = Amendment::decode(encoded)?;
         let charter = amendment.charter.hash();
-        if amendment.charter == members.charter {
-            // Its sender missed the hand-over.
+        // Its sender missed the hand-over. Replicas' copies of the first charter may differ.
+        if amendment.charter.era != Era(0) && charter == members.era {
             return Ok(());
         }
         amendment.verify(&members.charter, checker)?;

@@ -39,6 +39,11 @@ impl Copies {
         self.stores.iter().find_map(|store| store.refusal().ok()?)
     }
 
+    /// Whether the first of two stores, the shelf, has a whole file for `era`.
+    pub fn has_shelved(&self, era: Era) -> bool {
+        matches!(&self.stores[..], [shelf, _] if matches!(shelf.activation(era), Ok(Some(_))))
+    }
+
     /// Holds every copy against `chain`, and adds those that go on from it.
     pub fn extend(&self, chain: &mut Chain) -> Found {
         let (mut found, mut era) = (Found::default(), Era(0));

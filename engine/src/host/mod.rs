@@ -70,6 +70,11 @@ impl Host {
         copies.refusal().map_or(Ok(()), Err)?;
         let mut chain = setup.chain.up_to(Era(0));
         let fork = copies.extend(&mut chain).fork;
+        // The shelf is configuration, so this is a mistake. To go on would revive an old era.
+        let unproven = chain.last().charter.era.next();
+        if copies.has_shelved(unproven) && setup.chain.get(unproven).is_none() {
+            return Err(OpenError::Activation(unproven));
+        }
         let (seat, engine) = open_engine(&setup, &chain, 0, now)?;
         let mut host = Host {
             voters: describe(chain.last()),

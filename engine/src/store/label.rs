@@ -4,7 +4,7 @@
 use std::io;
 
 use super::{handle::Store, names};
-use crate::id::Digest;
+use crate::id::{Digest, Era};
 
 /// The format of the files that this release writes.
 pub const FORMAT: u32 = 2;
@@ -54,6 +54,12 @@ pub enum OpenError {
     /// A later release wrote it.
     #[error("the data folder has format {0}, which is newer than this release reads; upgrade smr")]
     NewerFormat(u32),
+    /// A stored activation is whole, and does not follow from the configuration.
+    #[error(
+        "the activation of era {0} is whole, and does not follow from cluster.toml; put back the \
+         cluster.toml that it was made for, or run the release that wrote it"
+    )]
+    Activation(Era),
 }
 
 impl Store {

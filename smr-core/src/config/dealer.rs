@@ -131,6 +131,7 @@ impl Deal {
                 tuning: Tuning::default(),
                 key,
                 coin_share: Some(Hex(share.to_bytes().to_vec())),
+                former_key: None,
                 permit: None,
                 activations: None,
                 source: Source::default(),

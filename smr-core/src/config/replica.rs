@@ -46,6 +46,8 @@ pub struct ReplicaConfig {
     /// Its own settings.
     pub tuning: Tuning,
     pub(super) key: ClientKey,
+    /// The one in `config.toml`, once another may be in force.
+    pub(super) former_key: Option<ClientKey>,
     /// Its share of a dealt coin.
     pub(super) coin_share: Option<Hex>,
     pub(super) permit: Option<Permit>,
@@ -169,7 +171,11 @@ impl ReplicaConfig {
         let cluster = ClusterConfig::load(&cluster_path)?;
         let key = ClientKey::from_secret(file.secret_key.get_ref().0);
         check_dealt(&source, &file, (&cluster, &cluster_path), &key)?;
-        let permit = source.beside(PERMIT);
+        let (permit, next) = (source.beside(PERMIT), source.beside(NEXT_KEY));
+        if next.exists() {
+            // Without it, the replica would take its own log for another's.
+            ClientKey::load(next)?;
+        }
         let config = ReplicaConfig {
             replica: ReplicaId::default(),
             cluster,
@@ -181,6 +187,7 @@ impl ReplicaConfig {
             data: source.resolve(file.data.unwrap_or_else(|| "data".into())),
             tuning: tuning(&source, file.tuning, file.recovery)?,
             key,
+            former_key: None,
             coin_share: file.coin_share.map(Spanned::into_inner),
             permit: permit.exists().then(|| Permit::load(permit)).transpose()?,
             activations: Some(match file.activations {
@@ -223,6 +230,7 @@ impl ReplicaConfig {
         ReplicaConfig {
             replica,
             cluster,
+            former_key: self.former_key.clone().or(Some(self.key.clone())),
             key,
             ..self.clone()
         }
@@ -234,7 +242,11 @@ impl ReplicaConfig {
             .activations
             .as_ref()
             .map(|_| self.source.beside(NEXT_KEY));
-        Arc::new(Keys::new(self.key.clone(), next, self.coin_share.clone()))
+        Arc::new(Keys::new(
+            self.former_key.as_ref().unwrap_or(&self.key).clone(),
+            next,
+            self.coin_share.clone(),
+        ))
     }
 
     /// The machine that has those `keys`, with its data on `disk`.

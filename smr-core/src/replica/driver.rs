@@ -90,8 +90,10 @@ impl Driver {
                     return end;
                 }
             }
-            let ((endpoint, config), now) =
-                (self.wiring.connect(&self.host)?, self.clock.elapsed());
+            let ((endpoint, config), now) = (
+                self.wiring.connect(&mut self.host, self.clock.now())?,
+                self.clock.elapsed(),
+            );
             self.switch =
                 self.switch
                     .into_era(now, (endpoint, &config), self.host.members().clone());

@@ -134,12 +134,12 @@ impl Plan {
             seed: link::fresh().map_err(StartError)?,
         };
         let clock = Clock::start();
-        let host = Host::open(setup, clock.now())
+        let mut host = Host::open(setup, clock.now())
             .map_err(|cause| StartError(format!("{}: {cause}", config.data.display())))?;
 
         let instance = link::fresh().map_err(StartError)?;
         let mut wiring = Wiring::new((config, keys), (port, self.rekey), limits, instance);
-        let (endpoint, config) = wiring.connect(&host).map_err(StartError)?;
+        let (endpoint, config) = wiring.connect(&mut host, clock.now()).map_err(StartError)?;
         let (dispatcher, attachment) = Dispatcher::new(caller(&config), instance);
         let (remote, present) = (Remote::attach(attachment), wiring.present());
         let orders = Orders::new(present.clone(), self.inspector);

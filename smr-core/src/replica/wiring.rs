@@ -15,7 +15,7 @@ use crate::{
     link::{self, Credentials, Pass},
 };
 
-/// How often a retired replica asks where the cluster has gone since.
+/// How often a retired replica asks where the cluster has gone since, and the links' chain is renewed.
 const VISIT_GAP: Duration = Duration::from_secs(5);
 
 /// Makes a transport that speaks as a key, unless only the replica's user can.
@@ -33,6 +33,7 @@ pub(super) struct Wiring {
     instance: u64,
     known: Arc<KnownEras>,
     news: News,
+    absorbed: Duration,
     visits: JoinSet<()>,
 }
 
@@ -53,6 +54,7 @@ impl Wiring {
             instance,
             known,
             news,
+            absorbed: Duration::ZERO,
             visits: JoinSet::new(),
         }
     }
@@ -62,7 +64,12 @@ impl Wiring {
     }
 
     /// The links for the era that `host` is in, and the configuration as of that.
-    pub fn connect(&mut self, host: &Host) -> Result<(Endpoint, Arc<ReplicaConfig>), String> {
+    pub fn connect(
+        &mut self,
+        host: &mut Host,
+        now: Now,
+    ) -> Result<(Endpoint, Arc<ReplicaConfig>), String> {
+        self.absorb(host, now);
         let (before, seat) = (self.present.borrow().clone(), host.seat());
         let key = self.keys.choose(seat.signer.public());
         if key.public() != before.key().public() {
@@ -74,7 +81,6 @@ impl Wiring {
         }
         let chain = host.chain().up_to(host.members().charter.era);
         let config = Arc::new(before.seated(chain, seat.me, key));
-        self.known.align(host.chain());
         let transport = &self.port.transport;
         let role = smr_transport::Role::Member {
             index: seat.me.index(),
@@ -108,14 +114,24 @@ impl Wiring {
 
     /// Hands `host` what the links have learned, and says whether there was anything.
     pub fn gather(&mut self, context: &mut Context<'_>, host: &mut Host, now: Now) -> bool {
-        let Some(news) = self.news.poll(context) else {
-            return false;
-        };
-        let (known, had) = (self.known.chain(), host.chain().activations().len());
-        for activation in [&news].into_iter().chain(known.activations().skip(had)) {
+        let news = self.news.poll(context);
+        if let Some(activation) = &news {
             host.learn(&activation.encode(), now).ok();
         }
-        true
+        if news.is_some() || now.elapsed >= self.absorbed + VISIT_GAP {
+            self.absorb(host, now);
+        }
+        news.is_some()
+    }
+
+    /// The host audits its chain, so the links' copy is then replaced by that.
+    fn absorb(&mut self, host: &mut Host, now: Now) {
+        let (known, had) = (self.known.chain(), host.chain().activations().len());
+        for activation in known.activations().skip(had) {
+            host.learn(&activation.encode(), now).ok();
+        }
+        self.known.reset(host.chain());
+        self.absorbed = now.elapsed;
     }
 }
 
