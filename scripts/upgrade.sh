@@ -4,20 +4,9 @@
 # without it, one is built from git.
 # shellcheck source=/dev/null
 source "$(dirname "$0")/common.sh"
-: "${root:?}"
-first_release=28f374a
+# shellcheck source=/dev/null
+source "$(dirname "$0")/first-release.sh"
 need redis-cli redis-benchmark curl
-
-if [[ ! ${OLD_SMR:-} ]]; then
-    need git
-    sources=$root/target/release-$first_release
-    mkdir -p "$sources"
-    git -C "$root" archive "$first_release" | tar -x -C "$sources"
-    (cd "$sources" && CARGO_TARGET_DIR=target cargo build --release --locked --bin smr)
-    OLD_SMR=$sources/target/release/smr
-fi
-OLD_SMR=$(realpath "$OLD_SMR")
-export OLD_SMR
 isolate "$@"
 scratch
 
