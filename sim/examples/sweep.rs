@@ -12,8 +12,16 @@ fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
     let numbers: Vec<u64> = words.iter().filter_map(|word| word.parse().ok()).collect();
     let has = |word: &str| words.iter().any(|given| given == word);
-    let draw = if has("eras") { eras::scenario } else { Scenario::draw };
-    let play = if has("eras") { eras::play } else { World::run_cells };
+    let draw = if has("eras") {
+        eras::scenario
+    } else {
+        Scenario::draw
+    };
+    let play = if has("eras") {
+        eras::play
+    } else {
+        World::run_cells
+    };
     let world = |seed| World::new(draw(seed), App::cells());
     let clean = match numbers[..] {
         [seed] => {
@@ -30,7 +38,8 @@ fn main() -> ExitCode {
         [low, high] => {
             let mut sweep = Sweep::of(low..high);
             sweep.keep_going = !has("first");
-            let tell = |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
+            let tell =
+                |it: &Failure| println!("seed {} broke {:?}: {}", it.seed, it.promise, it.message);
             let summary = sweep.run(|seed| play(&mut world(seed)).inspect_err(tell));
             println!("{}{} seeds clean", summary.marks, summary.clean);
             summary.failures.is_empty()

@@ -95,7 +95,9 @@ impl Keys {
 
 /// Stands in for the public key that a ceremony gives.
 pub(crate) fn fresh_coin(quorum: Quorum, dice: &mut Dice) -> Bytes {
-    (0..quorum.weak()).flat_map(|_| dice.bytes::<48>()).collect()
+    (0..quorum.weak())
+        .flat_map(|_| dice.bytes::<48>())
+        .collect()
 }
 
 /// A voter's share of such a coin.

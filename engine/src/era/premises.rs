@@ -87,7 +87,8 @@ impl Premises {
         let names = self.disk.list()?;
         let files = || names.iter().filter_map(|it| Some((it, split_prefix(it)?)));
         for (name, (folder, rest)) in files() {
-            let has_run = || files().any(|(_, it)| it.0 == folder && segment_number(it.1).is_some());
+            let has_run =
+                || files().any(|(_, it)| it.0 == folder && segment_number(it.1).is_some());
             let is_useless = chain.get(folder.0).is_some_and(|members| {
                 match members.era.0.starts_with(&folder.1) {
                     true => is_long_over(folder.0),

@@ -118,8 +118,9 @@ impl Adversary {
         let keys = Vec::from_iter(liars.map(|liar| liar.setup.signer.clone()));
         let padding = dice.index(3);
         let sign = |charter: &Charter, statement: Digest| {
-            let signed =
-                |key: &Arc<dyn Signer>| Some((charter.seat_of(&key.public())?, key.sign(&statement)));
+            let signed = |key: &Arc<dyn Signer>| {
+                Some((charter.seat_of(&key.public())?, key.sign(&statement)))
+            };
             let mut own = Vec::from_iter(keys.iter().filter_map(signed));
             own.sort_unstable();
             let all = own.iter().copied().cycle().take(charter.voters.len());

@@ -77,7 +77,13 @@ pub(crate) fn were_told(proposals: &[Proposal], chain: &Chain) -> Checked {
 /// Checks that a node keeps files of no era but the last two, besides its activations.
 pub(crate) fn is_tidy(index: usize, node: &Node, chain: &Chain) -> Checked {
     let last = chain.last().charter.era;
-    let kept = Vec::from_iter(chain.eras().rev().take(2).map(|it| file_prefix(&it.charter)));
+    let kept = Vec::from_iter(
+        chain
+            .eras()
+            .rev()
+            .take(2)
+            .map(|it| file_prefix(&it.charter)),
+    );
     for name in node.disk.list().unwrap_or_default() {
         let is_of = |prefix: &String| match prefix.is_empty() {
             true => !name.starts_with("era-"),
@@ -100,7 +106,9 @@ impl Checks {
     pub(crate) fn check_slots(&self, chain: &Chain) -> Checked {
         let mut applied = BTreeMap::<u64, Vec<_>>::new();
         for seen in self.history.sightings() {
-            let later = applied.last_key_value().filter(|it| *it.0 > seen.context.slot.0);
+            let later = applied
+                .last_key_value()
+                .filter(|it| *it.0 > seen.context.slot.0);
             require!(later.is_none(), OneLog, "slots go back at {seen:?}");
             applied.entry(seen.context.slot.0).or_default().push(seen);
         }

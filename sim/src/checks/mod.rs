@@ -202,7 +202,11 @@ pub(crate) fn bounds(index: usize, node: &Node) -> Checked {
     let entries = sizes.iter().filter(|(what, _)| what.ends_with("entries"));
     let entries: usize = entries.map(|(_, size)| size).sum();
     // Besides its own, it may have the files of the era before, and the snapshots of the next.
-    let files = node.disk.usage().0.div_ceil(node.era().0.min(1) as usize + 1);
+    let files = node
+        .disk
+        .usage()
+        .0
+        .div_ceil(node.era().0.min(1) as usize + 1);
     for (what, size) in sizes.into_iter().chain([("files", files)]) {
         let most = match what {
             "rounds in the window" => 2 * window + 1,

@@ -116,7 +116,10 @@ pub(crate) fn await_moment<S: StateMachine>(
         closings.count() >= closed || entries.count() >= entered
     };
     world.run_until(GRACE, has_come)?;
-    let most = dice.pick([Duration::ZERO, world.scenario.job_time + world.scenario.latency]);
+    let most = dice.pick([
+        Duration::ZERO,
+        world.scenario.job_time + world.scenario.latency,
+    ]);
     world.run_for(dice.span(Duration::ZERO, most))
 }
 

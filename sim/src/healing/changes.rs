@@ -38,9 +38,14 @@ impl World<Tape> {
     pub(super) fn start_some_change(&mut self, dice: &mut Dice) -> Result<Amendment, Failure> {
         let known = self.nodes.len();
         let draft = plan::draw(self, !self.scenario.byzantine.is_empty(), dice);
-        let newcomers = known..self.nodes.len();
-        let liars = newcomers.filter(|node| self.nodes[*node].role == Role::Byzantine);
-        self.scenario.byzantine.extend(liars);
+        for node in known..self.nodes.len() {
+            if self.nodes[node].role == Role::Byzantine {
+                self.scenario.byzantine.push(node);
+            } else if !self.within_budget() {
+                // It takes its state from replicas whose history the checkers do not know.
+                self.nodes[node].role = Role::Corrupted;
+            }
+        }
         self.run_for(dice.span(Duration::ZERO, self.scenario.latency * 40))?;
         let amendment = submit(self, &[draft], dice)?.remove(0);
         await_moment(self, amendment.charter.era, dice)?;
@@ -64,7 +69,8 @@ impl World<Tape> {
             })
         };
         if !self.honest().iter().any(has_it) {
-            self.marks.hit("every stored copy of an activation was lost");
+            self.marks
+                .hit("every stored copy of an activation was lost");
             self.sync_members();
         }
     }

@@ -113,7 +113,12 @@ impl<S: StateMachine> World<S> {
         Packed::push(&mut packed, &amendment.encode());
         manner.wish = Wish::Amend;
         let (core, command) = (&mut self.clients[client].core, Packed(packed.into()));
-        core.submit(self.now, Submission::Proposal(index), (manner, command), PATIENT);
+        core.submit(
+            self.now,
+            Submission::Proposal(index),
+            (manner, command),
+            PATIENT,
+        );
         self.poll_client(client);
         index
     }
@@ -257,7 +262,9 @@ impl<S: StateMachine> World<S> {
         for output in self.clients[client].core.poll(self.now) {
             match output {
                 ClientOutput::Send(to, message) => self.ask(client, to, &message),
-                ClientOutput::Done(Submission::Calls(calls), how) => self.complete(client, calls, how),
+                ClientOutput::Done(Submission::Calls(calls), how) => {
+                    self.complete(client, calls, how)
+                }
                 ClientOutput::Done(Submission::Proposal(index), how) => self.conclude(index, how),
             }
         }
@@ -285,7 +292,10 @@ impl<S: StateMachine> World<S> {
             if self.sender(node) == Some((cast, to)) && !self.adversary(node).ignores_client(node) {
                 let delays = self.network.delays(&mut self.dice, None, Some(node));
                 for delay in delays.into_iter().flatten() {
-                    self.schedule(delay, Action::ToReplica((cast, client), node, bytes.clone()));
+                    self.schedule(
+                        delay,
+                        Action::ToReplica((cast, client), node, bytes.clone()),
+                    );
                 }
             }
         }
@@ -312,7 +322,9 @@ impl<S: StateMachine> World<S> {
         for (call, ending) in calls.zip(applied.chain(failed.map(Ending::Failed))) {
             match ending {
                 Ending::Failed(Error::TooOld) => self.marks.hit("a request too old to answer"),
-                Ending::Failed(Error::Revoked) => self.marks.hit("a command was under way as its key was revoked"),
+                Ending::Failed(Error::Revoked) => self
+                    .marks
+                    .hit("a command was under way as its key was revoked"),
                 Ending::Failed(Error::Timeout(_)) => self.marks.hit("a client gave up"),
                 _ => {}
             }
@@ -338,7 +350,12 @@ impl<S: StateMachine> World<S> {
         }
     }
 
-    pub(super) fn on_request(&mut self, (cast, client): (CastId, usize), node: usize, bytes: &[u8]) {
+    pub(super) fn on_request(
+        &mut self,
+        (cast, client): (CastId, usize),
+        node: usize,
+        bytes: &[u8],
+    ) {
         if self.nodes[node].ignores_clients || self.nodes[node].cast != cast {
             return;
         }

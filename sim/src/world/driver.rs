@@ -6,8 +6,8 @@ use std::{
 };
 
 use smr_engine::{
-    Applied, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine,
-    client::ToClient, request::Request,
+    Applied, Event, Input, Now, Output, ReplicaId, SlotResult, StateMachine, client::ToClient,
+    request::Request,
 };
 
 use super::{World, queue::Task};
@@ -276,12 +276,16 @@ impl<S: StateMachine> World<S> {
         }
         self.note(format!("node {node}: {event}"));
         if self.is_checked(node) {
-            let (own, voters) = (&self.nodes[node], &self.casts[self.nodes[node].cast.0].voters);
+            let (own, voters) = (
+                &self.nodes[node],
+                &self.casts[self.nodes[node].cast.0].voters,
+            );
             let innocent = |peer: ReplicaId| {
                 (voters.get(peer.index())).is_none_or(|it| self.nodes[*it].role == Role::Correct)
             };
             let (reporter, disk_failed) = ((node, own.era()), own.disk.failures() > 0);
-            let checked = (self.checks).event(reporter, &event, innocent, disk_failed, &mut self.marks);
+            let checked =
+                (self.checks).event(reporter, &event, innocent, disk_failed, &mut self.marks);
             self.judge(checked);
         }
         self.events.push((self.now, node, event));

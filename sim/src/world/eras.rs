@@ -264,7 +264,9 @@ impl<S: StateMachine> World<S> {
 
     /// The nodes that an end calls: the voters of its era, and those that its host awaits.
     fn callees(&self, end: End) -> Vec<usize> {
-        let next = end.node().and_then(|node| self.nodes[node].host()?.awaited());
+        let next = end
+            .node()
+            .and_then(|node| self.nodes[node].host()?.awaited());
         let is_next = |cast: &&Cast| Some(&cast.keys.members.charter) == next.as_ref();
         let casts = self.casts.iter().filter(is_next);
         let casts = casts.chain([&self.casts[self.cast_of(end).0]]);
@@ -296,7 +298,11 @@ impl<S: StateMachine> World<S> {
     fn hello(&mut self, from: End, to: End) {
         let (own, theirs) = (self.cast_of(from), self.cast_of(to));
         let era = |cast: CastId| self.casts[cast.0].keys.members.charter.era;
-        let is_cut = (to.node().zip(from.node())).is_some_and(|it| self.network.cut.contains(&it));
+        let is_cut = match (from, to) {
+            (End::Node(from), End::Node(to)) => self.network.cut.contains(&(to, from)),
+            (End::Node(node), _) | (_, End::Node(node)) => self.nodes[node].ignores_clients,
+            _ => true,
+        };
         if own == theirs || era(own) < era(theirs) || is_cut || self.chain_of(to).is_none() {
             return;
         }

@@ -22,7 +22,9 @@ pub(super) enum Action {
     /// A voter has opened an era, so its clients' links come up.
     VoterUp(CastId, ReplicaId),
     /// Every end calls those with which it has no link.
-    Calls { again: bool },
+    Calls {
+        again: bool,
+    },
     Activations(End, Vec<Bytes>),
 }
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, task::Context, time::Duration};
 
 use futures_util::future::join_all;
-use smr_engine::{Host, Now, Role};
+use smr_engine::{Host, Now, Role, charter::Charter};
 use smr_transport::{Endpoint, Limits, Transport};
 use tokio::{sync::watch, task::JoinSet, time::sleep};
 
@@ -15,7 +15,8 @@ use crate::{
     link::{self, Credentials, Pass},
 };
 
-/// How often a retired replica asks where the cluster has gone since, and the links' chain is renewed.
+/// How often a retired replica, or one whose era has closed, asks where the cluster has gone; and
+/// how often the links' chain is renewed.
 const VISIT_GAP: Duration = Duration::from_secs(5);
 
 /// Makes a transport that speaks as a key, unless only the replica's user can.
@@ -102,9 +103,8 @@ impl Wiring {
             }
             _ => {
                 links.members.clear();
-                let cluster = config.cluster.clone();
-                self.visits
-                    .spawn(keep_up(cluster, transport.clone(), self.known.clone()));
+                // So that it can send callers on to voters that still run.
+                self.keep_calling(&config.cluster, &host.members().charter);
             }
         }
         while self.visits.try_join_next().is_some() {}
@@ -120,8 +120,27 @@ impl Wiring {
         }
         if news.is_some() || now.elapsed >= self.absorbed + VISIT_GAP {
             self.absorb(host, now);
+            if let Some(next) = host.awaited().filter(|_| self.visits.is_empty()) {
+                let config = self.present.borrow().clone();
+                self.keep_calling(&config.cluster, &next);
+            }
         }
         news.is_some()
+    }
+
+    /// Asks the voters of `charter` for activations, until the links are made anew.
+    fn keep_calling(&mut self, cluster: &ClusterConfig, charter: &Charter) {
+        let addresses = Vec::from_iter(charter.voters.iter().map(|voter| voter.address.clone()));
+        let (transport, known) = (self.port.transport.clone(), self.known.clone());
+        let ours = link::identity(cluster);
+        self.visits.spawn(async move {
+            loop {
+                let visit =
+                    |address| smr_transport::visit(&*transport, address, &ours, known.clone());
+                join_all(addresses.iter().map(String::as_str).map(visit)).await;
+                sleep(VISIT_GAP).await;
+            }
+        });
     }
 
     /// The host audits its chain, so the links' copy is then replaced by that.
@@ -132,19 +151,5 @@ impl Wiring {
         }
         self.known.reset(host.chain());
         self.absorbed = now.elapsed;
-    }
-}
-
-/// Keeps a retired replica able to send callers on to voters that still run.
-async fn keep_up(cluster: ClusterConfig, transport: Arc<dyn Transport>, known: Arc<KnownEras>) {
-    let ours = link::identity(&cluster);
-    loop {
-        let visit = |member: &crate::config::Member| {
-            let (address, known) = (member.address.clone(), known.clone());
-            let (transport, ours) = (&transport, &ours);
-            async move { smr_transport::visit(&**transport, &address, ours, known).await }
-        };
-        join_all(cluster.replicas.iter().map(visit)).await;
-        sleep(VISIT_GAP).await;
     }
 }

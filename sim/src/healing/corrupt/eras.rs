@@ -7,7 +7,10 @@ use smr_engine::{
     store::{Checkpoint, SnapshotWriter, Store},
 };
 
-use super::{Corrupter, Files, Reach, files::{certify_with, damage}};
+use super::{
+    Corrupter, Files, Reach,
+    files::{certify_with, damage},
+};
 use crate::{Dice, World, healing::Tape};
 
 impl Corrupter {
@@ -53,7 +56,11 @@ impl Corrupter {
     fn forge_activation(&mut self, world: &mut World<Tape>, node: usize) -> Option<String> {
         let amendment = world.proposals.last()?.amendment.clone();
         let (charter, own) = (&amendment.charter, &world.nodes[node]);
-        let (site, engine, dice) = (own.site.as_ref()?, own.engine.as_ref()?, &mut self.mutator.dice);
+        let (site, engine, dice) = (
+            own.site.as_ref()?,
+            own.engine.as_ref()?,
+            &mut self.mutator.dice,
+        );
         let mut state = State::first(own.setup.members.quorum.n(), engine.state().clone());
         state.head = engine.memory().head().clone();
         if state.head.round > Head::LAST_ROUND {
@@ -63,7 +70,8 @@ impl Corrupter {
         let state = state.into_opening(charter, Default::default());
         let store = site.premises.store(charter, &site.premises.seat(charter));
         let has_snapshot = dice.percent(50);
-        let mut writer = SnapshotWriter::new(has_snapshot.then_some(&store), &charter.rules).ok()?;
+        let mut writer =
+            SnapshotWriter::new(has_snapshot.then_some(&store), &charter.rules).ok()?;
         state.write(&mut writer).ok()?;
         let checkpoint = Checkpoint {
             epoch: engine.position().0,
@@ -105,7 +113,9 @@ pub fn store_activation(world: &World<Tape>, node: usize, activation: &Activatio
     let (own, charter) = (&world.nodes[node], &activation.amendment.charter);
     let shelf = own.site.as_ref()?.shelf.clone();
     let store = Store::new(shelf, charter.cluster, own.id(), &*own.setup.signer);
-    store.save_activation(charter.era, &activation.encode()).ok()
+    store
+        .save_activation(charter.era, &activation.encode())
+        .ok()
 }
 
 /// Has `head` say that its era has closed: by the last charter that was signed, or by one with a

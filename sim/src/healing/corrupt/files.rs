@@ -100,7 +100,8 @@ impl Corrupter {
             .last()
             .map(|certificate| certificate.checkpoint);
         let stored = base.and_then(|base| store.restore(&setup.app, &base.digest).ok()?.ok());
-        let state = stored.unwrap_or_else(|| State::first(setup.members.quorum.n(), setup.app.genesis()));
+        let state =
+            stored.unwrap_or_else(|| State::first(setup.members.quorum.n(), setup.app.genesis()));
         let state = state.downcast::<Witness<Tape>>()?;
         let mut parts = (state.head, state.clients, state.app);
         let mut how = self.mutator.mutate(&mut parts)?;

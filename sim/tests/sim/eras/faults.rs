@@ -21,7 +21,9 @@ fn lose_activations(world: &mut Stage, node: usize) {
 fn followers_count_in_no_quorum() {
     let mut world = stage(4, |_| {});
     recast(&mut world, &[], &[Role::Correct; 3]);
-    [C, D].map(|node| world.crash(node, Crash::Power));
+    for node in [C, D] {
+        world.crash(node, Crash::Power);
+    }
     let call = world.submit_any(0);
     world.run_for(ms(3000)).unwrap();
     assert_eq!(world.checks.history.of(call), None);
@@ -56,7 +58,9 @@ fn an_activation_that_every_replica_has_lost_returns_from_a_client() {
     let mut world = stage(4, |_| {});
     world.change(&new_rule(&world)).unwrap();
     write(&mut world);
-    ALL.map(|node| lose_activations(&mut world, node));
+    for node in ALL {
+        lose_activations(&mut world, node);
+    }
     for node in ALL {
         world.nodes[node].hold_jobs = true;
         world.restart(node);
@@ -81,11 +85,17 @@ fn a_replica_with_the_activation_of_a_sibling_reports_a_fork_and_keeps_to_it() {
     world.nodes[C].role = Role::Corrupted;
     lose_activations(&mut world, D);
     store_activation(&world, D, &forgery).unwrap();
-    world.nodes.iter_mut().for_each(|it| it.role = Role::Corrupted);
+    world
+        .nodes
+        .iter_mut()
+        .for_each(|it| it.role = Role::Corrupted);
     world.restart(D);
     write(&mut world);
     world.run_for(ms(2000)).unwrap();
-    assert_eq!(ALL.map(|node| status(&world, node).health), [Health::Forked; 4]);
+    assert_eq!(
+        ALL.map(|node| status(&world, node).health),
+        [Health::Forked; 4]
+    );
     assert_eq!(status(&world, D).charter, loser.charter.hash());
 
     lose_activations(&mut world, D);
@@ -115,15 +125,17 @@ fn the_folders_of_old_eras_and_of_charters_that_lost_are_removed() {
 fn old_voters_ask_the_new_ones_for_an_activation_whose_maker_has_died() {
     let mut world = stage(4, |_| {});
     let draft = recast(&mut world, &[], &[Role::Correct; 4]);
-    world.network.partition(&[B, C, D], &draft.voters);
-    for node in [A, B, C, D] {
-        world.nodes[node].job_time = if node == A { ms(400) } else { ms(0) };
-    }
-    close(&mut world, &draft, &ALL);
+    (draft.voters.iter()).for_each(|it| world.nodes[*it].hold_jobs = true);
+    close(&mut world, &draft, &draft.voters);
     world.run_for(ms(20)).unwrap();
+    world.network.partition(&[B, C, D], &draft.voters);
     world.network.cut_one_way(&[A], &[B, C, D]);
     world.network.muted.insert(A);
-    draft.voters.iter().for_each(|it| await_entry_of(&mut world, *it));
+    draft.voters.iter().for_each(|it| world.release_jobs(*it));
+    draft
+        .voters
+        .iter()
+        .for_each(|it| await_entry_of(&mut world, *it));
     world.dismiss(A);
     assert!([B, C, D].iter().all(|node| !world.has_entered(*node)));
 

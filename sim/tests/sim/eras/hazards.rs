@@ -131,7 +131,10 @@ fn a_bundle_that_applied_in_the_closing_round_is_answered_in_the_next_era() {
     await_era(&mut world, 1);
     let slot = world.checks.history.of(call).unwrap().context.slot;
     let opening = world.chain.activation(Era(1)).unwrap().opening.checkpoint;
-    assert_eq!((slot.0 / 4 + 1, world.ending(call)), (opening.round.0, None));
+    assert_eq!(
+        (slot.0 / 4 + 1, world.ending(call)),
+        (opening.round.0, None)
+    );
 
     await_output(&mut world, call);
     finish(world);
@@ -182,7 +185,12 @@ fn seven_voters_become_four_without_repeating_a_slot_or_a_coin() {
 
 /// Whether a client believes one false answer of the replicas `before` and `after` it enters an
 /// era of `later`, if it does.
-fn is_deceived(world: &Stage, before: &[u8], later: Option<&Arc<Membership>>, after: &[u8]) -> bool {
+fn is_deceived(
+    world: &Stage,
+    before: &[u8],
+    later: Option<&Arc<Membership>>,
+    after: &[u8],
+) -> bool {
     let setup = |members: &Arc<Membership>| ClientSetup {
         members: members.clone(),
         signer: world.keys.authority.clone(),
@@ -197,10 +205,14 @@ fn is_deceived(world: &Stage, before: &[u8], later: Option<&Arc<Membership>>, af
     }
     let one_item = Packed(vec![0; 4].into());
     client.submit(now, (), (Default::default(), one_item.clone()), PATIENCE);
-    let sent = client.poll(now).into_iter().find_map(|output| match output {
-        ClientOutput::Send(_, ToReplica::Request(Request::Submit(bundle))) => Some(bundle),
-        _ => None,
-    });
+    let now = now + ms(100);
+    let sent = client
+        .poll(now)
+        .into_iter()
+        .find_map(|output| match output {
+            ClientOutput::Send(_, ToReplica::Request(Request::Submit(bundle))) => Some(bundle),
+            _ => None,
+        });
     let (session, sequence) = sent.map(|it| (it.session, it.sequence)).unwrap();
     let lie = ToClient::Answer(Answer {
         session,
@@ -243,12 +255,15 @@ fn a_wiped_founder_with_the_original_file_is_told_of_its_peers() {
     replace_folder(&mut world, A, Files::new());
     clear_shelf(&world, A);
     isolate(&mut world, &[A]);
+    world.nodes[A].ignores_clients = true;
     world.restart(A);
     world.run_for(ms(8000)).unwrap();
     let alone = status(&world, A);
     assert_eq!((alone.era, alone.health), (Era(0), Health::Waiting));
 
     world.network.heal();
+    await_entry_of(&mut world, A);
+    world.nodes[A].ignores_clients = false;
     heals_without_loss(&mut world);
     assert!(!world.has_loss_on_record());
 }
@@ -258,10 +273,18 @@ fn nobody_is_blamed_for_offering_a_batch_of_a_key_that_is_being_revoked() {
     let mut world = stage(4, |_| {});
     let (client, mut draft) = (world.add_client(Some(B)), world.draft());
     draft.charter.revoked.insert(world.client_key(client));
-    world.intercept(|it| if it.from == B { Fate::Hold } else { Fate::Deliver });
+    world.intercept(|it| {
+        if it.from == B {
+            Fate::Hold
+        } else {
+            Fate::Deliver
+        }
+    });
     let call = world.submit_any(client);
     world.run_for(ms(10)).unwrap();
-    [C, D].map(|node| world.nodes[node].hold_jobs = true);
+    for node in [C, D] {
+        world.nodes[node].hold_jobs = true;
+    }
     let amendment = world.ratify(&draft).unwrap();
     world.propose(&amendment, Some(A));
     let closed = |world: &Stage| world.nodes[D].is_closed();
@@ -290,7 +313,10 @@ fn nobody_is_blamed_for_offering_a_batch_of_a_key_that_is_being_revoked() {
 fn a_revocation_outlasts_a_rollback_of_every_data_folder() {
     let mut world = stage(4, |_| {});
     world.run_for(ms(600)).unwrap();
-    let (images, key) = (ALL.map(|it| world.nodes[it].disk.files()), world.client_key(1));
+    let (images, key) = (
+        ALL.map(|it| world.nodes[it].disk.files()),
+        world.client_key(1),
+    );
     let mut draft = world.draft();
     draft.charter.revoked.insert(key);
     world.change(&draft).unwrap();
@@ -331,14 +357,18 @@ fn a_certified_state_that_names_voters_who_never_existed_changes_no_membership()
         replace_folder(&mut world, node, Files::new());
         let (store, head) = (store_of(&world, node), &state.head);
         let mut writer = SnapshotWriter::new(Some(&store), &world.scenario.rules).unwrap();
-        State::<Witness<Tape>>::erase(state.clone()).write(&mut writer).unwrap();
+        State::<Witness<Tape>>::erase(state.clone())
+            .write(&mut writer)
+            .unwrap();
         let checkpoint = Checkpoint {
             round: head.round,
             chain: head.chain,
             digest: writer.finish().unwrap(),
             ..Checkpoint::default()
         };
-        store.save_certificate(&certify(&world, checkpoint)).unwrap();
+        store
+            .save_certificate(&certify(&world, checkpoint))
+            .unwrap();
         let standing = Standing {
             promise: checkpoint.epoch,
             votes_from: Some(head.round),
@@ -346,7 +376,9 @@ fn a_certified_state_that_names_voters_who_never_existed_changes_no_membership()
         };
         Log::replace(&store, [Record::Standing(standing)]).unwrap();
     }
-    ALL.map(|node| world.restart(node));
+    for node in ALL {
+        world.restart(node);
+    }
     assert!(ALL.iter().all(|node| world.nodes[*node].is_closed()));
 
     heals_without_loss(&mut world);

@@ -5,7 +5,12 @@ use smr_sim::{
     healing::{Fixed, Trial},
 };
 
-fn sweep(flags: &str, seeds: u64, marks: &[&str], run: impl Fn(u64) -> Result<Report, Failure> + Sync) {
+fn sweep(
+    flags: &str,
+    seeds: u64,
+    marks: &[&str],
+    run: impl Fn(u64) -> Result<Report, Failure> + Sync,
+) {
     let summary = Sweep::of(0..seeds).run(run);
     if let Some(failure) = summary.failures.first() {
         let seed = failure.seed;
@@ -60,7 +65,11 @@ fn up_to_t_corrupted_replicas_of_each_set_heal_while_the_others_serve() {
 
 #[test]
 fn a_cluster_heals_from_any_state_around_a_hand_over() {
-    heal(Trial::Tier2, 16, &["a new epoch", "an activation was forged"]);
+    heal(
+        Trial::Tier2,
+        16,
+        &["a new epoch", "an activation was forged"],
+    );
 }
 
 #[test]
