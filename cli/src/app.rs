@@ -86,6 +86,13 @@ impl Machines for Builtins {
             other => other.blank(),
         })
     }
+
+    fn shared_files(&self, app: &str) -> &[&str] {
+        match Builtin::named(app) {
+            Ok(Builtin::Ledger) => &[smr_ledger::Genesis::FILE],
+            _ => &[],
+        }
+    }
 }
 
 #[derive(clap::Args)]

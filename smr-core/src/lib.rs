@@ -8,6 +8,7 @@
 //! | Send it commands | [`Client`] |
 //! | Hear of changes | [`Context::emit`] and [`Client::subscribe`] |
 //! | Change it while it runs | [`StateMachine::VERSION`] and [`Previous`] |
+//! | Add, remove or replace replicas | [`members`] |
 //! | Decide on a loss of history | [`operator`], or [`Replica::accept_loss`] |
 //! | Order messages, with no state machine | [`broadcast`] |
 //! | Take order alone, as certified blocks | [`blocks`] |
@@ -34,6 +35,7 @@ mod alarm;
 pub mod backup;
 pub mod blocks;
 pub mod broadcast;
+mod candidate;
 mod client;
 mod clocks;
 pub mod config;
@@ -45,6 +47,7 @@ mod failure;
 mod http;
 mod link;
 mod local;
+pub mod members;
 pub mod operator;
 mod replica;
 #[cfg(feature = "cli")]

@@ -9,7 +9,7 @@ use super::{
     ClientKey, ClusterConfig, Error, Member, VERSION,
     cluster::check_member,
     file::Source,
-    text::{PUBLIC, create_new, quoted},
+    text::{PUBLIC, create_or_keep, quoted},
 };
 use crate::{Digest, PublicKey, Signature};
 
@@ -141,9 +141,9 @@ impl Permit {
         }))
     }
 
-    /// Writes a new file. It never overwrites.
+    /// Writes a new file. It never overwrites, and succeeds if the file holds this permit.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
-        create_new(path.as_ref(), PUBLIC, &self.to_text())
+        create_or_keep(path.as_ref(), PUBLIC, &self.to_text())
     }
 
     /// Its file's text.

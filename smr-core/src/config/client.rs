@@ -104,7 +104,7 @@ impl Signer for ClientKey {
     }
 }
 
-pub(super) fn random() -> Result<[u8; 32], Error> {
+pub(crate) fn random() -> Result<[u8; 32], Error> {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes)
         .map_err(|cause| Error::new(format!("the system gives no randomness: {cause}")))?;

@@ -19,6 +19,7 @@ use super::{
     Error,
     file::Source,
     ranges,
+    text::quoted,
     value::{Hex, Setting, Size, Time, split_host},
 };
 use crate::{Digest, Era, PublicKey, Rules};
@@ -115,7 +116,7 @@ struct ActivationFile {
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct RulesFile {
+pub(super) struct RulesFile {
     checkpoint_slots: Setting<u64>,
     checkpoint_bytes: Setting<Size>,
     audit_interval: Setting<Time>,
@@ -168,7 +169,7 @@ impl ClusterConfig {
             id: file.id,
             app: file.app,
             replicas,
-            rules: file.rules.check(source)?,
+            rules: file.rules.apply(Rules::default(), source)?,
             clients: file.clients.into_iter().map(Spanned::into_inner).collect(),
             authority: file.authority.map(Spanned::into_inner),
             replicas_as_clients: file.replicas_as_clients.unwrap_or(true),
@@ -366,10 +367,29 @@ pub(super) fn check_member(member: &Member, earlier: &[Member]) -> Result<(), St
     }
 }
 
+/// Gives `charter` the `value` that its `rule` would have in a `cluster.toml`, less the quotes.
+pub(crate) fn set_rule(charter: &mut Charter, rule: &str, value: &str) -> Result<(), String> {
+    let (rule, value) = (rule.trim(), value.trim().trim_matches('"'));
+    if rule == "replicas_as_clients" {
+        let flag = value.parse();
+        charter.replicas_as_clients = flag.or(Err("`replicas_as_clients` is true or false"))?;
+        return Ok(());
+    }
+    let key = quoted(rule.strip_prefix("rules.").unwrap_or(rule));
+    let value = (value.parse::<i64>()).map_or_else(|_| quoted(value), |it| it.to_string());
+    let source = Source {
+        text: format!("{key} = {value}"),
+        ..Source::default()
+    };
+    let file = (source.table()).and_then(|table| source.parse::<RulesFile>(table));
+    let rules = file.and_then(|file| file.apply(charter.rules.clone(), &source));
+    charter.rules = rules.map_err(|error| format!("cannot set {key}: {}", error.message()))?;
+    Ok(())
+}
+
 impl RulesFile {
     #[rustfmt::skip]
-    fn check(self, source: &Source) -> Result<Rules, Error> {
-        let mut rules = Rules::default();
+    pub(super) fn apply(self, mut rules: Rules, source: &Source) -> Result<Rules, Error> {
         source.set(&mut rules.checkpoint_slots, self.checkpoint_slots, ranges::CHECKPOINT_SLOTS)?;
         source.set(&mut rules.checkpoint_bytes, self.checkpoint_bytes, ranges::CHECKPOINT_BYTES)?;
         source.set(&mut rules.audit_interval, self.audit_interval, ranges::AUDIT_INTERVAL)?;

@@ -35,6 +35,11 @@ impl Error {
         }
     }
 
+    /// What is wrong, without the place.
+    pub(super) fn message(&self) -> &str {
+        &self.message
+    }
+
     pub(crate) fn in_file(path: &Path, message: impl fmt::Display) -> Error {
         Error {
             path: Some(path.to_owned()),

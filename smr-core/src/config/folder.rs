@@ -13,7 +13,7 @@ use bytesize::ByteSize;
 use smr_engine::{era::Chain, store::FIRST_START};
 
 use super::{
-    ClientKey, ClusterConfig, ERAS_VERSION, Error, Member, ReplicaConfig, VERSION,
+    ClientKey, ClusterConfig, ERAS_VERSION, Error, Listen, Member, ReplicaConfig, VERSION,
     dealer::Deal,
     text::{PRIVATE, PUBLIC, create, create_new, quoted},
 };
@@ -193,7 +193,18 @@ pub(super) fn activations_text(chain: &Chain, known: Era) -> String {
 }
 
 fn replica_text(config: &ReplicaConfig) -> String {
-    let listen = config.listen;
+    format!(
+        "# Keep this file secret: it holds the replica's keys.\n\
+         version = {VERSION}\nreplica = {}\nsecret_key = \"{}\"\ncoin_share = \"{}\"\n{}",
+        config.replica,
+        hex::encode(config.key.secret()),
+        hex::encode(config.coin_share.as_ref().map_or(&[][..], |share| &share.0)),
+        host_settings(config.listen, &config.tuning),
+    )
+}
+
+/// The part of a `config.toml` that follows its keys.
+pub(super) fn host_settings(listen: Listen, tuning: &Tuning) -> String {
     let binds: String = [
         ("peers", Some(listen.peers)),
         ("app", listen.app),
@@ -203,16 +214,9 @@ fn replica_text(config: &ReplicaConfig) -> String {
     .filter_map(|(name, address)| Some(format!("listen.{name} = \"{}\"\n", bind(address?))))
     .collect();
     format!(
-        "# Keep this file secret: it holds the replica's keys.\n\
-         version = {VERSION}\nreplica = {}\nsecret_key = \"{}\"\ncoin_share = \"{}\"\ndata = \"data\"\n\n\
+        "data = \"data\"\n\n\
          # Only the peers' port asks for a key. \"*:port\" listens on every interface.\n{binds}\n{}",
-        config.replica,
-        hex::encode(config.key.secret()),
-        hex::encode(config.coin_share.as_ref().map_or(&[][..], |share| &share.0)),
-        settings(
-            tuning_lines(&config.tuning),
-            tuning_lines(&Tuning::default())
-        ),
+        settings(tuning_lines(tuning), tuning_lines(&Tuning::default())),
     )
 }
 
@@ -232,7 +236,7 @@ fn settings<const N: usize>(lines: [String; N], defaults: [String; N]) -> String
     lines.into_iter().zip(defaults).map(show).collect()
 }
 
-fn rule_lines(rules: &Rules) -> [String; 5] {
+pub(crate) fn rule_lines(rules: &Rules) -> [String; 5] {
     let rounded = ByteSize(rules.checkpoint_bytes).to_string();
     let bytes = match rounded.parse() == Ok(ByteSize(rules.checkpoint_bytes)) {
         true => quoted(&rounded.replace(".0 ", "")),

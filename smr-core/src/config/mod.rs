@@ -3,6 +3,7 @@
 //! `init` writes them. All are TOML, in UTF-8 or UTF-16, and a relative path in
 //! one is relative to that file.
 
+mod amendment;
 mod card;
 mod client;
 mod cluster;
@@ -10,6 +11,7 @@ mod cluster;
 pub mod dealer;
 mod file;
 mod folder;
+mod host;
 mod keyring;
 mod replica;
 mod shelf;
@@ -25,6 +27,15 @@ pub(crate) use keyring::Keys;
 pub use replica::{Listen, ReplicaConfig};
 pub(crate) use smr_engine::ranges;
 pub use value::size;
+
+pub(crate) use self::{
+    amendment::{read_amendment, write_amendment},
+    client::random,
+    cluster::{check_address, set_rule},
+    folder::rule_lines,
+    host::{HostFile, destroy},
+    replica::{NEXT_KEY, PERMIT},
+};
 
 /// The format of configuration files that the first release could have written.
 const VERSION: u32 = 1;

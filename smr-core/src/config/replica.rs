@@ -147,6 +147,9 @@ impl ReplicaConfig {
     /// Apart from `load`, which is generic, so that callers do not each compile the parser.
     fn parse(source: Source) -> Result<ReplicaConfig, Error> {
         let mut table = source.versioned_table()?;
+        if table.get_ref().contains_key(RETIRED) {
+            return Err(Error::in_file(&source.path, RETIRED_MESSAGE));
+        }
         for (key, value) in std::mem::take(table.get_mut()) {
             let name = key.get_ref().as_ref();
             if KEYS.contains(&name) {
@@ -294,6 +297,11 @@ pub(crate) const PERMIT: &str = "permit.toml";
 /// The one that holds the key which is to replace `secret_key`.
 pub(crate) const NEXT_KEY: &str = "next.key";
 
+/// The key that stands in place of `secret_key` once that is destroyed.
+pub(super) const RETIRED: &str = "retired";
+pub(super) const RETIRED_MESSAGE: &str =
+    "this host is retired, and its key is destroyed; `keygen` in a new folder makes another";
+
 /// Checks that the keys which `init` dealt are those of the replica's place in the first era.
 fn check_dealt(
     source: &Source,
@@ -334,7 +342,7 @@ fn is_typo(name: &str, known: &str) -> bool {
 
 /// In the folder that `init` made, the cluster's own file counts, so that one
 /// edit reaches every replica. A replica's folder that was copied away uses its copy.
-fn find_cluster(source: &Source) -> PathBuf {
+pub(super) fn find_cluster(source: &Source) -> PathBuf {
     let (shared, copy) = (
         source.resolve("../cluster.toml"),
         source.resolve("cluster.toml"),

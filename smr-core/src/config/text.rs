@@ -7,9 +7,9 @@ use std::{
     path::Path,
 };
 
-use tempfile::NamedTempFile;
+use tempfile::{Builder, NamedTempFile};
 
-use super::Error;
+use super::{Error, read_text};
 
 pub(crate) const PUBLIC: u32 = 0o644;
 pub(crate) const PRIVATE: u32 = 0o600;
@@ -24,14 +24,32 @@ pub(crate) fn create(path: &Path, mode: u32, text: &str) -> io::Result<()> {
     file.sync_all()
 }
 
-/// As [`create`], with an error for an operator.
+/// As [`create`], with an error for an operator. The file has no name until it is whole.
 pub(crate) fn create_new(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
-    create(path, mode, text).map_err(|cause| match cause.kind() {
+    let write = || {
+        let folder = std::path::absolute(path)?.with_file_name(".");
+        let permissions = Permissions::from_mode(mode);
+        let mut new =
+            (Builder::new().prefix(".smr-").permissions(permissions)).tempfile_in(&folder)?;
+        new.write_all(text.as_bytes())?;
+        new.as_file().sync_all()?;
+        new.persist_noclobber(path)?;
+        File::open(folder)?.sync_all()
+    };
+    write().map_err(|cause: io::Error| match cause.kind() {
         ErrorKind::AlreadyExists => {
             Error::in_file(path, "it already exists, and is never overwritten")
         }
         _ => Error::in_file(path, format!("cannot write it: {cause}")),
     })
+}
+
+/// The same, unless the file has that text already.
+pub(crate) fn create_or_keep(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
+    match read_text(path) {
+        Ok(stored) if stored == text => Ok(()),
+        _ => create_new(path, mode, text),
+    }
 }
 
 /// Gives the file `text` whole or not at all. One that is there keeps its mode, its owner and the

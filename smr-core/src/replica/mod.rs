@@ -40,6 +40,7 @@ use self::{
 };
 use crate::{
     Client, ClientKey, ClusterConfig, Loss, PendingLoss, PublicKey, ReplicaConfig, StateMachine,
+    candidate::{CEREMONY_SERVICE, Candidate, FITNESS_SERVICE},
     config::ranges,
 };
 
@@ -128,7 +129,7 @@ impl<S: StateMachine> Replica<S> {
         let plan = Plan {
             config: config.clone(),
             app,
-            transport,
+            transport: transport.clone(),
             rekey,
             inspector: inspector.clone(),
             disk: disk.clone(),
@@ -150,6 +151,14 @@ impl<S: StateMachine> Replica<S> {
             thread: Some(thread),
             end,
         };
+        let candidate = Candidate::new(replica.present(), replica.premises(), transport);
+        let examined = candidate.clone();
+        replica.serve_reserved(FITNESS_SERVICE, move |by, it| {
+            examined.clone().fitness(by, it)
+        });
+        replica.serve_reserved(CEREMONY_SERVICE, move |by, it| {
+            candidate.clone().ceremony(by, it)
+        });
         if let Some(Companion(start)) =
             S::smr_companion().and_then(|any| Some(*any.downcast().ok()?))
         {

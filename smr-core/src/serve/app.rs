@@ -27,8 +27,8 @@ type Frontend<S> = Box<dyn FnOnce(TcpListener, Client<S>, ReplicaConfig) -> Serv
 /// }
 /// ```
 ///
-/// That program has `init`, `run`, `status`, `recover`, `aside`, `admit`, `backup`, `verify` and
-/// `restore`, as `smr` has them, and its replicas serve status, metrics and the live page.
+/// That program has `init`, `run`, `status`, `recover`, `members`, `backup` and the other commands
+/// that operate a cluster, as `smr` has them. Its replicas serve status, metrics and the live page.
 pub struct App<S: StateMachine> {
     pub(super) name: &'static str,
     pub(super) genesis: Box<dyn Fn() -> S + Send + Sync>,

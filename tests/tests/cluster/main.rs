@@ -12,6 +12,7 @@ mod history;
 mod hosts;
 mod intruders;
 mod ledger;
+mod members;
 mod notifications;
 mod operator;
 mod ordering;

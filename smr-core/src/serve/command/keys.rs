@@ -8,7 +8,8 @@ use super::{
     text::{program, quoted},
 };
 use crate::{
-    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, link, operator::Operator,
+    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, config::HostFile, link,
+    operator::Operator,
 };
 
 pub(super) struct Keys {
@@ -81,13 +82,19 @@ fn signers(
         }
         return Ok(vec![key]);
     }
-    let homes = (cluster.quorum().replicas()).map(|index| dir.join(format!("replica-{index}")));
+    let homes = cluster.replicas.iter().map(|voter| dir.join(&voter.name));
     let paths = homes
         .chain([dir.into()])
         .map(|home| home.join("config.toml"));
-    let keys = (paths.filter(|path| path.exists()))
-        .map(|path| Ok(ReplicaConfig::load(path)?.key().clone()))
-        .collect::<Result<Vec<_>, Failure>>()?;
+    let mut keys = Vec::new();
+    for path in paths.filter(|path| path.exists()) {
+        // A voter may have taken over the name of one that is retired.
+        if HostFile::retired(&path)?.is_none() {
+            keys.push(ReplicaConfig::load(path)?.key().clone());
+        }
+    }
+    let revoked = cluster.revoked();
+    keys.retain(|key| !revoked.contains(&key.public()));
     if keys.is_empty() {
         return Err(format!(
             "a client's key cannot decide for a replica, and {} has neither the authority.key nor a \

@@ -11,4 +11,9 @@ pub trait Machines {
 
     /// The one that this replica runs, with its first state.
     fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure>;
+
+    /// The files beside `cluster.toml` that every replica of `app` needs a copy of.
+    fn shared_files(&self, _app: &str) -> &[&str] {
+        &[]
+    }
 }

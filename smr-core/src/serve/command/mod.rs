@@ -21,9 +21,11 @@ mod access;
 mod admit;
 mod aside;
 mod backup;
+mod host;
 mod init;
 mod keys;
 mod machines;
+mod members;
 mod recover;
 mod skip;
 mod status;
@@ -58,6 +60,10 @@ pub enum Operate {
     Upgrade(upgrade::Upgrade),
     Aside(aside::Aside),
     Admit(admit::Admit),
+    Keygen(host::Keygen),
+    Join(host::Join),
+    Members(members::Members),
+    Retire(host::Retire),
     Backup(backup::Backup),
     Verify(backup::Verify),
     Restore(backup::Restore),
@@ -73,6 +79,10 @@ impl Operate {
             Operate::Upgrade(command) => command.run().await,
             Operate::Aside(command) => command.run(machines),
             Operate::Admit(command) => command.run(),
+            Operate::Keygen(command) => command.run(),
+            Operate::Join(command) => command.run(machines).await,
+            Operate::Members(command) => command.run().await,
+            Operate::Retire(command) => command.run().await,
             Operate::Backup(command) => command.run().await,
             Operate::Verify(command) => command.run(machines),
             Operate::Restore(command) => command.run(machines),

@@ -1,0 +1,4 @@
+//! Changes of membership, as operators make them.
+
+mod hosts;
+pub mod rig;
