@@ -3,6 +3,7 @@
 use std::{fs, net::SocketAddr, path::Path, sync::Arc};
 
 use smr_engine::{
+    Output,
     charter::{Charter, Objection},
     era::Amendment,
 };
@@ -266,5 +267,49 @@ async fn the_loser_of_two_siblings_is_told_and_a_saved_file_has_the_winner() {
             .unwrap_err()
             .to_string()
             .contains("the activation of era 1")
+    );
+}
+
+#[tokio::test]
+async fn a_client_cannot_tell_replicas_apart_by_their_copies_of_the_first_charter() {
+    let rig = Rig::start().await;
+    let first = Amendment::new(rig.deal.cluster.membership().charter, Vec::new());
+    let verdict = rig.client(&rig.deal.client).remote().amend(&first).await;
+    assert_eq!(verdict, Ok(Err(Objection::WrongParent)));
+}
+
+#[tokio::test]
+async fn a_key_with_a_link_and_no_admission_lets_no_bundle_out_that_a_later_era_could_apply() {
+    let rig = Rig::start().await;
+    let (report, mut answers) = tokio::sync::mpsc::unbounded_channel();
+    for replica in &rig.replicas {
+        let report = report.clone();
+        let watch = move |outputs: &mut Vec<Output>| {
+            if outputs.iter().any(|it| matches!(it, Output::Answer(_))) {
+                report.send(()).ok();
+            }
+        };
+        replica.tamper(watch).await;
+    }
+    let refused = rig.client(&rig.deal.authority).submit(1).await;
+    assert_eq!(refused.unwrap_err().outcome(), Outcome::NotApplied);
+    assert!(answers.try_recv().is_err());
+}
+
+#[tokio::test]
+async fn an_edited_first_era_is_refused_and_revives_nothing() {
+    let mut rig = Rig::start().await;
+    rig.change(|charter| charter.rules.sessions = 100).await;
+    rig.replicas.clear();
+    let mut edited = rig.deal.cluster.clone();
+    edited.authority = Some(rig.deal.client.public());
+    fs::write(rig.dir.path().join("cluster.toml"), edited.to_text()).unwrap();
+    let config = ReplicaConfig::load(rig.dir.path().join("replica-0/config.toml")).unwrap();
+    let transport = (rig.join(config.key()), None);
+    let refusal = Replica::start_in_folder(config, Sum::default, transport).await;
+    let refusal = refusal.unwrap_err().to_string();
+    assert!(
+        refusal.contains("the activation of era 1 is whole"),
+        "{refusal}"
     );
 }

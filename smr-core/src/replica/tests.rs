@@ -19,7 +19,7 @@ use tokio::{sync::mpsc, time::timeout};
 
 use crate::{
     Client, Context, Error, Health, LocalCluster, Outcome, PublicKey, QueryError, Replica,
-    ReplicaId, Round, Signature, StateMachine, codec,
+    ReplicaId, Round, Signature, StateMachine,
     config::dealer::{Deal, Place},
     eras::KnownEras,
     link::{self, Credentials, MAX_QUERY_BYTES, MAX_REPLY_BYTES, Up},
