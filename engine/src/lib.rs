@@ -7,6 +7,7 @@
 //! serves the packages that are released together with this one, and may change with them.
 
 pub mod batch;
+mod checker;
 pub mod client;
 pub mod codec;
 pub mod crypto;
@@ -42,6 +43,7 @@ mod time;
 pub mod version;
 pub mod wire;
 
+pub use checker::SignatureChecker;
 pub use engine::{Done, Engine, Input, Job, Memory, Output};
 pub use execute::{AnyMachine, Application};
 pub use heal::{Lookout, Report};
