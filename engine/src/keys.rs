@@ -10,6 +10,7 @@ use std::{
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 
 use crate::{
+    checker::SignatureChecker,
     crypto::Signer,
     id::{Digest, PublicKey, Signature},
 };
@@ -21,6 +22,7 @@ pub struct Keypair {
     points: Cache<PublicKey, VerifyingKey>,
     /// Good signatures only, so that strangers cannot fill it.
     verified: Cache<(PublicKey, Digest, Signature), ()>,
+    checker: SignatureChecker,
 }
 
 impl Keypair {
@@ -30,6 +32,7 @@ impl Keypair {
             secret: SigningKey::from_bytes(&secret),
             points: Cache::new(),
             verified: Cache::new(),
+            checker: SignatureChecker::default(),
         }
     }
 
@@ -64,9 +67,11 @@ impl Signer for Keypair {
     }
 
     fn verify(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
-        self.points
-            .get_or(*key, || VerifyingKey::from_bytes(&key.0).ok())
-            .is_some_and(|point| holds(&point, digest, signature))
+        self.checker.verify_or(key, digest, signature, || {
+            self.points
+                .get_or(*key, || VerifyingKey::from_bytes(&key.0).ok())
+                .is_some_and(|point| holds(&point, digest, signature))
+        })
     }
 
     fn verify_recurring(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {

@@ -64,8 +64,9 @@ pub use serve::{App, command};
 #[doc(inline)]
 pub use smr_engine::{
     CheckpointStatus, Context, Counters, Digest, Epoch, Event, Health, Loss, OnDivergence, OnLoss,
-    Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Round, Rules, Signature, Slot,
-    SlotResult, StateMachine, Status, StuckCommand, Timestamp, Tuning, Version,
+    Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Round, Rules, Signature,
+    SignatureChecker, Slot, SlotResult, StateMachine, Status, StuckCommand, Timestamp, Tuning,
+    Version,
     client::{Error, Notification, Outcome},
     codec,
     feed::Position,
