@@ -7,11 +7,12 @@ use std::{
     os::unix::fs::OpenOptionsExt,
     path::Path,
     str::FromStr,
+    sync::LazyLock,
 };
 
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
-use smr_core::{Digest, Failure, PublicKey, Signature, config::read_toml};
+use smr_core::{Digest, Failure, PublicKey, Signature, SignatureChecker, config::read_toml};
 
 /// An Ed25519 public key, written as 64 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -20,9 +21,8 @@ pub struct Account(pub PublicKey);
 
 impl Account {
     pub(super) fn signed(&self, digest: &Digest, signature: &Signature) -> bool {
-        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-        let key = VerifyingKey::from_bytes(&self.0.0);
-        key.is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok())
+        static CHECKER: LazyLock<SignatureChecker> = LazyLock::new(SignatureChecker::default);
+        CHECKER.verify(&self.0, digest, signature)
     }
 }
 
