@@ -36,6 +36,15 @@ pub(crate) struct Held {
     /// Most of it had already applied when it was offered.
     pub padded: bool,
     pub batch: Bulk<EncodedBatch>,
+    /// Its digest was computed as it came in. This shows a change since, in a tenth of the time.
+    checksum: u32,
+}
+
+fn checksum(digest: &Digest, batch: &EncodedBatch) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&digest.0);
+    hasher.update(&batch.0);
+    hasher.finalize()
 }
 
 /// The store's share of a replica's memory.
@@ -230,12 +239,14 @@ impl Journal {
         self.unsaved.push((entry, chain));
     }
 
+    /// Keeps a batch whose `digest` the caller has just computed.
     pub fn hold(&mut self, digest: Digest, batch: EncodedBatch) {
         let (label, announcement) = batch.front().unzip();
         let held = Held {
             label,
             announcement: announcement.flatten(),
             padded: false,
+            checksum: checksum(&digest, &batch),
             batch: Bulk(batch),
         };
         self.held.insert(digest, held);
@@ -265,10 +276,12 @@ impl Journal {
         entry.batches().all(|digest| self.has_batch(&digest))
     }
 
-    /// A batch from memory or from disk, checked against its digest.
+    /// A batch from memory or from disk, checked for damage.
     pub fn batch(&self, store: &Store, digest: &Digest) -> Result<Option<EncodedBatch>, Fault> {
         match self.held.get(digest) {
-            Some(held) if held.batch.digest() == *digest => Ok(Some(held.batch.0.clone())),
+            Some(held) if checksum(digest, &held.batch) == held.checksum => {
+                Ok(Some(held.batch.0.clone()))
+            }
             Some(_) => Err(Fault::damage("a batch in memory no longer has its digest")),
             None => store.batch(&self.index, digest),
         }
@@ -476,6 +489,23 @@ mod tests {
                 .len(),
             1
         );
+    }
+
+    #[test]
+    fn a_batch_that_changed_or_moved_in_memory_is_damage() {
+        let mut bench = Bench::new();
+        let [one, other] = [1, 2].map(|term| bench.batch(1, vec![bench.bundle(term)]));
+        let (journal, digests) = (&mut bench.journal, [one.digest(), other.digest()]);
+        journal.hold(digests[0], one.clone());
+        assert_eq!(journal.batch(&bench.store, &digests[0]).unwrap(), Some(one));
+
+        let moved = journal.held[&digests[0]].clone();
+        journal.held.insert(digests[1], moved);
+        *journal.held.get_mut(&digests[0]).unwrap().batch = other;
+        for digest in digests {
+            let read = journal.batch(&bench.store, &digest);
+            assert!(matches!(read, Err(Fault::Damage(_))));
+        }
     }
 
     #[test]
