@@ -8,6 +8,8 @@
 //! - **Agreement.** All correct replicas reach the same outcome, which may be `NoValue`.
 //! - **Completion.** Every correct replica reaches it.
 
+use std::hash::{Hash, Hasher};
+
 use serde::{Deserialize, Serialize};
 
 use crate::binary::{self, BinaryRow, Tosses, check_decision};
@@ -51,7 +53,7 @@ pub enum Decision<V> {
 }
 
 /// A replica's votes in an [`Mvc`]. A row with only a proposal and a decision allocates nothing.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Row<V> {
     /// Its votes in VBB, which start with its proposal.
     pub vbb: VbbRow<V>,
@@ -59,6 +61,35 @@ pub struct Row<V> {
     pub binary: BinaryRow,
     /// Its DECIDED.
     pub decided: Option<Decision<V>>,
+}
+
+/// A round has n² rows, which its holder may hash at every step. Nearly all have no more than a
+/// proposal and a decision, so one flag stands for the empty rest.
+impl<V: Hash> Hash for Row<V> {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Row {
+            vbb,
+            binary,
+            decided,
+        } = self;
+        let VbbRow {
+            init: BrbRow { sent, relays },
+            valid,
+        } = vbb;
+        let is_plain = relays.is_empty() && valid.is_empty() && binary.is_empty();
+        let flags = [is_plain, sent.is_some(), decided.is_some()].map(u8::from);
+        state.write_u8(flags[0] | (flags[1] << 1) | (flags[2] << 2));
+        if let Some(sent) = sent {
+            sent.hash(state);
+        }
+        if let Some(decided) = decided {
+            decided.hash(state);
+        }
+        if !is_plain {
+            (relays, valid, binary).hash(state);
+        }
+    }
 }
 
 impl<V> Default for Row<V> {
