@@ -89,6 +89,16 @@ impl<X> Item<X> {
         self.split().1
     }
 
+    /// Brings its bytes into the cache: all of them, if they are few.
+    fn touch(&self) {
+        let bytes = &self.bytes;
+        black_box((
+            Arc::strong_count(bytes),
+            bytes.get(48).copied(),
+            bytes.last().copied(),
+        ));
+    }
+
     fn compare(&self, key: Key) -> Ordering {
         (self.place.cmp(&key.place)).then_with(|| self.split().0.cmp(key.bytes))
     }
@@ -232,6 +242,29 @@ impl<X: Clone> Node<X> {
             }
         }
     }
+
+    /// A walk of all items. They lie all over memory, so it first touches what it is about to
+    /// read, in loops that are short enough for the processor to overlap the cache misses.
+    fn try_for_each<'a, E>(
+        &'a self,
+        visit: &mut impl FnMut(&'a Item<X>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        match self {
+            Node::Empty => Ok(()),
+            Node::Leaf(items) => {
+                items.iter().for_each(Item::touch);
+                items.iter().try_for_each(visit)
+            }
+            Node::Branch(children) => {
+                for child in children.iter() {
+                    if let Node::Leaf(items) = child {
+                        black_box(items.first().map(Item::place));
+                    }
+                }
+                (children.iter()).try_for_each(|child| child.try_for_each(visit))
+            }
+        }
+    }
 }
 
 /// Each key has a value and an `X`. The totals wrap, as corruption may have set them to anything.
@@ -294,14 +327,7 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
             let first = rewind(items, *at, *place);
             items[first..].iter().find(|item| item.place >= *place)
         });
-        for item in found.collect::<Vec<_>>() {
-            let bytes = &item.bytes;
-            black_box((
-                Arc::strong_count(bytes),
-                bytes.get(48).copied(),
-                bytes.last().copied(),
-            ));
-        }
+        found.collect::<Vec<_>>().into_iter().for_each(Item::touch);
     }
 
     /// The key's `X`, which starts as the default. With no `value`, an old key
@@ -355,11 +381,7 @@ impl<X: Clone + Default + Send + Sync + 'static> Map<X> {
         &'a self,
         mut visit: impl FnMut(&'a Item<X>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let failed = self.walk(Place(0), |item| match visit(item) {
-            Ok(()) => ControlFlow::Continue(()),
-            Err(error) => ControlFlow::Break(error),
-        });
-        failed.map_or(Ok(()), Err)
+        self.root.try_for_each(&mut visit)
     }
 
     /// An item at random: one of the 16 that follow a place, which evens out the gaps between places.
@@ -404,6 +426,12 @@ mod tests {
         });
         let rest = model.range((from, Vec::new())..);
         assert!(seen.iter().map(|(key, value)| (key, value)).eq(rest));
+        let mut all = model.values();
+        let in_order = |item: &Item<()>| match all.next().is_some_and(|next| next == item.value()) {
+            true => Ok(()),
+            false => Err(item.place),
+        };
+        assert_eq!((map.try_for_each(in_order), all.next()), (Ok(()), None));
         assert_eq!(map.len(), model.len() as u64);
         let sizes = model
             .iter()
