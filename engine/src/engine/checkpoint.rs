@@ -75,8 +75,11 @@ impl Engine {
         let pinned =
             (self.memory.peers.iter()).filter_map(|peer| peer.pin(&self.setup.tuning, self.now));
         // A replica that has lost records may hold a later state than it knows of, and the last copy.
-        let mut found = self.store.snapshots()?;
-        if journal.standing().is_intact() || self.has_too_many_snapshots()? {
+        let mut found = match journal.standing().is_intact() {
+            true => Vec::new(),
+            false => self.store.snapshots()?,
+        };
+        if found.len() > self.most_snapshots() {
             found.clear();
         }
         let in_use = pinned
@@ -90,8 +93,8 @@ impl Engine {
             .prune(&self.store, &stored, in_use.collect())
     }
 
-    fn has_too_many_snapshots(&self) -> Result<bool, Fault> {
-        Ok(self.store.snapshots()?.len() > 2 * MAX_GENERATIONS + self.setup.quorum().n())
+    fn most_snapshots(&self) -> usize {
+        2 * MAX_GENERATIONS + self.setup.quorum().n()
     }
 
     /// Starts the most urgent slow work, if none is running.
@@ -106,7 +109,7 @@ impl Engine {
             return Ok(());
         };
         // Replicas that cannot agree write snapshots that no certificate ever clears away.
-        if self.has_too_many_snapshots()? {
+        if self.store.snapshots()?.len() > self.most_snapshots() {
             self.prune()?;
         }
         let ticket = Ticket {

@@ -33,23 +33,24 @@ impl Engine {
             let retry = &engine.memory.pace.retry;
             search.best(engine.facts(), retry, engine.timing(), begun)
         };
+        let (mut next, mut begun) = (best(self, &[]), Vec::new());
         // After a restart, it goes on with the snapshot that is partly on its disk.
-        let resumes = self.memory.sync.downloader.is_fresh() && best(self, &[]).is_some();
-        let begun = match resumes {
-            true => self.store.snapshots()?,
-            false => Vec::new(),
-        };
-        while let Some(best) = best(self, &begun) {
+        if next.is_some() && self.memory.sync.downloader.is_fresh() {
+            begun = self.store.snapshots()?;
+            next = best(self, &begun);
+        }
+        while let Some(target) = next {
             let mut offences = Vec::new();
             let certificate =
-                peers_certificate(&self.setup, &mut self.memory.peers, &best, &mut offences);
+                peers_certificate(&self.setup, &mut self.memory.peers, &target, &mut offences);
             self.blame(offences);
             if certificate.is_some() {
-                return match self.succession(&best)? {
-                    Some(_) => self.start_download(best.digest, certificate),
+                return match self.succession(&target)? {
+                    Some(_) => self.start_download(target.digest, certificate),
                     None => Ok(()),
                 };
             }
+            next = best(self, &begun);
         }
         Ok(())
     }
