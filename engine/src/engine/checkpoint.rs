@@ -123,6 +123,9 @@ impl Engine {
 
     fn next_task(&mut self) -> Result<Option<Task>, Fault> {
         let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
+        if let Some(downloaded) = sync.downloader.loading() {
+            return Ok(Some(Task::Load(*downloaded)));
+        }
         if heal.recheck.claim().is_some() {
             return Ok(None);
         }
@@ -173,6 +176,7 @@ impl Engine {
                 .recoverer
                 .current_mut()
                 .is_some_and(|recovery| recovery.note_rebuilt(plan, result)),
+            Finding::Loaded(checkpoint, state) => return self.finish_loading(checkpoint, state),
             Finding::Audited(None) => false,
             Finding::Audited(Some(spoiled)) => return self.set_spoiled_aside(&spoiled),
         };

@@ -4,12 +4,13 @@ use smr_mvc::ReplicaId;
 
 use super::{memory::Parts, state::Engine};
 use crate::{
+    execute::State,
     heal::{StallWatch, Succession, Work, standing_after},
     id::Digest,
     peers::Offence,
     status::Event,
     store::{Certificate, Checkpoint, Fault},
-    sync::{Piece, Search, is_step_forward, peers_certificate},
+    sync::{Download, Piece, Search, is_step_forward, peers_certificate},
     wire::PieceName,
 };
 
@@ -102,7 +103,11 @@ impl Engine {
             Piece::Chunk => {
                 self.memory.heal.stall = StallWatch::new(self.now);
                 self.note_delivery(from);
-                self.advance_download()
+                // Loading excuses a stall, so it must follow progress that a liar cannot repeat.
+                if let Some(finished) = self.finish_download()?.filter(Download::is_loading) {
+                    self.memory.sync.downloader.begin_loading(finished);
+                }
+                Ok(())
             }
         }
     }
@@ -113,15 +118,34 @@ impl Engine {
         pace.retry.note_delivery(from, facts.peers, timing);
     }
 
+    /// Installs the download at once, if it turns out that all of it was on disk.
     fn advance_download(&mut self) -> Result<(), Fault> {
+        let certificate = self
+            .finish_download()?
+            .and_then(|finished| finished.certificate);
+        certificate.map_or(Ok(()), |certificate| self.install(&certificate))
+    }
+
+    fn finish_download(&mut self) -> Result<Option<Download>, Fault> {
         self.memory.pace.retry.advance(self.now);
-        let Some(finished) = self.memory.sync.downloader.finish(&self.store)? else {
+        let finished = self.memory.sync.downloader.finish(&self.store)?;
+        self.off_path_due |= finished.is_some();
+        Ok(finished)
+    }
+
+    /// Goes on from a downloaded snapshot, with the `state` that a job has read from it.
+    pub(super) fn finish_loading(
+        &mut self,
+        checkpoint: Checkpoint,
+        state: Option<State>,
+    ) -> Result<(), Fault> {
+        let Some(certificate) = self.memory.sync.downloader.end_loading(&checkpoint) else {
             return Ok(());
         };
-        self.off_path_due = true;
-        finished
-            .certificate
-            .map_or(Ok(()), |certificate| self.install(&certificate))
+        self.loaded = state.map(|state| (checkpoint, state));
+        let installed = self.install(&certificate);
+        self.loaded = None;
+        installed
     }
 
     /// Goes on from a certified snapshot that is on disk.
@@ -130,7 +154,8 @@ impl Engine {
         if !is_step_forward(self.facts(), &target) {
             return Ok(());
         }
-        if !self.setup.verifies(certificate) || !self.store.is_whole(&target.digest)? {
+        let is_whole = self.loaded.is_some() || self.store.is_whole(&target.digest)?;
+        if !self.setup.verifies(certificate) || !is_whole {
             return Err(Fault::damage("the state to install does not verify"));
         }
         // A replica whose snapshot was damaged comes back to an epoch that it has votes in.

@@ -1,4 +1,4 @@
-//! Work that is too slow for the ordering path: hashing and writing states, and reading the disk back.
+//! Work that is too slow for the ordering path: hashing, writing and loading states, and reading the disk back.
 
 use std::sync::Arc;
 
@@ -30,6 +30,8 @@ pub(super) enum Task {
     Snapshot(Epoch, State, Stamps),
     Audit(Audit),
     Rebuild(Rebuild),
+    /// Read the state of a snapshot that was downloaded.
+    Load(Checkpoint),
 }
 
 pub(super) enum Finding {
@@ -38,6 +40,8 @@ pub(super) enum Finding {
     Audited(Option<Digest>),
     /// The plan's digest, and its result unless its base is no state.
     Rebuilt(Digest, Option<Checkpoint>),
+    /// The checkpoint's state, if every byte verified and the program could read it.
+    Loaded(Checkpoint, Option<State>),
 }
 
 impl Job {
@@ -58,6 +62,11 @@ impl Job {
             Task::Rebuild(rebuild) => rebuild
                 .run(&setup, &store)
                 .map(|result| Finding::Rebuilt(rebuild.name(), result)),
+            Task::Load(checkpoint) => {
+                // Installing meets any fault again, at the point where it knows what to do about it.
+                let state = store.restore_checkpoint(&setup.app, &checkpoint, setup.quorum().n());
+                Ok(Finding::Loaded(checkpoint, state.ok().and_then(Result::ok)))
+            }
         };
         Done(Box::new((ticket, finding)))
     }

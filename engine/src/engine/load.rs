@@ -76,9 +76,14 @@ impl Engine {
         damage: &mut Vec<String>,
     ) -> Result<(), Fault> {
         let promise = contents.standing.map(|standing| standing.promise);
-        if let Some((base, state)) =
-            restore_base(&self.setup, &self.store, certificates, promise, damage)?
-        {
+        if let Some((base, state)) = restore_base(
+            &self.setup,
+            &self.store,
+            certificates,
+            promise,
+            self.loaded.take(),
+            damage,
+        )? {
             self.memory.execution = Execution::resume(base.epoch, state.head, state.clients);
             self.memory.sync.checkpoints = Checkpointer::resume(certificates, &base);
             self.app = state.app;

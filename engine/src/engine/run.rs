@@ -37,6 +37,7 @@ impl Engine {
             now,
             out: Vec::new(),
             off_path_due: false,
+            loaded: None,
             store,
             setup,
         };

@@ -16,7 +16,7 @@ use crate::{
     peers::{Offence, Peer},
     setup::Setup,
     status::{Counters, Event},
-    store::Store,
+    store::{Checkpoint, Store},
     time::Now,
     version::Version,
 };
@@ -40,11 +40,13 @@ pub struct Engine {
     pub(super) counters: Counters,
     /// By replica. Like `counters`, only ever reported.
     pub(super) peer_faults: Vec<u64>,
-    // These three do not outlast a call.
+    // These four do not outlast a call.
     pub(super) now: Now,
     pub(super) out: Vec<Output>,
     /// Something happened that checkpoints, recovery, downloads or jobs should look at.
     pub(super) off_path_due: bool,
+    /// The state that is being installed, if a job has read it.
+    pub(super) loaded: Option<(Checkpoint, State)>,
 }
 
 impl Engine {
@@ -95,6 +97,7 @@ impl Engine {
             now: _,
             out: _,
             off_path_due: _,
+            loaded: _,
         } = self;
         memory
     }

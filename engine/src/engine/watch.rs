@@ -207,6 +207,7 @@ impl Engine {
         ) = self.split();
         let is_writing = facts.is_ordering() && sync.checkpoints.unwritten().is_some();
         let is_excused = is_writing
+            || sync.downloader.loading().is_some()
             || facts.in_roll_call
             || facts.is_halted()
             || heal.recoverer.attempt().is_some();

@@ -273,8 +273,13 @@ impl Store {
         index: usize,
         chunk: &[u8],
     ) -> io::Result<()> {
-        self.disk
-            .write_at(&snapshot_name(digest), manifest.span(index).0, chunk)
+        let (name, (offset, len)) = (snapshot_name(digest), manifest.span(index));
+        self.disk.write_at(&name, offset, chunk)?;
+        // Or the last sync would have the whole state to write, on the ordering thread.
+        match offset / SYNC_EVERY == offset.saturating_add(len as u64) / SYNC_EVERY {
+            true => Ok(()),
+            false => self.disk.sync(&name),
+        }
     }
 
     /// Completes a snapshot whose chunks were all saved.

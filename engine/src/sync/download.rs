@@ -53,6 +53,12 @@ impl Download {
         }
     }
 
+    /// Whether all of a certified snapshot is on disk, and waits for a job to read it.
+    pub fn is_loading(&self) -> bool {
+        let is_whole = |manifest: &Manifest| self.next as usize == manifest.chunks.len();
+        self.certificate.is_some() && self.manifest.as_ref().is_some_and(is_whole)
+    }
+
     /// Whether a slice came within `period`, of a chunk that is not long overdue.
     pub fn is_receiving(&self, period: Duration, now: Now) -> bool {
         self.trickled.is_some_and(|at| !at.is_over(now, period))
@@ -60,7 +66,7 @@ impl Download {
     }
 
     pub fn has_stood_for(&self, period: Duration, now: Now) -> bool {
-        self.moved.is_over(now, period) && !self.is_receiving(period, now)
+        self.moved.is_over(now, period) && !self.is_receiving(period, now) && !self.is_loading()
     }
 
     /// Adds a peer's slice, and stores the chunk if that completes it.
@@ -98,7 +104,7 @@ impl Download {
     fn is_sound(&self) -> bool {
         let fits = |manifest: &Manifest| {
             let (_, size) = manifest.span(self.next as usize);
-            (self.next as usize) < manifest.chunks.len()
+            ((self.next as usize) < manifest.chunks.len() || self.is_loading())
                 && manifest.digest() == self.snapshot
                 && self.partial.values().all(|given| given.len() < size)
         };
@@ -195,7 +201,7 @@ impl Downloader {
         let Some(download) = self
             .current
             .as_mut()
-            .filter(|download| download.wanted_from(from) == name)
+            .filter(|download| download.wanted_from(from) == name && !download.is_loading())
         else {
             return Ok(Piece::Unwanted);
         };
@@ -209,6 +215,24 @@ impl Downloader {
             Piece::Unwanted | Piece::Forged => {}
         }
         Ok(piece)
+    }
+
+    /// Takes back a certified download that has `finished`, until a job has read its state. So
+    /// peers go on keeping the log after it, and no other download starts.
+    pub fn begin_loading(&mut self, finished: Download) {
+        self.current = Some(finished);
+    }
+
+    /// The checkpoint whose state a job should read.
+    pub fn loading(&self) -> Option<&Checkpoint> {
+        let download = self.current().filter(|download| download.is_loading());
+        download?.checkpoint()
+    }
+
+    /// Ends the download of `loaded` and gives its certificate, unless it has ended otherwise.
+    pub fn end_loading(&mut self, loaded: &Checkpoint) -> Option<Certificate> {
+        let is_awaited = self.loading() == Some(loaded);
+        self.current.take_if(|_| is_awaited)?.certificate
     }
 
     /// Skips the chunks that are on disk already. After the last, it ends the download and returns it.

@@ -59,12 +59,13 @@ pub(crate) fn check_canonical(setup: &Setup, store: &Store, digest: &Digest) -> 
 }
 
 /// The newest certified state that can be read, of the `promise`d epoch if one is.
-/// What is wrong with the newer ones is added to `damage`.
+/// What is wrong with the newer ones is added to `damage`. One that is `loaded` is not read again.
 pub(crate) fn restore_base(
     setup: &Setup,
     store: &Store,
     certificates: &[Certificate],
     promise: Option<Epoch>,
+    mut loaded: Option<(Checkpoint, State)>,
     damage: &mut Vec<String>,
 ) -> Result<Option<(Checkpoint, State)>, Fault> {
     let mut candidates: Vec<Checkpoint> = certificates
@@ -73,6 +74,9 @@ pub(crate) fn restore_base(
         .collect();
     candidates.sort_by_key(|base| promise == Some(base.epoch));
     for base in candidates.into_iter().rev() {
+        if let Some(loaded) = loaded.take_if(|(checkpoint, _)| *checkpoint == base) {
+            return Ok(Some(loaded));
+        }
         match store.restore_checkpoint(&setup.app, &base, setup.quorum().n())? {
             Ok(state) => return Ok(Some((base, state))),
             Err(why) => damage.push(format!(

@@ -23,7 +23,7 @@ pub(crate) struct Lacks<'a> {
     pub unlisted: bool,
     /// The most urgent first.
     pub batches: Vec<Digest>,
-    /// The download whose next piece it needs.
+    /// The download whose next piece it needs, or which it is loading.
     pub piece: Option<&'a Download>,
 }
 
@@ -83,7 +83,8 @@ impl Lacks<'_> {
         };
         if sources.contains(&peer.id) {
             wants.batches = self.batches.clone();
-            wants.piece = self.piece.map(|download| download.wanted_from(peer.id));
+            let unfinished = self.piece.filter(|download| !download.is_loading());
+            wants.piece = unfinished.map(|download| download.wanted_from(peer.id));
         }
         if facts.is_ordering() && wants.batches.len() < MAX_WANTED && !facts.is_far_behind() {
             let mut offered = window.offered_batches(peer, facts.round());
