@@ -148,15 +148,12 @@ impl Engine {
                 facts.journal.stamps().clone(),
             )));
         }
-        if !heal.audit.is_due(facts, self.app.size_hint(), self.now) {
+        let Some(scope) = heal.audit.due(facts, self.app.size_hint(), self.now) else {
             return Ok(None);
-        }
+        };
         let state = facts.execution.capture(&self.app);
-        Ok(Some(Task::Audit(Audit::new(
-            state,
-            &sync.checkpoints,
-            facts.journal,
-        ))))
+        let audit = Audit::new(state, &sync.checkpoints, facts.journal);
+        Ok(Some(Task::Audit(audit, scope)))
     }
 
     pub(super) fn finish_job(&mut self, done: Done) -> Result<(), Fault> {

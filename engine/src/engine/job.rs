@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     batch::Nonce,
     execute::State,
-    heal::{Audit, Rebuild},
+    heal::{Audit, Rebuild, Scope},
     id::{Digest, Epoch},
     setup::Setup,
     store::{Checkpoint, Fault, Stamps, Store},
@@ -28,7 +28,7 @@ pub(super) struct Ticket {
 pub(super) enum Task {
     /// Write a checkpoint's snapshot.
     Snapshot(Epoch, State, Stamps),
-    Audit(Audit),
+    Audit(Audit, Scope),
     Rebuild(Rebuild),
     /// Read the state of a snapshot that was downloaded.
     Load(Checkpoint),
@@ -58,7 +58,7 @@ impl Job {
                     .and_then(|()| write_checkpoint(&setup, &store, epoch, state))
                     .map(Finding::Written)
             }
-            Task::Audit(audit) => audit.run(&setup, &store).map(Finding::Audited),
+            Task::Audit(audit, scope) => audit.run(scope, &setup, &store).map(Finding::Audited),
             Task::Rebuild(rebuild) => rebuild
                 .run(&setup, &store)
                 .map(|result| Finding::Rebuilt(rebuild.name(), result)),

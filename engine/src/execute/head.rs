@@ -5,7 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smr_mvc::{Quorum, ReplicaId};
 
-use super::{erased::AnyMachine, regime::Regime};
+use super::{
+    erased::AnyMachine,
+    regime::{Regime, Ruleset},
+};
 use crate::{
     batch::BatchLabel,
     codec,
@@ -19,8 +22,9 @@ pub(crate) const MISS: u8 = 8;
 const MAX_SCORE: u8 = 8 * MISS;
 /// The most rounds that a lane is left out at a stretch.
 const MAX_BAN: u8 = 64;
-/// The pause between audits for each byte of state: about 25 times what an audit costs.
-const AUDIT_NANOS_PER_BYTE: u64 = 250;
+/// The pause between audits for each byte of state, and what it is under smr's first rules.
+const AUDIT_NANOS_PER_BYTE: u64 = 100;
+const FIRST_AUDIT_NANOS_PER_BYTE: u64 = 250;
 
 /// A running hash of the log and of everything that applying it gave. Replicas
 /// compare it to notice that their states have parted.
@@ -163,8 +167,11 @@ impl Head {
     }
 
     /// How long a state of `size` bytes goes between audits.
-    pub(crate) fn audit_gap(rules: &Rules, size: u64) -> Duration {
-        let by_size = Duration::from_nanos(size.saturating_mul(AUDIT_NANOS_PER_BYTE));
+    pub(crate) fn audit_gap(&self, rules: &Rules, size: u64) -> Duration {
+        let by_size = Duration::from_nanos(size.saturating_mul(match self.regime.rules {
+            Ruleset::First => FIRST_AUDIT_NANOS_PER_BYTE,
+            Ruleset::Fair => AUDIT_NANOS_PER_BYTE,
+        }));
         by_size.clamp(
             rules.audit_interval,
             rules.audit_interval.max(Duration::from_secs(3600)),
@@ -174,7 +181,7 @@ impl Head {
     /// Whether a checkpoint falls after the round just applied.
     pub(super) fn is_checkpoint(&self, rules: &Rules, size: u64, audit: Option<Timestamp>) -> bool {
         let allowed =
-            |time: Timestamp| time.distance(self.checkpointed) >= Head::audit_gap(rules, size) / 2;
+            |time: Timestamp| time.distance(self.checkpointed) >= self.audit_gap(rules, size) / 2;
         self.slots >= rules.checkpoint_slots.min(Rules::MAX_CHECKPOINT_SLOTS)
             || self.bytes >= rules.checkpoint_bytes.max(size.saturating_mul(4))
             || audit.is_some_and(allowed)

@@ -3,10 +3,12 @@
 //! A state that has changed is audited by a checkpoint. One that has not is checked
 //! against its certificate, which adds nothing to the log.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    execute::{Head, State},
+    execute::State,
     facts::Facts,
     id::Digest,
     settings::Rules,
@@ -16,10 +18,23 @@ use crate::{
     time::{Now, Since},
 };
 
+/// The files are several times the state, so they are read back only after this pause for each
+/// byte of it, within a bound.
+const FILES_NANOS_PER_BYTE: u64 = 250;
+const LONGEST_FILES_GAP: Duration = Duration::from_secs(3600);
+
+/// What an [`Audit`] looks at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Memory,
+    MemoryAndFiles,
+}
+
 /// When the state is next hashed.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct AuditTimer {
     last: Since,
+    files_read: Since,
     /// This replica's next batch asks for a checkpoint.
     wanted: bool,
     /// A new checkpoint is needed, even of a state that has not changed.
@@ -30,6 +45,7 @@ impl AuditTimer {
     pub fn new(now: Now) -> AuditTimer {
         AuditTimer {
             last: Since::start(now),
+            files_read: Since::start(now),
             wanted: false,
             forced: false,
         }
@@ -56,9 +72,9 @@ impl AuditTimer {
         self.forced = true;
     }
 
-    /// Whether to run an [`Audit`] now. `size` is the application's estimate of its state's.
-    pub fn is_due(&mut self, facts: Facts, size: u64, now: Now) -> bool {
-        let gap = Head::audit_gap(&facts.setup.rules, size);
+    /// The [`Audit`] to run now, if any. `size` is the application's estimate of its state's.
+    pub fn due(&mut self, facts: Facts, size: u64, now: Now) -> Option<Scope> {
+        let gap = facts.head().audit_gap(&facts.setup.rules, size);
         let (rank, n) = (u32::from(facts.setup.me.get()), facts.quorum().n() as u32);
         // Each replica waits a little longer than the one before, so that one request serves all.
         let period = if self.forced {
@@ -67,14 +83,22 @@ impl AuditTimer {
             gap + gap / 4 / n * rank
         };
         if !self.last.is_over(now, period) {
-            return false;
+            return None;
         }
         self.last = Since::start(now);
         if facts.round() != facts.base || self.forced {
             self.wanted = true;
-            return false;
+            return None;
         }
-        facts.journal.unsaved().is_empty() && !facts.journal.is_standing_unsaved()
+        if !facts.journal.unsaved().is_empty() || facts.journal.is_standing_unsaved() {
+            return None;
+        }
+        let files_gap = Duration::from_nanos(size.saturating_mul(FILES_NANOS_PER_BYTE));
+        if !(self.files_read).is_over(now, files_gap.min(LONGEST_FILES_GAP)) {
+            return Some(Scope::Memory);
+        }
+        self.files_read = Since::start(now);
+        Some(Scope::MemoryAndFiles)
     }
 }
 
@@ -99,9 +123,13 @@ impl Audit {
     }
 
     /// If all else is well, names the snapshot before the base should that be damaged.
-    pub fn run(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
+    pub fn run(&self, scope: Scope, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
+        if scope == Scope::Memory {
+            return self.audit_state(setup, store).map(|()| None);
+        }
         self.audit_log(store)?;
-        self.audit_state(setup, store)
+        let spoiled = self.audit_snapshots(setup, store)?;
+        self.audit_state(setup, store).map(|()| spoiled)
     }
 
     #[inline(never)] // `bench/run` finds it in profiles.
@@ -119,7 +147,7 @@ impl Audit {
     }
 
     #[inline(never)] // `bench/run` finds it in profiles.
-    fn audit_state(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
+    fn audit_snapshots(&self, setup: &Setup, store: &Store) -> Result<Option<Digest>, Fault> {
         audit_certificates(setup, store, &self.checkpoints, true)?;
         let mut newest_first = self
             .checkpoints
@@ -128,9 +156,24 @@ impl Audit {
             .rev()
             .map(|known| known.checkpoint.digest);
         let (base, older) = (newest_first.next(), newest_first.next());
+        if let Some(base) = base
+            && !store.is_whole(&base)?
+        {
+            return Err(not_whole(&base));
+        }
+        Ok(match older {
+            Some(older) if store.snapshots()?.contains(&older) && !store.is_whole(&older)? => {
+                Some(older)
+            }
+            _ => None,
+        })
+    }
+
+    #[inline(never)] // `bench/run` finds it in profiles.
+    fn audit_state(&self, setup: &Setup, store: &Store) -> Result<(), Fault> {
+        let base = self.checkpoints.base().map(|base| base.digest);
         let expected = match base {
-            Some(base) if store.is_whole(&base)? => base,
-            Some(base) => return Err(not_whole(&base)),
+            Some(base) => base,
             None => digest_state(setup, &setup.first_state())?,
         };
         if digest_state(setup, &self.state).ok() != Some(expected) {
@@ -145,12 +188,7 @@ impl Audit {
                 "the state in memory no longer has its certified digest",
             ));
         }
-        Ok(match older {
-            Some(older) if store.snapshots()?.contains(&older) && !store.is_whole(&older)? => {
-                Some(older)
-            }
-            _ => None,
-        })
+        Ok(())
     }
 }
 
@@ -186,4 +224,54 @@ pub(crate) fn audit_certificates(
         }
     }
     Ok(stored)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        execute::{AnyMachine, Head, Ruleset},
+        testing::{Bench, Sum, at},
+    };
+
+    /// Two million keys of the key-value store.
+    const LARGE: u64 = 168_000_000;
+
+    #[test]
+    fn a_large_state_is_hashed_more_often_than_its_files_are_read() {
+        let bench = Bench::new();
+        let audits = |size| {
+            let mut timer = AuditTimer::new(at(0));
+            let due = |second| Some((second, timer.due(bench.facts(), size, at(second * 1000))?));
+            (0..70).filter_map(due).collect::<Vec<_>>()
+        };
+        let (memory, all) = (Scope::Memory, Scope::MemoryAndFiles);
+        assert_eq!(
+            audits(LARGE),
+            [(17, memory), (34, memory), (51, all), (68, memory)]
+        );
+        assert_eq!(audits(1000)[..2], [(4, all), (8, all)]);
+    }
+
+    #[test]
+    fn the_first_rules_keep_their_gap() {
+        let mut head = Head::first(4);
+        head.regime.rules = Ruleset::First;
+        assert_eq!(
+            head.audit_gap(&Rules::default(), LARGE),
+            Duration::from_secs(42)
+        );
+    }
+
+    #[test]
+    fn an_audit_of_memory_alone_finds_a_changed_state() {
+        let mut bench = Bench::new();
+        for (sum, is_sound) in [(0, true), (1, false)] {
+            bench.app = AnyMachine::new(Sum(sum));
+            let state = bench.execution.capture(&bench.app);
+            let audit = Audit::new(state, &Checkpointer::default(), &bench.journal);
+            let found = audit.run(Scope::Memory, &bench.setup, &bench.store);
+            assert_eq!(found.is_ok(), is_sound);
+        }
+    }
 }

@@ -32,7 +32,7 @@ mod succession;
 mod tests;
 
 pub(crate) use self::{
-    audit::{Audit, AuditTimer, audit_certificates},
+    audit::{Audit, AuditTimer, Scope, audit_certificates},
     census::Census,
     consent::{Consent, Stake},
     divergence::{Comparison, Divergence, HALTED, dissent_of},

@@ -143,7 +143,11 @@ fn an_audit_finds_a_state_that_changed_in_memory() {
     let mut bench = Bench::new();
     let audit = |bench: &Bench| {
         let state = bench.execution.capture(&bench.app);
-        Audit::new(state, &Checkpointer::default(), &bench.journal).run(&bench.setup, &bench.store)
+        Audit::new(state, &Checkpointer::default(), &bench.journal).run(
+            Scope::MemoryAndFiles,
+            &bench.setup,
+            &bench.store,
+        )
     };
     assert!(matches!(audit(&bench), Ok(None)));
     bench.app = AnyMachine::new(Sum(1));
