@@ -8,9 +8,12 @@ use std::time::Duration;
 pub struct Rules {
     /// A checkpoint falls after this many slots, at most [`Rules::MAX_CHECKPOINT_SLOTS`].
     pub checkpoint_slots: u64,
-    /// A checkpoint falls after this many bytes of commands, or four times the
+    /// A checkpoint falls after this many bytes of commands, or [`Rules::log_percent`] of the
     /// state's size if that is more.
     pub checkpoint_bytes: u64,
+    /// How far the log may grow between two checkpoints, in percent of the state's size. Less
+    /// takes less disk, and more time for snapshots.
+    pub log_percent: u64,
     /// How often a small state is hashed and compared. A large one waits longer.
     pub audit_interval: Duration,
     /// Client sessions that the replicated table remembers.
@@ -26,24 +29,37 @@ impl Rules {
     /// A recovery's report lists the log since the last checkpoint, in one frame.
     pub const MAX_CHECKPOINT_SLOTS: u64 = 65_536;
 
+    /// The most that [`Rules::log_percent`] can be, and its default.
+    pub const MAX_LOG_PERCENT: u64 = 400;
+
+    /// The bytes of commands after which a checkpoint of a state of `size` bytes falls.
+    pub(crate) fn log_allowance(&self, size: u64) -> u64 {
+        let share = u128::from(size) * u128::from(self.log_percent) / 100;
+        (self.checkpoint_bytes).max(share.try_into().unwrap_or(u64::MAX))
+    }
+
     /// The values that replicas compare before they link.
     #[doc(hidden)]
-    pub fn compared(&self) -> [u128; 5] {
+    pub fn compared(&self) -> Vec<u128> {
         let Rules {
             checkpoint_slots,
             checkpoint_bytes,
+            log_percent,
             audit_interval,
             sessions,
             pulse,
             chunk_bytes: _,
         } = *self;
-        [
+        let mut values = vec![
             checkpoint_slots.into(),
             checkpoint_bytes.into(),
             audit_interval.as_nanos(),
             sessions as u128,
             pulse.as_nanos(),
-        ]
+        ];
+        // A cluster that does not set it keeps the fingerprint that the first release gave it.
+        values.extend((log_percent != Rules::MAX_LOG_PERCENT).then_some(u128::from(log_percent)));
+        values
     }
 }
 
@@ -52,6 +68,7 @@ impl Default for Rules {
         Rules {
             checkpoint_slots: Rules::MAX_CHECKPOINT_SLOTS,
             checkpoint_bytes: 16 << 20,
+            log_percent: Rules::MAX_LOG_PERCENT,
             audit_interval: Duration::from_secs(4),
             sessions: 4096,
             pulse: Duration::from_secs(2),
@@ -124,5 +141,27 @@ impl Default for Tuning {
             on_loss: OnLoss::Ask,
             roll_call: Duration::from_secs(3),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_allowance_of_the_log_is_the_first_releases_unless_it_is_set() {
+        let (usual, sizes) = (Rules::default(), [1000, 100_000_001, u64::MAX / 2]);
+        let tight = Rules {
+            log_percent: 80,
+            ..Rules::default()
+        };
+        let allowances = sizes.map(|size| usual.log_allowance(size));
+        assert_eq!(allowances, [16 << 20, 400_000_004, u64::MAX]);
+        assert_eq!(tight.log_allowance(sizes[1]), 80_000_000);
+        assert_eq!(
+            usual.compared(),
+            [65_536, 16 << 20, 4_000_000_000, 4096, 2_000_000_000]
+        );
+        assert_ne!(tight.compared(), usual.compared());
     }
 }

@@ -113,7 +113,7 @@ fn byte_order_marks_utf16_and_line_ends_change_nothing() {
 fn durations_and_sizes_read_as_people_write_them() {
     let (_dir, cluster, config) = written();
     edit(&cluster, |text| {
-        text + "[rules]\ncheckpoint_bytes = \"64 MiB\"\npulse = \"1m 30s\"\n"
+        text + "[rules]\ncheckpoint_bytes = \"64 MiB\"\npulse = \"1m 30s\"\nlog_percent = 80\n"
     });
     edit(&config, |text| {
         text + "[recovery]\nquorum_after = \"30s\"\non_divergence = \"halt\"\n"
@@ -121,6 +121,7 @@ fn durations_and_sizes_read_as_people_write_them() {
     });
     let config = ReplicaConfig::load(config).unwrap();
     assert_eq!(config.cluster.rules.checkpoint_bytes, 64 << 20);
+    assert_eq!(config.cluster.rules.log_percent, 80);
     assert_eq!(config.cluster.rules.pulse, Duration::from_secs(90));
     assert_eq!(config.tuning.quorum_after, Some(Duration::from_secs(30)));
     assert_eq!(config.tuning.on_divergence, OnDivergence::Halt);

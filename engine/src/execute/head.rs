@@ -183,7 +183,7 @@ impl Head {
         let allowed =
             |time: Timestamp| time.distance(self.checkpointed) >= self.audit_gap(rules, size) / 2;
         self.slots >= rules.checkpoint_slots.min(Rules::MAX_CHECKPOINT_SLOTS)
-            || self.bytes >= rules.checkpoint_bytes.max(size.saturating_mul(4))
+            || self.bytes >= rules.log_allowance(size)
             || audit.is_some_and(allowed)
     }
 

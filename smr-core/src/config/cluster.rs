@@ -68,6 +68,7 @@ struct ClusterFile {
 struct RulesFile {
     checkpoint_slots: Setting<u64>,
     checkpoint_bytes: Setting<Size>,
+    log_percent: Setting<u64>,
     audit_interval: Setting<Time>,
     sessions: Setting<usize>,
     pulse: Setting<Time>,
@@ -141,7 +142,8 @@ impl ClusterConfig {
         let members = self.membership();
         let replicas: Vec<u8> = members.replicas.iter().flat_map(|key| key.0).collect();
         let clients: Vec<u8> = members.clients.iter().flat_map(|key| key.0).collect();
-        let rules = self.rules.compared();
+        let rules = self.rules.compared().into_iter();
+        let rules: Vec<u8> = rules.flat_map(u128::to_le_bytes).collect();
         Digest::of(
             "smr cluster 1",
             &[
@@ -151,7 +153,7 @@ impl ClusterConfig {
                 &replicas,
                 &clients,
                 self.authority.as_ref().map_or(&[], |key| &key.0),
-                rules.map(u128::to_le_bytes).as_flattened(),
+                &rules,
             ],
         )
     }
@@ -180,6 +182,7 @@ impl RulesFile {
         let mut rules = Rules::default();
         source.set(&mut rules.checkpoint_slots, self.checkpoint_slots, ranges::CHECKPOINT_SLOTS)?;
         source.set(&mut rules.checkpoint_bytes, self.checkpoint_bytes, ranges::CHECKPOINT_BYTES)?;
+        source.set(&mut rules.log_percent, self.log_percent, ranges::LOG_PERCENT)?;
         source.set(&mut rules.audit_interval, self.audit_interval, ranges::AUDIT_INTERVAL)?;
         source.set(&mut rules.sessions, self.sessions, ranges::SESSIONS)?;
         source.set(&mut rules.pulse, self.pulse, ranges::PULSE)?;

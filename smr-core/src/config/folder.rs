@@ -198,7 +198,7 @@ fn settings<const N: usize>(lines: [String; N], defaults: [String; N]) -> String
     lines.into_iter().zip(defaults).map(show).collect()
 }
 
-fn rule_lines(rules: &Rules) -> [String; 5] {
+fn rule_lines(rules: &Rules) -> [String; 6] {
     let rounded = ByteSize(rules.checkpoint_bytes).to_string();
     let bytes = match rounded.parse() == Ok(ByteSize(rules.checkpoint_bytes)) {
         true => quoted(&rounded.replace(".0 ", "")),
@@ -207,6 +207,7 @@ fn rule_lines(rules: &Rules) -> [String; 5] {
     [
         format!("rules.checkpoint_slots = {}", rules.checkpoint_slots),
         format!("rules.checkpoint_bytes = {bytes}"),
+        format!("rules.log_percent = {}", rules.log_percent),
         format!("rules.audit_interval = {}", time(rules.audit_interval)),
         format!("rules.sessions = {}", rules.sessions),
         format!("rules.pulse = {}", time(rules.pulse)),

@@ -33,6 +33,7 @@ const HOUR: u64 = 60 * MINUTE;
 pub(super) const CHECKPOINT_SLOTS: Range<u64> =
     Range("rules.checkpoint_slots", 1..=Rules::MAX_CHECKPOINT_SLOTS);
 pub(super) const CHECKPOINT_BYTES: Range<u64> = Range("rules.checkpoint_bytes", 1 << 10..=1 << 40);
+pub(super) const LOG_PERCENT: Range<u64> = Range("rules.log_percent", 10..=Rules::MAX_LOG_PERCENT);
 pub(super) const AUDIT_INTERVAL: Range<Duration> = millis("rules.audit_interval", 10, 24 * HOUR);
 pub(super) const SESSIONS: Range<usize> = Range("rules.sessions", 1..=1 << 20);
 pub(super) const PULSE: Range<Duration> = millis("rules.pulse", 100, HOUR);
@@ -49,6 +50,7 @@ pub(super) const ROLL_CALL: Range<Duration> = millis("recovery.roll_call", 10, H
 pub(crate) fn check(rules: &Rules, tuning: &Tuning) -> Result<(), String> {
     CHECKPOINT_SLOTS.check(&rules.checkpoint_slots)?;
     CHECKPOINT_BYTES.check(&rules.checkpoint_bytes)?;
+    LOG_PERCENT.check(&rules.log_percent)?;
     AUDIT_INTERVAL.check(&rules.audit_interval)?;
     SESSIONS.check(&rules.sessions)?;
     PULSE.check(&rules.pulse)?;
