@@ -1,5 +1,6 @@
 """How smr grows with its replicas, its values and its keys, and where its CPU goes."""
 
+import math
 from collections import Counter
 from functools import partial
 
@@ -33,7 +34,23 @@ def replicas(names: list[str], results: Results) -> str:
         loaded, lone = partial(Figure.of, results, [name]), Figure.of(results, [f"{name}-lone"], *MEDIAN)
         return [str(REPLICAS[name]), str(loaded(*RATE)), loaded(*P99).brief(), str(lone), loaded(*MEMORY).brief()]
 
-    return table(["Replicas", "Writes/s", "p99, ms", "Median ms, 1 in flight", "Peak MiB"], map(line, names))
+    text = table(["Replicas", "Writes/s", "p99, ms", "Median ms, 1 in flight", "Peak MiB"], map(line, names))
+    return text + (round_cost(*names[-2:], results) if len(names) > 1 else "")
+
+
+def round_cost(smaller: str, larger: str, results: Results) -> str:
+    def cpu_per_write(name: str) -> Figure:
+        lone = partial(Figure.of, results, [f"{name}-lone"])
+        return Figure([cores / rate for cores, rate in zip(lone("server_cores").values, lone(*RATE).values)])
+
+    ratio, (few, many) = cpu_per_write(larger).over(cpu_per_write(smaller)), (REPLICAS[smaller], REPLICAS[larger])
+    if not ratio:
+        return ""
+    power = math.log(ratio, many / few)
+    return (
+        f"\n\nFrom {few} to {many} replicas, the whole cluster's CPU for a lone write grows as n to the power {power:.1f}. "
+        f"The target is 3: {verdict(power <= 3)}."
+    )
 
 
 def values(names: list[str], results: Results) -> str:
@@ -55,10 +72,12 @@ def keys(names: list[str], results: Results) -> str:
                 ratio = figure(*path).over(Figure.of(results, [smaller], *path))
                 met = ratio is not None and (ratio >= 1 / factor if path == RATE else ratio <= factor)
                 cells[-1] += f" ({times(ratio)}, {verdict(met and not figure(*path).errors)})"
+        silence = figure("silence_seconds")
+        cells.append(f"{silence.brief()} ({verdict(silence.median is not None and silence.median <= 1)})")
         return [figure("keys").brief(), *cells, figure("seconds").brief(), figure("checkpoints").brief()]
 
     smaller = dict(zip(KEYS, ["", *KEYS]))
-    return table(["Keys", *KEY_COLUMNS, "Run, s", "Checkpoints"], (line(name, smaller[name]) for name in names))
+    return table(["Keys", *KEY_COLUMNS, "Silence, s", "Run, s", "Checkpoints"], (line(name, smaller[name]) for name in names))
 
 
 PROFILES = {
@@ -72,12 +91,12 @@ def cpu(names: list[str], results: Results) -> str:
 
     def column(name: str) -> list[str]:
         if any("failed" in run for run in results[name]):
-            return ["failed"] * (len(duties) + 2)
+            return ["failed"] * (len(duties) + 3)
         counts = sum((Counter(run["samples"]) for run in results[name]), Counter())
         total, parts = sum(counts.values()), [counts[duty] for duty in duties]
-        return [*(f"{part / total:.1%}" for part in [*parts, sum(parts)]), number(total)]
+        return [*(f"{part / total:.1%}" for part in [*parts, sum(parts)]), verdict(sum(parts) < 0.05 * total), number(total)]
 
-    rows = zip([*duties, "All of these", "Samples"], *map(column, names))
+    rows = zip([*duties, "All of these", "Target: under 5%", "Samples"], *map(column, names))
     return table(["Share of the replicas' CPU", *(PROFILES[name][0] for name in names)], map(list, rows))
 
 

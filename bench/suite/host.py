@@ -50,6 +50,10 @@ class Programs:
     def etcd_load(self) -> Path:
         return self._find("ETCD_LOAD", ROOT / "bench/etcd-load", "etcd-load")
 
+    @cached_property
+    def zookeeper_load(self) -> Path:
+        return self._find("ZOOKEEPER_LOAD", ROOT / "bench/zookeeper-load", "zookeeper-load")
+
     @staticmethod
     def _find(variable: str, package: Path, built: str, *flags: str) -> Path:
         if variable in os.environ:

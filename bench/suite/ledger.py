@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
-from .figures import Figure, Results, Section, table
+from .figures import Figure, Results, Section, table, times, verdict
 from .host import Host, Scope
 from .systems import Json, Smr
 from .trial import finish
@@ -39,7 +39,13 @@ def render(names: list[str], results: Results) -> str:
         latencies = [loaded("latency_ms", it).brief() for it in ("p50", "p99")]
         return [f"{APPS[app]} (`--app {app}`)", str(loaded("per_second")), *latencies, str(lone)]
 
-    return table(["", "Transactions/s", "Median ms", "p99, ms", "Median ms, 1 in flight"], map(line, names))
+    text = table(["", "Transactions/s", "Median ms", "p99, ms", "Median ms, 1 in flight"], map(line, names))
+    if len(names) == len(APPS):
+        ledger = Figure.of(results, ["ledger"], "per_second")
+        ratio = ledger.over(Figure.of(results, ["blocks"], "per_second"))
+        met = verdict(ratio is not None and ratio >= 0.25 and not ledger.errors)
+        text += f"\n\nThe ledger runs at {times(ratio)} of ordering alone. The target is 0.25×: {met}."
+    return text
 
 
 SECTION = Section({app: {app: LedgerTrial(app, **LOADED), f"{app}-lone": LedgerTrial(app, **LONE)} for app in APPS}, render)

@@ -8,14 +8,16 @@ import sys
 import time
 from pathlib import Path
 
-from . import curve, growth, ledger, printed, targets
+from . import curve, growth, ledger, optional, printed, targets, upkeep
 from .figures import Section, number
 from .host import PORTS, ROOT, Failed, Host, Programs, output
 from .systems import Json
 
 SECTIONS: dict[str, Section] = {
     "targets": targets.SECTION,
+    **optional.SECTIONS,
     **growth.SECTIONS,
+    "upkeep": upkeep.SECTION,
     "curve": curve.SECTION,
     "ledger": ledger.SECTION,
     **printed.SECTIONS,
@@ -30,7 +32,8 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="bench/run",
         description="Measures smr beside etcd and Redis, and prints Markdown tables.",
-        epilog="SMR, EQUIVOCATOR, DECISION_COST and ETCD_LOAD name programs to use; the others are built in release.",
+        epilog="SMR, EQUIVOCATOR, DECISION_COST, ETCD_LOAD and ZOOKEEPER_LOAD name programs to use; the others are built in "
+        "release. ETCD_CURRENT names a second etcd, and ZOOKEEPER_JAR another ZooKeeper than Debian's.",
     )
     add = parser.add_argument
     add("--sections", metavar="A,B", help=f"of {', '.join([*SECTIONS, *GROUPS])} (default: all)")
@@ -76,10 +79,10 @@ def trials_of(name: str, rows: list[str]) -> dict:
 def prepare(host: Host, needs: set[str]) -> list[str]:
     """Builds or finds each program before anything is measured. Returns the peers' versions."""
     output(host.programs.smr, "--version")
-    for program in needs & {"equivocator", "decision_cost"} | ({"etcd_load"} if "etcd" in needs else set()):
+    for program in needs & {"equivocator", "decision_cost", "etcd_load", "zookeeper_load"} | ({"etcd_load"} if "etcd" in needs else set()):
         getattr(host.programs, program)
     texts = {name: output(name, "--version") for name in sorted(needs & {"etcd", "redis-server", "perf"})}
-    return [f"{name} {re.findall(r'[0-9]+[.][0-9.]+', text)[0]}" for name, text in texts.items()]
+    return [f"{name} {re.findall(r'[0-9]+[.][0-9.]+', text)[0]}" for name, text in texts.items()] + optional.versions(needs)
 
 
 def measure(options: argparse.Namespace, chosen: Chosen) -> Json:
@@ -175,6 +178,10 @@ def main() -> int:
         if options.list:
             print("\n".join(f"{name}: {' '.join(rows)}" for name, rows in chosen.items()))
             return 0
+        if not (options.source or options.sections or options.rows):
+            for name, why in optional.absent().items():
+                note(f"leaving out {name}: {why}")
+                del chosen[name]
         record = json.loads(options.source.read_text()) if options.source else measure(options, chosen)
         names = [name for name, part in record["sections"].items() if name in chosen and part["whole"]]
         if not names:

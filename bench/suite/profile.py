@@ -9,7 +9,7 @@ from .host import Failed, Process, Scope, output
 DUTIES = {
     "Sealing the engine's memory": ["Memory::seal"],
     "Invariant checks": ["check_memory", "check_invariants"],
-    "Audits": ["audit_log", "audit_state"],
+    "Audits": ["audit_log", "audit_snapshots", "audit_state"],
 }
 SNAPSHOTS = "Snapshots"
 REST = "Everything else"

@@ -66,11 +66,14 @@ class System:
 
 
 class Smr(System):
-    def __init__(self, scope: Scope, replicas: int = 4, app: str = "kv"):
+    def __init__(self, scope: Scope, replicas: int = 4, app: str = "kv", rules: str = ""):
         super().__init__(scope)
         self.dir = scope.dir / "cluster"
         layout = ["--replicas", replicas, "--dir", self.dir, "--base-port", self.host.base_port]
         output(self.host.programs.smr, "init", *layout, "--app", app)
+        for shared in self.dir.rglob("cluster.toml"):
+            shared.write_text(shared.read_text() + rules)
+        self.longest_silence = 0.0
         self.nodes = [self._run(index) for index in range(replicas)]
         scope.wait("a healthy cluster", lambda: all(self.is_ok(index) for index in range(replicas)))
 
@@ -94,7 +97,15 @@ class Smr(System):
         slot = self.scope.wait("a peer's status", lambda: self.status(peer))["applied_slot"]
         start = time.monotonic()
         self.nodes[index] = self._run(index)
-        self.scope.wait(f"replica {index} to rejoin", lambda: self.is_ok(index, slot), 600)
+        answered = [start]
+
+        def has_rejoined() -> bool:
+            if status := self.status(index):
+                answered.append(time.monotonic())
+            return status.get("health") == "ok" and status["applied_slot"] >= slot
+
+        self.scope.wait(f"replica {index} to rejoin", has_rejoined, 600)
+        self.longest_silence = max(later - earlier for earlier, later in zip(answered, answered[1:]))
         return time.monotonic() - start
 
     def equivocate(self, index: int) -> None:
@@ -131,7 +142,7 @@ class Redis(System):
 
 
 class Etcd(System):
-    def __init__(self, scope: Scope):
+    def __init__(self, scope: Scope, program: str = "etcd"):
         super().__init__(scope)
         self.timeout_ms = 10_000
         self.ports = [self.host.base_port + 10 * index for index in range(3)]
@@ -141,7 +152,7 @@ class Etcd(System):
             member = ["--name", f"m{port}", "--data-dir", scope.dir / f"m{port}", "--initial-cluster", cluster]
             urls = ["--listen-client-urls", client, "--advertise-client-urls", client]
             urls += ["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]
-            self.nodes.append(scope.serve(f"etcd-{port}", "etcd", *member, *urls))
+            self.nodes.append(scope.serve(f"etcd-{port}", program, *member, *urls))
         self.find_leader()
 
     def find_leader(self) -> None:

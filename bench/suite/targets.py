@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Optional
 
 from .figures import Figure, Results, Section, number, table, times, verdict
+from .redis_benchmark import RedisBenchmark
 from .trial import Trial
 
 Trials = dict[str, Trial]
@@ -52,11 +53,28 @@ def faulty(name: str, what: str, trial: Trial, bound: float) -> dict[str, Row]:
 
 
 SINGLE = Trial(native=True, depth=1)
+LARGE = Trial(value_size=64 << 10, keys=1 / 1024, in_flight=64)
 ROWS = {
-    **both_ways("writes-512", "Writes/s, 512 in flight", RATE, 512, "etcd", 10),
-    "writes-512-single": Row("The same, native, one call for each write", RATE, {"single": SINGLE}, "etcd", 10, peers(512)),
+    **both_ways("writes-512", "Writes/s, 512 in flight", RATE, 512, "etcd", 12),
+    "writes-512-single": Row("The same, native, one call for each write", RATE, {"single": SINGLE}, "etcd", 12, peers(512)),
     **both_ways("writes-64", "Writes/s, 64 in flight", RATE, 64, "etcd", 3),
-    **both_ways("writes-4096", "Writes/s, 4,096 in flight", RATE, 4096, "Redis", 2 / 3),
+    **both_ways("writes-4096", "Writes/s, 4,096 in flight", RATE, 4096, "Redis", 0.75),
+    "redis-benchmark": Row(
+        "Writes/s of `redis-benchmark`, 50 connections",
+        RATE,
+        {"port-redis-benchmark": RedisBenchmark()},
+        "Redis",
+        0.6,
+        {"Redis": {"redis-redis-benchmark": RedisBenchmark("redis")}},
+    ),
+    "large-values": Row(
+        "Writes/s, values of 64 KiB, 64 in flight",
+        RATE,
+        {"port-large": LARGE},
+        "Redis",
+        0.3,
+        {"Redis": {"redis-large": replace(LARGE, system="redis")}},
+    ),
     **both_ways("latency", "Median ms, 1 in flight", MEDIAN, 1, "etcd", 1),
     "pause-port": Row(
         "Longest pause in ms, any one node killed", PAUSE, kills("smr", 4), "etcd", 0.1, {"etcd": kills("etcd", 3)}

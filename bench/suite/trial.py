@@ -121,6 +121,7 @@ class Trial:
         if self.rejoin:
             result["restart_seconds"] = system.restart(self.replicas - 1)
             result["catch_up_seconds"] = system.restart(self.replicas - 1, wipe=True)
+            result["silence_seconds"] = system.longest_silence
         return result
 
 
