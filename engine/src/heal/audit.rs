@@ -242,7 +242,8 @@ mod tests {
         let bench = Bench::new();
         let audits = |size| {
             let mut timer = AuditTimer::new(at(0));
-            let due = |second| Some((second, timer.due(bench.facts(), size, at(second * 1000))?));
+            let due =
+                |second: u64| Some((second, timer.due(bench.facts(), size, at(second * 1000))?));
             (0..70).filter_map(due).collect::<Vec<_>>()
         };
         let (memory, all) = (Scope::Memory, Scope::MemoryAndFiles);

@@ -1,5 +1,5 @@
 use super::{
-    audit::Audit,
+    audit::{Audit, Scope},
     census::Census,
     consent::Consent,
     divergence::{Comparison, Divergence},

@@ -4,6 +4,7 @@
 
 mod coin;
 mod departures;
+mod hashing;
 mod paths;
 mod properties;
 mod search;

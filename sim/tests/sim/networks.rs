@@ -94,6 +94,37 @@ fn a_snapshot_is_sent_once_and_at_the_speed_of_the_link() {
 }
 
 #[test]
+fn a_replica_reads_a_downloaded_snapshot_once_and_is_heard_meanwhile() {
+    let mut world = grown(STATE, correct);
+    let pieces = meter(&mut world, D, |envelope| {
+        (envelope.frame().unwrap().piece).map_or(0, |(_, bytes)| bytes.len())
+    });
+    wipe(&mut world, D);
+    world.nodes[D].hold_jobs = true;
+    let before = world.nodes[D].disk.reads();
+    (world.demand("D has it all", PATIENCE, |_| pieces.get() > STATE)).unwrap();
+    // Longer than any patience with a download, and past further checkpoints.
+    for _ in 0..15 {
+        write(&mut world, A);
+        world.run_for(ms(1000)).unwrap();
+        assert!(!matches!(
+            status(&world, D).health,
+            Health::Ok | Health::Stalled
+        ));
+    }
+    assert!(world.nodes[D].disk.reads() - before < STATE / 10);
+
+    world.release_jobs(D);
+    world.nodes[D].hold_jobs = true;
+    (world.demand("D installs", PATIENCE, |world| count(world, D, fetched) > 0)).unwrap();
+    assert!(world.nodes[D].disk.reads() - before < STATE + STATE / 10);
+    world.release_jobs(D);
+    (world.demand("D is well", PATIENCE, |world| is_well(world, D))).unwrap();
+    assert!(pieces.get() < STATE + STATE / 10);
+    finish(world);
+}
+
+#[test]
 fn a_download_goes_on_where_it_was_when_either_end_is_killed() {
     let mut world = grown(STATE, |scenario| {
         correct(scenario);
