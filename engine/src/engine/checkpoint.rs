@@ -78,8 +78,11 @@ impl Engine {
             .filter_map(|peer| peer.pin(&self.setup.tuning, self.now))
             .take(self.setup.quorum().n() + MAX_GENERATIONS / 2);
         // A replica that has lost records may hold a later state than it knows of, and the last copy.
-        let mut found = self.store.snapshots()?;
-        if journal.standing().is_intact() || self.has_too_many_snapshots()? {
+        let mut found = match journal.standing().is_intact() {
+            true => Vec::new(),
+            false => self.store.snapshots()?,
+        };
+        if found.len() > self.most_snapshots() {
             found.clear();
         }
         let in_use = pinned
@@ -93,8 +96,8 @@ impl Engine {
             .prune(&self.store, &stored, in_use.collect())
     }
 
-    fn has_too_many_snapshots(&self) -> Result<bool, Fault> {
-        Ok(self.store.snapshots()?.len() > 2 * MAX_GENERATIONS + self.setup.quorum().n())
+    fn most_snapshots(&self) -> usize {
+        2 * MAX_GENERATIONS + self.setup.quorum().n()
     }
 
     /// Starts the most urgent slow work, if none is running.
@@ -109,7 +112,7 @@ impl Engine {
             return Ok(());
         };
         // Replicas that cannot agree write snapshots that no certificate ever clears away.
-        if self.has_too_many_snapshots()? {
+        if self.store.snapshots()?.len() > self.most_snapshots() {
             self.prune()?;
         }
         let ticket = Ticket {
@@ -127,6 +130,9 @@ impl Engine {
             return Ok(Some(opening));
         }
         let (facts, Parts { sync, heal, .. }) = self.memory.split(&self.setup);
+        if let Some(downloaded) = sync.downloader.loading() {
+            return Ok(Some(Task::Load(*downloaded)));
+        }
         if heal.recheck.claim().is_some() {
             return Ok(None);
         }
@@ -149,15 +155,12 @@ impl Engine {
                 facts.journal.stamps().clone(),
             )));
         }
-        if !heal.audit.is_due(facts, self.app.size_hint(), self.now) {
+        let Some(scope) = heal.audit.due(facts, self.app.size_hint(), self.now) else {
             return Ok(None);
-        }
+        };
         let state = facts.execution.capture(&self.app);
-        Ok(Some(Task::Audit(Audit::new(
-            state,
-            &sync.checkpoints,
-            facts.journal,
-        ))))
+        let audit = Audit::new(state, &sync.checkpoints, facts.journal);
+        Ok(Some(Task::Audit(audit, scope)))
     }
 
     pub(super) fn finish_job(&mut self, done: Done) -> Result<(), Fault> {
@@ -181,6 +184,7 @@ impl Engine {
                 sync.hand_over.note(endorsement, self.now);
                 true
             }
+            Finding::Loaded(checkpoint, state) => return self.finish_loading(checkpoint, state),
             Finding::Audited(None) => false,
             Finding::Audited(Some(spoiled)) => return self.set_spoiled_aside(&spoiled),
         };

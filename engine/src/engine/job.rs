@@ -1,4 +1,4 @@
-//! Work that is too slow for the ordering path: hashing and writing states, and reading the disk back.
+//! Work that is too slow for the ordering path: hashing, writing and loading states, and reading the disk back.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use crate::{
     batch::Nonce,
     era::Endorsement,
     execute::State,
-    heal::{Audit, Rebuild},
+    heal::{Audit, Rebuild, Scope},
     id::{Digest, Epoch},
     setup::Setup,
     store::{Checkpoint, Fault, Stamps, Store},
@@ -29,9 +29,11 @@ pub(super) struct Ticket {
 pub(super) enum Task {
     /// Write a checkpoint's snapshot.
     Snapshot(Epoch, State, Stamps),
-    Audit(Audit),
+    Audit(Audit, Scope),
     Rebuild(Rebuild),
     Opening(Box<Opening>),
+    /// Read the state of a snapshot that was downloaded.
+    Load(Checkpoint),
 }
 
 pub(super) enum Finding {
@@ -41,6 +43,8 @@ pub(super) enum Finding {
     /// The plan's digest, and its result unless its base is no state.
     Rebuilt(Digest, Option<Checkpoint>),
     Endorsed(Box<Endorsement>),
+    /// The checkpoint's state, if every byte verified and the program could read it.
+    Loaded(Checkpoint, Option<State>),
 }
 
 impl Job {
@@ -58,10 +62,15 @@ impl Job {
                     .map(Finding::Written)
             }
             Task::Opening(opening) => opening.run(&setup).map(Finding::Endorsed),
-            Task::Audit(audit) => audit.run(&setup, &store).map(Finding::Audited),
+            Task::Audit(audit, scope) => audit.run(scope, &setup, &store).map(Finding::Audited),
             Task::Rebuild(rebuild) => rebuild
                 .run(&setup, &store)
                 .map(|result| Finding::Rebuilt(rebuild.name(), result)),
+            Task::Load(checkpoint) => {
+                // Installing meets any fault again, at the point where it knows what to do about it.
+                let state = store.restore_checkpoint(&setup.app, &checkpoint, setup.quorum().n());
+                Ok(Finding::Loaded(checkpoint, state.ok().and_then(Result::ok)))
+            }
         };
         Done(Box::new((ticket, finding)))
     }
