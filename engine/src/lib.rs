@@ -9,6 +9,7 @@
 pub mod batch;
 pub mod ceremony;
 pub mod charter;
+mod checker;
 pub mod client;
 pub mod codec;
 pub mod crypto;
@@ -47,6 +48,7 @@ mod time;
 pub mod version;
 pub mod wire;
 
+pub use checker::SignatureChecker;
 pub use engine::{Done, Engine, Input, Job, Memory, Output};
 pub use execute::{AnyMachine, Application};
 pub use heal::{Lookout, Report};

@@ -38,6 +38,7 @@ impl Engine {
             now,
             out: Vec::new(),
             off_path_due: false,
+            loaded: None,
             store,
             setup,
         };

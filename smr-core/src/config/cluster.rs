@@ -119,6 +119,7 @@ struct ActivationFile {
 pub(super) struct RulesFile {
     checkpoint_slots: Setting<u64>,
     checkpoint_bytes: Setting<Size>,
+    log_percent: Setting<u64>,
     audit_interval: Setting<Time>,
     sessions: Setting<usize>,
     pulse: Setting<Time>,
@@ -315,7 +316,8 @@ impl ClusterConfig {
         }
         let replicas: Vec<u8> = members.replicas.iter().flat_map(|key| key.0).collect();
         let clients: Vec<u8> = members.clients.iter().flat_map(|key| key.0).collect();
-        let rules = self.rules.compared();
+        let rules = self.rules.compared().into_iter();
+        let rules: Vec<u8> = rules.flat_map(u128::to_le_bytes).collect();
         let dealt = Digest::of(
             "smr cluster 1",
             &[
@@ -325,7 +327,7 @@ impl ClusterConfig {
                 &replicas,
                 &clients,
                 self.authority.as_ref().map_or(&[], |key| &key.0),
-                rules.map(u128::to_le_bytes).as_flattened(),
+                &rules,
             ],
         );
         let shares = self.replicas.iter().filter_map(|member| member.share);
@@ -392,6 +394,7 @@ impl RulesFile {
     pub(super) fn apply(self, mut rules: Rules, source: &Source) -> Result<Rules, Error> {
         source.set(&mut rules.checkpoint_slots, self.checkpoint_slots, ranges::CHECKPOINT_SLOTS)?;
         source.set(&mut rules.checkpoint_bytes, self.checkpoint_bytes, ranges::CHECKPOINT_BYTES)?;
+        source.set(&mut rules.log_percent, self.log_percent, ranges::LOG_PERCENT)?;
         source.set(&mut rules.audit_interval, self.audit_interval, ranges::AUDIT_INTERVAL)?;
         source.set(&mut rules.sessions, self.sessions, ranges::SESSIONS)?;
         source.set(&mut rules.pulse, self.pulse, ranges::PULSE)?;
