@@ -4,8 +4,8 @@ use std::{io, mem};
 
 use super::{io::Output, job::Task, memory::Memory, state::Engine};
 use crate::{
-    era::{Activation, Amendment, Seat},
-    heal::stake_against_era,
+    era::{Activation, Amendment, Chain, Seat},
+    heal::{carry_over, stake_against_era},
     id::Round,
     loss::Loss,
     status::{Event, Role},
@@ -143,6 +143,29 @@ impl Engine {
     /// Whether a loss may be on record. An engine that has stopped may not have read that.
     pub(crate) fn has_losses(&self) -> bool {
         self.is_stopped() || !self.memory.heal.consent.losses().is_empty()
+    }
+
+    /// Whether it has a state of its era.
+    pub(crate) fn has_opened(&self) -> bool {
+        !self.facts().unopened
+    }
+
+    /// Tells it of the eras up to its own, whose folders a recovery may need.
+    pub(crate) fn descend_from(&mut self, chain: Chain) {
+        self.ancestry = Some(chain);
+    }
+
+    /// Before it reports to a recovery with no state of its era.
+    pub(super) fn fall_back_on_earlier_era(&mut self) -> Result<(), Fault> {
+        if let Some(chain) = self.ancestry.as_ref().filter(|_| !self.has_opened())
+            && let Some(round) = carry_over(&self.setup, &self.store, chain)?
+        {
+            let slot = self.setup.first_slot(round);
+            self.report_repair(format!(
+                "wrote its state at slot {slot} again from the files of an earlier era"
+            ));
+        }
+        Ok(())
     }
 
     /// Adds an event of its host's to what the next step returns.

@@ -60,6 +60,7 @@ impl Engine {
     fn promise(&mut self, attempt: Epoch) -> Result<(), Fault> {
         self.spare
             .check_rescued(&self.store, &self.memory.journal)?;
+        self.fall_back_on_earlier_era()?;
         let heal = &mut self.memory.heal;
         let began = heal.stall.stalled_since().unwrap_or(Since::start(self.now));
         if heal.recoverer.begin(began) {

@@ -33,6 +33,7 @@ impl Engine {
             job_token: Arc::new(()),
             lookout: Lookout::new(store.clone()),
             assembled: None,
+            ancestry: None,
             counters: Counters::default(),
             peer_faults: vec![0; setup.quorum().n()],
             now,

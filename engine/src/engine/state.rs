@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     crypto::Membership,
-    era::Activation,
+    era::{Activation, Chain},
     execute::{AnyMachine, State},
     facts::Facts,
     heal::{Lookout, Spare},
@@ -44,6 +44,8 @@ pub struct Engine {
     pub(super) peer_faults: Vec<u64>,
     /// The activation that it has put together, until its host takes that and verifies it.
     pub(super) assembled: Option<Box<Activation>>,
+    /// The eras up to its own, if a host runs it.
+    pub(super) ancestry: Option<Chain>,
     // These four do not outlast a call.
     pub(super) now: Now,
     pub(super) out: Vec<Output>,
@@ -103,6 +105,7 @@ impl Engine {
             // Code, configuration and keys.
             setup: _,
             store: _,
+            ancestry: _,
             job_token: _,
             // Only reported, or gone by the end of a call.
             counters: _,

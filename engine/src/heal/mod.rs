@@ -18,6 +18,7 @@ mod audit;
 mod census;
 mod consent;
 mod divergence;
+mod earlier_era;
 mod poison;
 mod position;
 mod recheck;
@@ -36,6 +37,7 @@ pub(crate) use self::{
     census::Census,
     consent::{Consent, Stake},
     divergence::{Comparison, Divergence, HALTED, dissent_of},
+    earlier_era::carry_over,
     poison::{Care, Poison},
     position::check_position,
     recheck::{Recheck, undeclared_change},

@@ -43,7 +43,7 @@ impl Copies {
 
     /// Whether the first of two stores, the shelf, has a whole file for `era`.
     pub fn has_shelved(&self, era: Era) -> bool {
-        matches!(&self.stores[..], [shelf, _] if matches!(shelf.activation(era), Ok(Some(_))))
+        matches!(&self.stores[..], [shelf, _] if matches!(shelf.activation(era), Ok(Some(it)) if !it.is_empty()))
     }
 
     /// Holds every copy against `chain`, and adds those that go on from it.

@@ -263,9 +263,11 @@ impl Host {
         Ok(true)
     }
 
-    /// A loss keeps every era's files, as its history may lie in any of them.
+    /// Every era's files stay while it has no state of this one, or a loss is on record: any of
+    /// them may hold the last copy of a history.
     fn tidy(&self) {
-        if !self.engine.has_losses() {
+        let has_moved_on = self.engine.has_opened() || self.seat.role == Role::Retired;
+        if has_moved_on && !self.engine.has_losses() {
             let entered = self.chain.up_to(self.members().charter.era);
             // The next audit tries again.
             self.setup.premises.tidy(&entered).ok();
@@ -318,6 +320,7 @@ fn open_engine(
         premises: Some(premises.clone()),
     };
     let mut engine = Engine::open(engine_setup, now)?;
+    engine.descend_from(chain.clone());
     if is_spoiled {
         engine.relay(Event::Damage(
             "its share of the coin does not fit, so it counts as faulty until the next ceremony; \

@@ -9,7 +9,9 @@ use bytes::Bytes;
 use smr_engine::{
     Digest, Epoch, ReplicaId, Round,
     batch::{Batch, Entry, Value},
+    charter::Charter,
     codec,
+    crypto::Membership,
     execute::State,
     store::{Record, Store},
 };
@@ -31,8 +33,8 @@ struct Stage {
 }
 
 /// The records of several disks.
-#[derive(Default)]
-struct Pool {
+struct Pool<'a> {
+    members: &'a Membership,
     entries: BTreeMap<Round, BTreeSet<(Epoch, Entry, Digest)>>,
     batches: BTreeMap<Digest, Batch>,
     /// How many disks hold a proposal of a batch.
@@ -41,18 +43,39 @@ struct Pool {
 
 impl Remains {
     /// Looks at the files of `disks`, and at the memories of those of `memories` that run. Only the
-    /// voters of the last era count, and only what they hold of that era.
+    /// voters of the last era count. Their files of earlier eras count too, each disk's by itself.
     pub fn survey(world: &World<Tape>, disks: &[usize], memories: &[usize]) -> Remains {
-        let (voters, charter) = (world.voters(), &world.keys.members.charter);
-        let store = |node: &usize| match &world.nodes[*node].site {
+        let store = |node: &usize, charter: &Charter| match &world.nodes[*node].site {
             Some(site) => site.premises.store(charter, &site.premises.seat(charter)),
             None => store_of(world, *node),
         };
-        let votes = |node: &&usize| voters.contains(node);
-        let stores: Vec<Store> = disks.iter().filter(votes).map(store).collect();
-        let memories = memories.iter().filter(votes);
+        let (voters, last) = (world.voters(), &*world.keys.members);
+        let disks = disks.iter().filter(|node| voters.contains(node));
+        let stores = Vec::from_iter(disks.clone().map(|node| store(node, &last.charter)));
+        let memories = memories.iter().filter(|node| voters.contains(node));
         let memories = memories.filter(|node| world.has_entered(**node));
-        let mut pool = Pool::default();
+        let memories = memories.filter_map(|node| memory(world, *node)).collect();
+        let mut remains = Remains::of_era(world, last, &stores, memories);
+        for members in world.chain.eras().rev().skip(1) {
+            for own in disks.clone().map(|node| store(node, &members.charter)) {
+                (remains.0).extend(Remains::of_era(world, members, &[own], Vec::new()).0);
+            }
+        }
+        remains
+    }
+
+    fn of_era(
+        world: &World<Tape>,
+        members: &Membership,
+        stores: &[Store],
+        memories: Vec<Stage>,
+    ) -> Remains {
+        let mut pool = Pool {
+            members,
+            entries: BTreeMap::new(),
+            batches: BTreeMap::new(),
+            proposals: BTreeMap::new(),
+        };
         stores.iter().for_each(|store| _ = pool.add(store));
         let mut open = vec![Stage {
             epoch: Some(Epoch(0)),
@@ -60,8 +83,8 @@ impl Remains {
             chain: Digest::default(),
             tape: Tape::default(),
         }];
-        open.extend(snapshots(world, &stores));
-        open.extend(memories.filter_map(|node| memory(world, *node)));
+        open.extend(snapshots(world, members, stores));
+        open.extend(memories);
 
         let (mut tapes, mut seen) = (Vec::new(), BTreeSet::new());
         while let Some(stage) = open.pop() {
@@ -101,11 +124,11 @@ fn memory(world: &World<Tape>, node: usize) -> Option<Stage> {
 }
 
 /// Each snapshot of which every chunk is whole on some disk.
-fn snapshots(world: &World<Tape>, stores: &[Store]) -> Vec<Stage> {
+fn snapshots(world: &World<Tape>, members: &Membership, stores: &[Store]) -> Vec<Stage> {
     let setup = &world.nodes[0].setup;
     let digests = stores.iter().flat_map(Store::snapshots).flatten();
     let certificates = stores.iter().flat_map(|store| {
-        let found = store.certificates(&world.keys.members, &*setup.signer);
+        let found = store.certificates(members, &*setup.signer);
         found.unwrap_or_default().0
     });
     let epochs: BTreeSet<(Digest, Epoch)> = certificates
@@ -138,7 +161,7 @@ fn snapshots(world: &World<Tape>, stores: &[Store]) -> Vec<Stage> {
     digests.into_iter().filter_map(assemble).collect()
 }
 
-impl Pool {
+impl Pool<'_> {
     fn add(&mut self, store: &Store) -> Option<()> {
         for place in store.scan().ok()?.places() {
             match store.read(place).ok()?? {
@@ -170,7 +193,13 @@ impl Pool {
             }
             let mut tape = stage.tape.clone();
             for digest in entry.batches() {
-                replay(world, &mut tape, stage.round, self.batches.get(&digest)?);
+                replay(
+                    world,
+                    self.members,
+                    &mut tape,
+                    stage.round,
+                    self.batches.get(&digest)?,
+                );
             }
             Some(Stage {
                 epoch: Some(*epoch),
@@ -186,21 +215,22 @@ impl Pool {
     /// The stage's tape, with the batches that `n - t` disks propose for its next round.
     fn with_proposals(&self, world: &World<Tape>, mut stage: Stage) -> Tape {
         let backed = self.proposals.iter().filter(|((round, epoch, _), count)| {
-            (*round, Some(*epoch)) == (stage.round, stage.epoch) && **count >= world.quorum().live()
+            (*round, Some(*epoch)) == (stage.round, stage.epoch)
+                && **count >= self.members.quorum.live()
         });
         let batches = backed.filter_map(|((.., digest), _)| self.batches.get(digest));
         let by_lane: BTreeMap<ReplicaId, _> =
             batches.map(|batch| (batch.label.lane, batch)).collect();
         for batch in by_lane.into_values() {
-            replay(world, &mut stage.tape, stage.round, batch);
+            replay(world, self.members, &mut stage.tape, stage.round, batch);
         }
         stage.tape
     }
 }
 
 /// Adds the commands of `batch` that an honest replica applied at just that place.
-fn replay(world: &World<Tape>, tape: &mut Tape, round: Round, batch: &Batch) {
-    let slot = (world.keys.members.offset).slot(round, batch.label.lane, world.quorum());
+fn replay(world: &World<Tape>, members: &Membership, tape: &mut Tape, round: Round, batch: &Batch) {
+    let slot = members.offset.slot(round, batch.label.lane, members.quorum);
     for item in batch
         .bundles
         .iter()

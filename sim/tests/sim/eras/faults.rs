@@ -143,3 +143,19 @@ fn old_voters_ask_the_new_ones_for_an_activation_whose_maker_has_died() {
     write(&mut world);
     finish(world);
 }
+
+#[test]
+fn an_opening_state_that_is_lost_everywhere_is_made_again_from_the_closed_era() {
+    let mut world = stage(4, |_| {});
+    let draft = recast(&mut world, &[A, B, C], &[Role::Correct]);
+    world.change(&draft).unwrap();
+    write(&mut world);
+    for node in draft.voters.clone() {
+        let mut files = world.nodes[node].disk.files();
+        files.retain(|name, _| !(name.starts_with("era-") && name.contains("-snap-")));
+        replace_folder(&mut world, node, files);
+    }
+    draft.voters.iter().for_each(|node| world.restart(*node));
+    heals_without_loss(&mut world);
+    assert!(!world.has_loss_on_record());
+}

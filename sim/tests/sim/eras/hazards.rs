@@ -84,8 +84,8 @@ fn a_wiped_voter_that_restarts_from_the_first_era_sits_out_in_the_last() {
 /// The checkers fail a run in which a replica loses votes, or reports damage.
 #[test]
 fn power_fails_everywhere_at_each_step_between_closing_and_entering() {
-    let mut before_entering = 0;
-    for changes in 0..36 {
+    let (mut before_entering, steps) = (0, 52);
+    for changes in 0..steps {
         let mut world = stage(4, |scenario| scenario.seed = changes);
         let draft = new_rule(&world);
         let amendment = close(&mut world, &draft, &[A]);
@@ -100,7 +100,7 @@ fn power_fails_everywhere_at_each_step_between_closing_and_entering() {
         assert!(world.has_taken_effect(&amendment));
         finish(world);
     }
-    assert!((10..36).contains(&before_entering), "{before_entering}");
+    assert!((10..steps).contains(&before_entering), "{before_entering}");
 }
 
 #[test]
@@ -194,7 +194,7 @@ fn is_deceived(
     let setup = |members: &Arc<Membership>| ClientSetup {
         members: members.clone(),
         signer: world.keys.authority.clone(),
-        permit: None,
+        permit: Some(world.keys.permit(&world.keys.authority.public())),
         instance: 0,
         home: None,
     };
