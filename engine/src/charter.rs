@@ -244,3 +244,39 @@ impl Charter {
         fits.then_some(is_fresh).ok_or(Objection::Coin)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn first() -> Charter {
+        Charter::first(Digest([1; 32]), (0..4).map(|index| PublicKey([index; 32])))
+    }
+
+    #[test]
+    fn the_first_era_goes_by_the_cluster_s_id_and_each_later_one_by_all_that_it_says() {
+        let (first, mut other) = (first(), first());
+        other.rules.sessions += 1;
+        assert_eq!([first.hash(), other.hash()], [first.cluster; 2]);
+        assert_ne!(first.next().hash(), other.next().hash());
+        assert_eq!(first.next().next().parent, first.next().hash());
+    }
+
+    #[test]
+    fn a_seat_is_found_by_its_key() {
+        let seats = [2, 4].map(|index| first().seat_of(&PublicKey([index; 32])));
+        assert_eq!(seats, [Some(ReplicaId::new(2)), None]);
+    }
+
+    #[test]
+    fn names_and_addresses_are_plain_and_short() {
+        assert!(is_name("eu-west_1.a") && is_name(&"a".repeat(MAX_NAME_BYTES)));
+        for bad in ["", "a b", "../a", "a\n", "é", &"a".repeat(MAX_NAME_BYTES + 1)] {
+            assert!(!is_name(bad), "{bad:?}");
+        }
+        assert!(is_address("[::1]:7000"));
+        for bad in ["", "a :1", "\x1b[2J", &"a".repeat(MAX_ADDRESS_BYTES + 1)] {
+            assert!(!is_address(bad), "{bad:?}");
+        }
+    }
+}

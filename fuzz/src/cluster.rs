@@ -21,7 +21,7 @@ fn new() -> World<Cells> {
     World::new(scenario, App::cells())
 }
 
-fn write(world: &mut World<Cells>) {
+pub fn write(world: &mut World<Cells>) {
     world.submit_any(0);
     world.await_answers().unwrap();
 }
@@ -35,25 +35,28 @@ fn warm() -> World<Cells> {
 }
 
 /// Frames of a Byzantine replica, one after another, in the middle of a round.
-pub fn peer(mut bytes: &[u8]) {
-    let mut frames = Vec::new();
-    while let Ok((_, frame)) = codec::read::<(u8, Frame)>(&mut bytes) {
-        frames.push(frame.encode());
-    }
+pub fn peer(bytes: &[u8]) {
+    let frames = split_frames(bytes);
     if frames.is_empty() {
         return;
     }
     let mut world = warm();
     world.crash(ODD, Crash::Process);
     world.submit_any(0);
-    for (i, bytes) in frames.into_iter().enumerate().take(16) {
+    for (i, frame) in frames.into_iter().enumerate().take(16) {
         for to in [i % 3, (i + 1) % 3] {
-            let (from, bytes) = (ODD, bytes.clone());
+            let (from, bytes) = (ODD, frame.encode());
             world.deliver(Envelope { from, to, bytes });
         }
         world.run_for(ms(1)).unwrap();
     }
     write(&mut world);
+}
+
+/// The frames that `bytes` start with.
+pub fn split_frames(mut bytes: &[u8]) -> Vec<Frame> {
+    let next = || Some(codec::read::<(u8, Frame)>(&mut bytes).ok()?.1);
+    std::iter::from_fn(next).collect()
 }
 
 /// What a replica sends in good times and bad, in runs of three frames.

@@ -5,6 +5,7 @@
 
 mod cluster;
 mod decoders;
+mod eras;
 
 use std::{env, fs, sync::LazyLock};
 
@@ -29,6 +30,10 @@ const TARGETS: &[Target] = targets![
     decoders::answer from Vec::new,
     cluster::files from Vec::new,
     cluster::records from cluster::logs,
+    eras::amendment from eras::amendments,
+    eras::activation from eras::activations,
+    eras::follower from eras::follower_frames,
+    eras::activation_files from eras::stored_activations,
     decoders::snapshot from decoders::snapshots,
     decoders::codec from Vec::new,
     decoders::coin from decoders::shares,

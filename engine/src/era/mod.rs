@@ -15,6 +15,8 @@ mod activation;
 mod amendment;
 mod chain;
 mod premises;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     activation::{Activation, Endorsement, MAX_ACTIVATION_BYTES},

@@ -108,6 +108,8 @@ impl Corrupter {
         let (mut own, shared) = (dice.fork(), dice.fork());
         for &node in victims {
             world.nodes[node].role = Role::Corrupted;
+        }
+        for &node in victims {
             self.mutator.dice = match own.percent(alike) {
                 true => shared.clone(),
                 false => own.fork(),

@@ -132,6 +132,7 @@ fn old_voters_ask_the_new_ones_for_an_activation_whose_maker_has_died() {
     world.network.cut_one_way(&[A], &[B, C, D]);
     world.network.muted.insert(A);
     draft.voters.iter().for_each(|it| world.release_jobs(*it));
+    await_era(&mut world, 1);
     draft
         .voters
         .iter()

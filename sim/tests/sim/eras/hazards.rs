@@ -12,7 +12,7 @@ use smr_engine::{
     store::{Checkpoint, Log, Record, SnapshotWriter, Standing},
 };
 use smr_sim::{
-    Attack, Ending, Fate, Witness,
+    Access, App, Attack, Ending, Fate, Witness,
     healing::{certify, store_of},
 };
 
@@ -422,4 +422,34 @@ fn of_two_siblings_in_one_round_the_first_lane_wins_and_the_other_is_told() {
     assert_eq!(verdicts, [Ok(Err(sibling)), Ok(Ok(()))]);
     assert!(world.has_taken_effect(&winner));
     finish(world);
+}
+
+#[test]
+fn a_closed_era_answers_no_read_while_the_next_one_serves() {
+    let mut scenario = Scenario::quiet(0, 4);
+    scenario.has_eras = true;
+    let mut world = World::new(scenario, App::cells());
+    world.submit(0, (0, Access::Swap(1)));
+    world.await_answers().unwrap();
+    let mut draft = world.draft();
+    draft.voters = CORRECT.map(|role| world.add_follower(role)).into();
+    let newcomers = draft.voters.clone();
+    (newcomers.iter()).for_each(|it| world.nodes[*it].hold_jobs = true);
+    world.begin_change(&draft).unwrap();
+    world.run_for(ms(1000)).unwrap();
+    // Only A hears the newcomers, and only they hear of its activation.
+    world.network.partition(&[B, C, D], &newcomers);
+    world.network.cut_one_way(&[A], &[B, C, D]);
+    world.network.muted.insert(A);
+    newcomers.iter().for_each(|it| world.release_jobs(*it));
+    world.run_for(ms(1000)).unwrap();
+    let writer = world.add_client(None);
+    world.submit(writer, (0, Access::Swap(2)));
+    world.await_answers().unwrap();
+
+    let read = world.submit(0, (0, Access::Read));
+    world.run_for(ms(1000)).unwrap();
+    assert_eq!((world.nodes[B].era(), world.ending(read)), (Era(0), None));
+    world.finish().unwrap();
+    assert_eq!(world.output(read), Some(2));
 }
