@@ -90,7 +90,7 @@ impl Wiring {
         };
         let mut links = link::config(&config.cluster, transport, role, self.known.clone());
         (links.limits.guests, links.limits.strangers) = (self.limits.guests, self.limits.strangers);
-        self.visits.abort_all();
+        self.visits = JoinSet::new();
         match seat.role {
             Role::Voter => {}
             Role::Follower => {
@@ -107,7 +107,6 @@ impl Wiring {
                 self.keep_calling(&config.cluster, &host.members().charter);
             }
         }
-        while self.visits.try_join_next().is_some() {}
         self.present.send_replace(config.clone());
         Ok((Endpoint::new(links), config))
     }
