@@ -271,7 +271,14 @@ mod tests {
     #[test]
     fn names_and_addresses_are_plain_and_short() {
         assert!(is_name("eu-west_1.a") && is_name(&"a".repeat(MAX_NAME_BYTES)));
-        for bad in ["", "a b", "../a", "a\n", "é", &"a".repeat(MAX_NAME_BYTES + 1)] {
+        for bad in [
+            "",
+            "a b",
+            "../a",
+            "a\n",
+            "é",
+            &"a".repeat(MAX_NAME_BYTES + 1),
+        ] {
             assert!(!is_name(bad), "{bad:?}");
         }
         assert!(is_address("[::1]:7000"));

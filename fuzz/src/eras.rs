@@ -52,7 +52,10 @@ pub fn amendment(bytes: &[u8]) {
     let Ok(mut amendment) = Amendment::decode(bytes) else {
         return;
     };
-    assert_eq!(Amendment::decode(&amendment.encode()).as_ref(), Ok(&amendment));
+    assert_eq!(
+        Amendment::decode(&amendment.encode()).as_ref(),
+        Ok(&amendment)
+    );
     let (parent, checker) = (TRUTH.before.last(), &*TRUTH.administrators[0]);
     if amendment.verify(&parent.charter, checker).is_ok() {
         assert_eq!(amendment.charter, TRUTH.activation.amendment.charter);

@@ -196,7 +196,10 @@ fn the_log_refuses_duplicate_and_unfit_voters() {
     let weak = PublicKey::default();
     let keyless = growth(|it| it.voters[2].key = weak);
     assert_eq!(verdict(&keyless), Err(Objection::BadKey(weak)));
-    assert_eq!(verdict(&growth(|it| it.voters.clear())), Err(Objection::Size));
+    assert_eq!(
+        verdict(&growth(|it| it.voters.clear())),
+        Err(Objection::Size)
+    );
 }
 
 #[test]
@@ -220,7 +223,9 @@ fn the_log_refuses_rules_out_of_range() {
     };
     refuses("checkpoint_slots", |it| it.rules.checkpoint_slots = 0);
     refuses("checkpoint_bytes", |it| it.rules.checkpoint_bytes = 1);
-    refuses("audit_interval", |it| it.rules.audit_interval = Duration::ZERO);
+    refuses("audit_interval", |it| {
+        it.rules.audit_interval = Duration::ZERO
+    });
     refuses("sessions", |it| it.rules.sessions = usize::MAX);
     refuses("pulse", |it| it.rules.pulse = Duration::MAX);
 }
@@ -242,11 +247,17 @@ fn the_log_refuses_a_coin_that_does_not_go_with_the_voters() {
 fn the_log_refuses_what_is_no_amendment_or_too_large() {
     let whole = amendment(|_| {}).encode();
     let huge = amendment(|it| {
-        let keys = (0..MAX_CHARTER_BYTES as u64 / 32).map(|it| Digest::of("", &[&it.to_le_bytes()]));
+        let keys =
+            (0..MAX_CHARTER_BYTES as u64 / 32).map(|it| Digest::of("", &[&it.to_le_bytes()]));
         it.revoked.extend(keys.map(|it| PublicKey(it.0)));
     });
     let later_format = [&[2], &whole[1..]].concat();
-    for bytes in [&[][..], &whole[..whole.len() - 1], &later_format, &huge.encode()] {
+    for bytes in [
+        &[][..],
+        &whole[..whole.len() - 1],
+        &later_format,
+        &huge.encode(),
+    ] {
         assert_eq!(verdict_on_bytes(bytes), Err(Objection::Malformed));
     }
 }
@@ -276,7 +287,11 @@ fn activation(amendment: Amendment, old: &[u8], new: &[u8]) -> Activation {
     let (hash, mut checkpoint) = (amendment.charter.hash(), Checkpoint::default());
     checkpoint.round = Round(10);
     let sign = |signers: &[u8], statement: Digest| {
-        Vec::from_iter(signers.iter().map(|it| (id(*it), key(*it).sign(&statement))))
+        Vec::from_iter(
+            signers
+                .iter()
+                .map(|it| (id(*it), key(*it).sign(&statement))),
+        )
     };
     Activation {
         amendment,
@@ -350,7 +365,12 @@ impl Keyring for Keys {
         Some(Arc::new(key(self.1)))
     }
 
-    fn coin(&self, _: &Charter, _: smr_mvc::ReplicaId, _: &dyn Signer) -> Option<Arc<dyn smr_mvc::Coin>> {
+    fn coin(
+        &self,
+        _: &Charter,
+        _: smr_mvc::ReplicaId,
+        _: &dyn Signer,
+    ) -> Option<Arc<dyn smr_mvc::Coin>> {
         None
     }
 }

@@ -17,16 +17,18 @@ enum Change {
     Administrator,
 }
 
-const CHANGES: [Change; 11] = [
+/// Seven voters cost several times what four do, so a cluster seldom grows.
+const CHANGES: [Change; 12] = [
     Change::ReplaceOne,
     Change::ReplaceOne,
     Change::ReplaceOne,
     Change::ReplaceAll,
     Change::ReplaceAll,
-    Change::Resize,
     Change::Resize,
     Change::RotateKeys,
+    Change::RotateKeys,
     Change::Revoke,
+    Change::Rule,
     Change::Rule,
     Change::Administrator,
 ];
@@ -35,7 +37,7 @@ const CHANGES: [Change; 11] = [
 /// none at all unless newcomers `may_lie`.
 pub(crate) fn draw<S: StateMachine>(world: &mut World<S>, may_lie: bool, dice: &mut Dice) -> Draft {
     let (mut draft, n) = (world.draft(), world.quorum().n());
-    let change = match n != 4 && dice.percent(70) {
+    let change = match n != 4 && dice.percent(80) {
         true => Change::Resize,
         false => dice.pick(CHANGES),
     };

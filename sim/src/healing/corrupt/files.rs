@@ -2,6 +2,7 @@
 
 use smr_engine::{
     Epoch, Round,
+    era::file_prefix,
     execute::{Head, State},
     store::{Certificate, Checkpoint, Disk, Log, Record, SnapshotWriter, Standing, Store},
 };
@@ -27,8 +28,17 @@ impl Corrupter {
         self.forged.extend((kind >= 60).then_some(node));
         let how = match kind {
             0..35 => {
-                let mut files = disk.files();
-                let how = damage(&mut files, &mut self.mutator.dice);
+                // The files of its own era matter most.
+                let (dice, charter) = (
+                    &mut self.mutator.dice,
+                    &world.nodes[node].setup.members.charter,
+                );
+                let prefix = file_prefix(charter);
+                let is_aimed = !prefix.is_empty() && dice.percent(80);
+                let (mut files, spared): (Files, Files) = (disk.files().into_iter())
+                    .partition(|(name, _)| !is_aimed || name.starts_with(&prefix));
+                let how = damage(&mut files, dice);
+                files.extend(spared);
                 disk.set_files(files);
                 how
             }
