@@ -45,6 +45,7 @@ mod failure;
 mod http;
 mod link;
 mod local;
+mod muster;
 pub mod operator;
 mod replica;
 #[cfg(feature = "cli")]

@@ -5,6 +5,7 @@
 //! replica computes the same one, however far past that round it has come.
 
 use bytes::Bytes;
+use smr_mvc::ReplicaId;
 
 use super::{
     head::{Head, Lane, Trace},
@@ -71,6 +72,22 @@ impl Head {
 }
 
 impl State {
+    /// A backup of the era of `old`, closed or not, as the state of a new cluster's first era.
+    ///
+    /// That era has no offset, so the rounds are counted anew, and the slot numbers go on.
+    pub fn into_first_era(mut self, old: &Membership, new: &Membership) -> State {
+        let head = &mut self.head;
+        let (slot, time) = (
+            head.slot(ReplicaId::new(0), old.quorum),
+            head.time(old.quorum),
+        );
+        head.round = Round(slot.0.div_ceil(new.quorum.n() as u64));
+        head.tenure = Tenure::default();
+        let mut state = self.into_opening(&new.charter, time);
+        state.head.tenure = Tenure::default();
+        state
+    }
+
     /// The state with which the era of `charter` opens, if this one is closed. A backup's state
     /// needs no closing: it opens a cluster as it stands, at `time`.
     pub fn into_opening(mut self, charter: &Charter, time: Timestamp) -> State {

@@ -10,6 +10,7 @@ use super::{
     framing::{FrameReader, FrameWriter},
     head::Head,
     regime::Ruleset,
+    tenure::Tenure,
 };
 use crate::{
     batch::{Batch, Entry},
@@ -107,6 +108,16 @@ impl State {
     pub fn read(application: &Application, input: &mut dyn Read) -> io::Result<State> {
         let front = Front::read(input)?.map_err(io::Error::other)?;
         front.read_rest(application, input)
+    }
+
+    /// What that says of eras. It reads no further than the head.
+    pub fn read_tenure(input: &mut dyn Read) -> io::Result<Tenure> {
+        if get::<u8>(input)? != VERSIONED {
+            return Ok(Tenure::default());
+        }
+        let (framework, _): (_, u32) = get(input)?;
+        Ruleset::of(framework).map_err(io::Error::other)?;
+        Ok(get::<Head>(input)?.tenure)
     }
 }
 

@@ -34,6 +34,14 @@ pub(crate) fn export(
         voucher: Voucher::attest(config, checkpoint, voted_rounds),
         manifest: store.manifest(&checkpoint.digest)?.ok_or_else(changed)?,
     };
+    if !header.voucher.is_signed(&header.cluster) {
+        let era = config.cluster.era();
+        return Err(format!(
+            "this host's key was neither a voter's nor a follower's in era {era}, so nobody could \
+             verify the backup"
+        )
+        .into());
+    }
     let draft = Draft::create(&folder, &header).map_err(unwritable)?;
     for index in 0..header.manifest.chunks.len() {
         let chunk = store.chunk(&checkpoint.digest, &header.manifest, index)?;

@@ -9,8 +9,10 @@
 //! | | The header: the text of `cluster.toml`, who vouches for it, and the manifest |
 //! | | The snapshot's chunks |
 //!
-//! In formats 1 and 3 a certificate vouches for it, and in format 2 one replica does. Format 1 is
-//! the first release's, which cannot read a state that names its version.
+//! In formats 1 and 3 a certificate vouches for it, in format 2 one voter does, and in format 4 one
+//! follower. Format 1 is the first release's, which cannot read a state that names its version.
+//!
+//! The `cluster.toml` ends with the activation of the era that signed.
 
 use std::{
     fmt::Display,
@@ -21,21 +23,29 @@ use std::{
 };
 
 use bytes::Bytes;
-use smr_engine::{Application, execute::State, store::Manifest};
+use smr_engine::{
+    Application,
+    era::Learned,
+    execute::{State, Tenure},
+    keys::Keypair,
+    store::Manifest,
+};
 use tempfile::NamedTempFile;
 
 use super::voucher::Voucher;
-use crate::{ClusterConfig, Digest, Failure, ReplicaId, Slot, codec};
+use crate::{ClusterConfig, Digest, Failure, Slot, codec};
 
 const MAGIC: &[u8; 8] = b"smr-back";
 const FIRST_FORMAT: u32 = 1;
 const SALVAGED_FORMAT: u32 = 2;
 const CERTIFIED_FORMAT: u32 = 3;
+const FOLLOWED_FORMAT: u32 = 4;
 const PREAMBLE: u64 = 48;
 const MAX_HEADER_BYTES: u32 = 32 << 20;
 
 /// What a backup says of its chunks.
 pub(crate) struct Header {
+    /// As of the era that signed.
     pub cluster: ClusterConfig,
     pub voucher: Voucher,
     pub manifest: Manifest,
@@ -45,7 +55,7 @@ impl Header {
     /// The number of slots that the state includes.
     pub fn slot(&self) -> Slot {
         let round = self.voucher.checkpoint().round;
-        round.slot(ReplicaId::default(), self.cluster.quorum())
+        self.cluster.membership().first_slot(round)
     }
 
     /// A chunk's offset among the chunks, and its size.
@@ -74,6 +84,10 @@ impl<'a> Draft<'a> {
         let (format, encoded) = match &header.voucher {
             Voucher::Certificate(it) => (CERTIFIED_FORMAT, codec::encode(&(text, it, manifest))),
             Voucher::Replica(it) => (SALVAGED_FORMAT, codec::encode(&(text, it, manifest))),
+            Voucher::Follower(it, pass) => (
+                FOLLOWED_FORMAT,
+                codec::encode(&(text, (it, pass), manifest)),
+            ),
         };
         let encoded = encoded.map_err(io::Error::other)?;
         let len = u32::try_from(encoded.len())
@@ -110,18 +124,20 @@ impl<'a> Draft<'a> {
 /// A backup whose header has been checked.
 pub(crate) struct Archive {
     pub header: Header,
+    /// The cluster in the last era that the backup or the trusted file knows of.
+    pub latest: ClusterConfig,
     path: PathBuf,
     file: File,
     start: u64,
 }
 
 impl Archive {
-    /// Checks the signatures against `trusted`, which then replaces the file's own
-    /// `cluster.toml`, or else against that.
+    /// Checks the signatures against `trusted`, which may be of any era and then replaces the
+    /// file's own `cluster.toml`, or else against that.
     pub fn open(path: &Path, trusted: Option<ClusterConfig>) -> Result<Archive, Failure> {
         let named = |cause: &dyn Display| format!("{}: {cause}", path.display());
         let file = File::open(path).map_err(|cause| named(&cause))?;
-        let (header, start) = read_header(&file, trusted).map_err(|cause| named(&cause))?;
+        let (header, latest, start) = read_header(&file, trusted).map_err(|cause| named(&cause))?;
         let (size, expected) = (file.metadata()?.len(), start + header.manifest.bytes);
         if size != expected {
             let cause = damaged(format!("it has {size} bytes, and should have {expected}"));
@@ -130,6 +146,7 @@ impl Archive {
         let path = path.to_owned();
         Ok(Archive {
             header,
+            latest,
             path,
             file,
             start,
@@ -143,25 +160,43 @@ impl Archive {
 
     /// Reads the state as a replica of `app` would, and tells `progress` of each chunk's size.
     pub fn decode(&self, app: &Application, progress: &dyn Fn(u64)) -> Result<(), Failure> {
-        let mut chunks = Chunks {
-            archive: self,
-            next: 0,
-            chunk: io::Cursor::default(),
-            progress,
-        };
+        self.state(app, progress).map(drop)
+    }
+
+    /// The same, and gives the state.
+    pub fn state(&self, app: &Application, progress: &dyn Fn(u64)) -> Result<State, Failure> {
         let (path, at) = (self.path.display(), self.header.voucher.checkpoint());
-        let head = State::read(app, &mut chunks).map(|state| state.head);
-        let head = head.map_err(|cause| {
+        let state = State::read(app, &mut self.bytes(progress)).map_err(|cause| {
             format!(
                 "{path}: the backup is whole, but this program cannot read its state: {cause}; \
                  use the build that wrote it"
             )
         })?;
-        let lanes = self.header.cluster.replicas.len();
+        let (head, lanes) = (&state.head, self.header.cluster.replicas.len());
         if (head.round, head.chain, head.lanes.len()) != (at.round, at.chain, lanes) {
             return Err(format!("{path}: its state is not the one that its header names").into());
         }
-        Ok(())
+        Ok(state)
+    }
+
+    /// What its state says of eras. That takes no state machine.
+    pub fn tenure(&self) -> Result<Tenure, Failure> {
+        let unreadable = |cause| {
+            let path = self.path.display();
+            format!(
+                "{path}: this program cannot read its state: {cause}; use the build that wrote it"
+            )
+        };
+        Ok(State::read_tenure(&mut self.bytes(&drop)).map_err(unreadable)?)
+    }
+
+    fn bytes<'a>(&'a self, progress: &'a dyn Fn(u64)) -> Chunks<'a> {
+        Chunks {
+            archive: self,
+            next: 0,
+            chunk: io::Cursor::default(),
+            progress,
+        }
     }
 
     fn chunk(&self, index: usize) -> io::Result<Vec<u8>> {
@@ -203,17 +238,20 @@ fn damaged(how: impl Display) -> io::Error {
     io::Error::other(format!("the backup is damaged: {how}"))
 }
 
-/// The header, and where the chunks start.
-fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(Header, u64)> {
+/// The header, the cluster in its last known era, and where the chunks start.
+fn read_header(
+    mut file: &File,
+    trusted: Option<ClusterConfig>,
+) -> io::Result<(Header, ClusterConfig, u64)> {
     if field(&mut file).ok().as_ref() != Some(MAGIC) {
         return Err(io::Error::other(
             "this is not an smr backup, or its start is damaged",
         ));
     }
     let format = u32::from_le_bytes(field(&mut file)?);
-    if !(FIRST_FORMAT..=CERTIFIED_FORMAT).contains(&format) {
+    if !(FIRST_FORMAT..=FOLLOWED_FORMAT).contains(&format) {
         return Err(io::Error::other(format!(
-            "it has format {format}, and this release reads up to {CERTIFIED_FORMAT}; it is damaged, or needs a later smr"
+            "it has format {format}, and this release reads up to {FOLLOWED_FORMAT}; it is damaged, or needs a later smr"
         )));
     }
     let (len, expected) = (
@@ -230,7 +268,8 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         FIRST_FORMAT | CERTIFIED_FORMAT => {
             codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Certificate(b), c))
         }
-        _ => codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Replica(b), c)),
+        SALVAGED_FORMAT => codec::decode(&encoded).map(|(a, b, c)| (a, Voucher::Replica(b), c)),
+        _ => codec::decode(&encoded).map(|(a, (b, pass), c)| (a, Voucher::Follower(b, pass), c)),
     };
     let (text, voucher, manifest): (String, Voucher, Bytes) = parts.map_err(damaged)?;
     let own = ClusterConfig::from_text(text).map_err(damaged)?;
@@ -240,7 +279,8 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
             own.id
         )));
     }
-    let cluster = trusted.unwrap_or(own);
+    let latest = trusted.map_or_else(|| Ok(own.clone()), |trusted| extended(trusted, &own))?;
+    let cluster = latest.in_era(own.era()).unwrap_or_else(|| latest.clone());
     if !voucher.is_signed(&cluster) {
         return Err(damaged("the cluster's replicas did not sign it"));
     }
@@ -251,7 +291,27 @@ fn read_header(mut file: &File, trusted: Option<ClusterConfig>) -> io::Result<(H
         voucher,
         manifest,
     };
-    Ok((header, PREAMBLE + u64::from(len)))
+    Ok((header, latest, PREAMBLE + u64::from(len)))
+}
+
+/// `trusted`, with the eras that the activations of `own` prove from there.
+fn extended(trusted: ClusterConfig, own: &ClusterConfig) -> io::Result<ClusterConfig> {
+    // Any key can check the signatures of others.
+    let (mut chain, checker) = (trusted.chain(), Keypair::from_secret([0; 32]));
+    for activation in own.chain().activations() {
+        let era = activation.amendment.charter.era;
+        let why = match chain.add(activation.clone(), &checker) {
+            Ok(Learned::Fork(_)) => "has another charter, so the cluster has forked".into(),
+            Ok(_) => continue,
+            Err(cause) => format!("does not follow: {cause}"),
+        };
+        let why = format!("against that cluster.toml, the backup's era {era} {why}");
+        return Err(io::Error::other(why));
+    }
+    Ok(match own.era() > trusted.era() {
+        true => trusted.with_chain(chain),
+        false => trusted,
+    })
 }
 
 fn field<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {

@@ -11,10 +11,13 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smr_engine::store::{Disk, Manifest, Store, snapshot_name};
-use tokio::{task::spawn_blocking, time::sleep};
+use smr_engine::{
+    era::{file_prefix, folder_of},
+    store::{Disk, Manifest, Store, snapshot_name},
+};
+use tokio::{sync::watch, task::spawn_blocking, time::sleep};
 
-use crate::{Digest, Failure, Replica, ReplicaConfig, StateMachine, codec};
+use crate::{Digest, Failure, Remote, Replica, ReplicaConfig, ReplicaId, StateMachine, codec};
 
 /// The name carries the version of [`Query`] and its replies.
 pub(super) const SERVICE: &str = "smr.backup.1";
@@ -35,6 +38,15 @@ pub(super) enum Query {
     Chunk(Digest, usize),
 }
 
+pub(super) async fn ask(
+    remote: &Remote,
+    replica: ReplicaId,
+    query: Query,
+) -> Result<Vec<u8>, Failure> {
+    let request = codec::encode(&query)?;
+    Ok(remote.query(replica, SERVICE, request).await?)
+}
+
 /// A snapshot that is being downloaded.
 struct Pin {
     digest: Digest,
@@ -42,11 +54,12 @@ struct Pin {
     /// In a plain folder, it stays readable after newer checkpoints have removed its name, so a
     /// long download does not start over. Any other disk is read by name.
     file: Option<File>,
+    /// Its era's files.
+    disk: Arc<dyn Disk>,
 }
 
 struct Shelf {
-    config: ReplicaConfig,
-    store: Store,
+    present: watch::Receiver<Arc<ReplicaConfig>>,
     disk: Arc<dyn Disk>,
     folder: Option<PathBuf>,
     /// With the time of their last use, oldest first.
@@ -57,21 +70,15 @@ impl<S: StateMachine> Replica<S> {
     /// Lets clients [take backups](crate::backup::take) from this replica, as `smr run` does. Call
     /// it at every replica. Any admitted client can then read the whole state.
     pub fn offer_backups(&self) {
-        offer(self, self.config());
+        offer(self);
     }
 }
 
-fn offer<S: StateMachine>(replica: &Replica<S>, config: &ReplicaConfig) {
+fn offer<S: StateMachine>(replica: &Replica<S>) {
     let shelf = Arc::new(Shelf {
-        store: Store::new(
-            replica.disk(),
-            config.cluster.id,
-            config.replica,
-            config.key(),
-        ),
         disk: replica.disk(),
         folder: replica.folder(),
-        config: config.clone(),
+        present: replica.present(),
         pins: Mutex::default(),
     });
     let (swept, inspector) = (Arc::downgrade(&shelf), replica.inspector());
@@ -98,8 +105,9 @@ impl Shelf {
         match query {
             Query::Checkpoint => Ok(Vec::new()),
             Query::Certificate => {
-                let members = self.config.cluster.membership();
-                let (whole, _) = self.store.certificates(&members, self.config.key())?;
+                let config = self.present.borrow().clone();
+                let (members, (_, store)) = (config.cluster.membership(), self.files(&config));
+                let (whole, _) = store.certificates(&members, config.key())?;
                 Ok(codec::encode(&whole.last())?)
             }
             Query::Manifest(digest) => Ok(self.pin(digest)?.manifest.encode()),
@@ -107,13 +115,21 @@ impl Shelf {
                 let pin = self.pin(digest)?;
                 let (offset, len) = pin.manifest.span(index);
                 let Some(file) = &pin.file else {
-                    return Ok(self.disk.read_at(&snapshot_name(&digest), offset, len)?);
+                    return Ok(pin.disk.read_at(&snapshot_name(&digest), offset, len)?);
                 };
                 let mut chunk = vec![0; len];
                 file.read_exact_at(&mut chunk, offset)?;
                 Ok(chunk)
             }
         }
+    }
+
+    /// Those of the era that `config` is of.
+    fn files(&self, config: &ReplicaConfig) -> (Arc<dyn Disk>, Store) {
+        let members = config.cluster.membership();
+        let disk = folder_of(&self.disk, &members.charter);
+        let store = Store::new(disk.clone(), members.era, config.replica, config.key());
+        (disk, store)
     }
 
     fn pin(&self, digest: Digest) -> io::Result<Arc<Pin>> {
@@ -123,11 +139,16 @@ impl Shelf {
             Some((_, pin)) => pin,
             None => {
                 let missing = || io::Error::other("it does not hold that snapshot");
-                let open = |folder: &PathBuf| File::open(folder.join(snapshot_name(&digest)));
+                let config = self.present.borrow().clone();
+                let (disk, store) = self.files(&config);
+                let name =
+                    file_prefix(&config.cluster.membership().charter) + &snapshot_name(&digest);
+                let open = |folder: &PathBuf| File::open(folder.join(&name));
                 Arc::new(Pin {
                     digest,
-                    manifest: self.store.manifest(&digest)?.ok_or_else(missing)?,
+                    manifest: store.manifest(&digest)?.ok_or_else(missing)?,
                     file: self.folder.as_ref().map(open).transpose()?,
+                    disk,
                 })
             }
         };

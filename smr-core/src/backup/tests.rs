@@ -3,10 +3,13 @@ use std::{collections::BTreeMap, future::ready, io::Write, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    fetch::download,
     service::{Query, SERVICE},
     *,
 };
-use crate::{Client, Context, LocalCluster, Rules, StateMachine, Tuning, codec};
+use crate::{
+    Client, ClusterConfig, Context, LocalCluster, Remote, Rules, StateMachine, Tuning, codec,
+};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Notes(BTreeMap<u8, String>);
@@ -35,6 +38,10 @@ async fn start() -> (LocalCluster<Notes>, Client<Notes>) {
         .with_timeout(Duration::from_secs(90));
     assert!(client.submit_all(0..10).await.iter().all(Result::is_ok));
     (cluster, client)
+}
+
+async fn certify(cluster: &ClusterConfig, remote: &Remote) -> Result<Header, crate::Failure> {
+    Ok(super::certify::certify(cluster, remote, None).await?.header)
 }
 
 /// The snapshot in a new backup, as text.

@@ -3,13 +3,13 @@
 //! The *attesters* are the `n` keys whose word counts, of which `t = (n - 1) / 3` may be faulty.
 //! The reader names them. The chain cannot: it does not know the replicas, and outlives their keys.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use smr_engine::keys;
 
-use super::{Height, Invalid};
-use crate::{ClusterConfig, Digest, PublicKey, Signature};
+use super::{Height, Invalid, ancestry::Ancestry, header::Format};
+use crate::{Digest, Era, PublicKey, Signature};
 
 /// "Executing the chain up to this block gives this state." The block's hash pins all before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -68,9 +68,17 @@ pub enum Verdict {
     Disputed,
 }
 
+/// A statement, and the attesters who signed it, in the order of their keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backed {
+    pub(super) statement: Statement,
+    pub(super) signatures: Vec<(PublicKey, Signature)>,
+}
+
 /// The hash of a state, with the signatures of `t + 1` consumers that a block leads to it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attested {
+    format: Format,
     /// The last block that was executed.
     pub height: Height,
     /// That block's hash.
@@ -78,21 +86,35 @@ pub struct Attested {
     /// The hash of the state after it.
     pub state: Digest,
     pub(super) signatures: Vec<(PublicKey, Signature)>,
+    /// If the attesters are the voters of a later era than the first.
+    pub(super) ancestry: Option<Arc<Ancestry>>,
 }
 
 impl Attested {
-    /// Checks offline that `t + 1` of the cluster's replicas' keys signed it.
-    pub fn verify(&self, cluster: &ClusterConfig) -> Result<(), Invalid> {
-        self.verify_among(&cluster.membership().replicas)
+    pub(super) fn new(backed: Backed, ancestry: Option<Arc<Ancestry>>) -> Attested {
+        Attested {
+            format: Format,
+            height: backed.statement.height,
+            block: backed.statement.block,
+            state: backed.statement.state,
+            signatures: backed.signatures,
+            ancestry,
+        }
     }
 
-    /// The same, for [other attesters](super::Orderer::with_attesters).
+    /// The era whose voters are its attesters, unless it has others.
+    pub fn era(&self) -> Era {
+        self.ancestry.as_ref().map_or(Era(0), |it| it.era)
+    }
+
+    /// Like [`verify`](Self::verify), for [other attesters](super::Orderer::with_attesters).
     pub fn verify_among(&self, attesters: &[PublicKey]) -> Result<(), Invalid> {
         let Attested {
             height,
             block,
             state,
             ref signatures,
+            ..
         } = *self;
         let (attesters, digest) = (
             Attesters::new(attesters),

@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 use smr_engine::{crypto::Membership, keys};
 use smr_mvc::ReplicaId;
 
-use super::{Header, Height, merkle};
-use crate::{Digest, Epoch, Signature};
+use super::{Header, Height, ancestry::Ancestry, merkle};
+use crate::{Digest, Epoch, Era, Signature};
 
-/// "In this epoch of this cluster, these are the blocks from `first` to `last`."
+/// "In this epoch of this era, these are the blocks from `first` to `last`."
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Claim {
+    /// The hash of the era's charter, which in the first is the cluster's id.
     pub cluster: Digest,
     pub epoch: Epoch,
     pub first: Height,
@@ -52,11 +53,14 @@ pub(super) struct Seal {
     pub shares: Vec<Share>,
 }
 
-/// The signatures of `n - t` replicas that a block is final.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The signatures of `n - t` voters of one era that a block is final, and the activations that
+/// lead to that era.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub(super) seal: Arc<Seal>,
     pub(super) path: Vec<Digest>,
+    /// Past the first era.
+    pub(super) ancestry: Option<Arc<Ancestry>>,
 }
 
 impl Certificate {
@@ -67,6 +71,27 @@ impl Certificate {
 
     /// The `id` in their `cluster.toml`.
     pub fn cluster(&self) -> Digest {
-        self.seal.claim.cluster
+        let ancestry = self.ancestry.as_ref();
+        ancestry.map_or(self.seal.claim.cluster, |it| it.cluster)
+    }
+
+    /// The era whose voters signed. A later one may certify the block again.
+    pub fn era(&self) -> Era {
+        self.ancestry.as_ref().map_or(Era(0), |it| it.era)
+    }
+
+    /// This certificate without the activations that lead to the era of `earlier`, for storing
+    /// blocks in a row. It verifies once a [`Verifier`](super::Verifier) has seen that one, and
+    /// [`Verifier::unabridged`](super::Verifier::unabridged) then puts them back.
+    #[must_use]
+    pub fn abridged(&self, earlier: &Certificate) -> Certificate {
+        let ancestry = match &self.ancestry {
+            Some(own) if own.cluster == earlier.cluster() => Some(own.beyond(earlier.era()).into()),
+            own => own.clone(),
+        };
+        Certificate {
+            ancestry,
+            ..self.clone()
+        }
     }
 }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attested, Extent, Height, Place, Validator, Verdict,
-    attestation::Attestation,
+    Extent, Height, Place, Validator, Verdict,
+    attestation::{Attestation, Backed},
     cutter::{self, Cutter},
     register::Register,
 };
@@ -39,7 +39,7 @@ pub enum Output {
     Rejected(String),
     Extent(Extent),
     Verdict(Verdict),
-    Attested(Option<Attested>),
+    Attested(Option<Backed>),
 }
 
 /// The state machine that puts transactions which pass `V` into blocks.

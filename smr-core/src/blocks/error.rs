@@ -1,7 +1,7 @@
 //! Why there is no block, and why one is not to be believed.
 
 use super::{Fork, Height};
-use crate::{Digest, Epoch};
+use crate::{Digest, Epoch, Era};
 
 /// Why an [`Orderer`](super::Orderer) or its stream has no result.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,6 +54,24 @@ pub enum Invalid {
         "its certificate is of another cluster ({0}), such as the one on the other side of a restore"
     )]
     OtherCluster(Digest),
+    /// The activations do not lead from the verifier's `cluster.toml` to the era that signed.
+    #[error("it names era {era}, but {why}")]
+    #[non_exhaustive]
+    Unproven {
+        /// That era.
+        era: Era,
+        /// What is wrong.
+        why: String,
+    },
+    /// The verifier was told to [refuse](super::Verifier::since) the era that signed.
+    #[error("it was signed in era {era}, and only those from era {least} on are trusted")]
+    #[non_exhaustive]
+    OldEra {
+        /// That era.
+        era: Era,
+        /// The first that the verifier takes.
+        least: Era,
+    },
     /// The block is certified, but is not the next.
     #[error("block {found} stands where block {expected} belongs")]
     Gap {

@@ -2,16 +2,19 @@
 //!
 //! Replicas run a [`Chain`]. An [`Orderer`] submits transactions and
 //! follows the [`Blocks`]. Each [`Block`] carries a [`Certificate`], so anyone who has
-//! `cluster.toml` can check it, or a [`Proof`] of one of its transactions, offline.
+//! `cluster.toml` can check it, or a [`Proof`] of one of its transactions, offline. Any
+//! `cluster.toml` of the cluster will do, as a certificate carries the changes of membership.
 //! Consumers [attest](Orderer::attest) the states that they compute, and so check one another.
 //!
 //! `docs/ledger.md` is the guide.
 
+mod ancestry;
 mod attestation;
 mod block;
 mod certificate;
 mod chain;
 mod cutter;
+mod encoding;
 mod error;
 mod fetch;
 mod header;

@@ -1,6 +1,6 @@
 //! A client of a chain.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{cmp::Reverse, fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -13,22 +13,25 @@ use super::{
     attestation::{Attestation, Statement},
     chain::{Command, Output},
     cutter::admit,
-    fetch::Fetcher,
+    fetch::{Fetcher, Voters},
     service::{Ask, Reply},
     transaction_hash,
 };
-use crate::{Client, ClientKey, ClusterConfig, Digest, PublicKey};
+use crate::{Client, ClientKey, ClusterConfig, Digest, PublicKey, Remote};
 
 /// The pause after a try that gave nothing.
 const PAUSE: Duration = Duration::from_millis(50);
 
 /// Submits transactions to a [`Chain`], and reads its blocks. It trusts no single replica.
 ///
-/// Clones share their connections. The client's time limit holds for every call.
+/// It follows the cluster through changes of membership. Clones share their connections. The client's time limit holds for every call.
 pub struct Orderer<V = ()> {
     client: Client<Chain<V>>,
     fetcher: Arc<Fetcher>,
-    attesters: Arc<[PublicKey]>,
+    /// In place of the present voters.
+    attesters: Option<Arc<[PublicKey]>>,
+    /// The hosts that are asked for blocks before the voters are.
+    holders: Option<Remote>,
 }
 
 impl<V: Validator> Orderer<V> {
@@ -37,25 +40,28 @@ impl<V: Validator> Orderer<V> {
         let (members, key) = (cluster.membership(), client.key());
         let own = members.replicas.iter().position(|replica| *replica == key);
         let source = own.unwrap_or(usize::from(key.0[0]) % members.quorum.n());
-        let attesters = members.replicas.as_slice().into();
-        let fetcher = Fetcher::new(
-            client.remote().clone(),
-            members,
-            ReplicaId::new(source as u8),
-        );
-        let fetcher = Arc::new(fetcher);
+        let fetcher = Fetcher::new(client.remote().clone(), ReplicaId::new(source as u8));
         Orderer {
             client,
-            fetcher,
-            attesters,
+            fetcher: Arc::new(fetcher),
+            attesters: None,
+            holders: None,
         }
     }
 
+    /// This orderer, reading its blocks from `followers`, which is [`Remote::among`] those. The
+    /// voters still sign the certificates, and send the blocks that no follower does.
+    #[must_use]
+    pub fn reading_from(self, followers: Remote) -> Orderer<V> {
+        let holders = Some(followers);
+        Orderer { holders, ..self }
+    }
+
     /// This orderer with other keys whose [attestations](Self::attest) count, in place of the
-    /// replicas'. It takes 1 to 256, and fewer than a third of them may be faulty.
+    /// present voters'. It takes 1 to 256, and fewer than a third of them may be faulty.
     #[must_use]
     pub fn with_attesters(self, attesters: &[PublicKey]) -> Orderer<V> {
-        let attesters = attesters.into();
+        let attesters = Some(attesters.into());
         Orderer { attesters, ..self }
     }
 
@@ -125,8 +131,9 @@ impl<V: Validator> Orderer<V> {
             statement,
             signature,
         });
+        let attesters = self.attesters(&self.fetcher.voters());
         match self
-            .consult(Command::Attest(attestation, self.attesters.to_vec()))
+            .consult(Command::Attest(attestation, attesters))
             .await?
         {
             Output::Verdict(verdict) => Ok(verdict),
@@ -145,13 +152,22 @@ impl<V: Validator> Orderer<V> {
     }
 
     async fn find_attested(&self, height: Option<Height>) -> Result<Option<Attested>, Error> {
-        match self
-            .consult(Command::Attested(height, self.attesters.to_vec()))
-            .await?
-        {
-            Output::Attested(attested) => Ok(attested),
-            other => Err(unexpected(other)),
+        loop {
+            let voters = self.fetcher.voters();
+            let ancestry = voters.ancestry.clone().filter(|_| self.attesters.is_none());
+            let command = Command::Attested(height, self.attesters(&voters));
+            match self.consult(command).await? {
+                // It has asked for the word of voters that are gone.
+                _ if self.client.remote().era() != voters.era() => {}
+                Output::Attested(backed) => return Ok(backed.map(|it| Attested::new(it, ancestry))),
+                other => return Err(unexpected(other)),
+            }
         }
+    }
+
+    fn attesters(&self, voters: &Voters) -> Vec<PublicKey> {
+        let named = self.attesters.as_deref();
+        named.unwrap_or(&voters.members.replicas).to_vec()
     }
 
     /// Submits a command that version 0 of the chain cannot decode.
@@ -179,7 +195,29 @@ impl<V: Validator> Orderer<V> {
 
     /// The transaction with this [`transaction_hash`], if a retained block has it.
     pub async fn find(&self, hash: Digest) -> Result<Option<Proof>, Error> {
-        let (tip, quorum) = (self.extent().await?.tip, self.client.remote().quorum());
+        let (tip, remote, began) = (
+            self.extent().await?.tip,
+            self.client.remote(),
+            Instant::now(),
+        );
+        loop {
+            let voters = self.fetcher.voters();
+            match self.find_among(&voters, hash, tip).await {
+                // Denials count within one era.
+                Ok(None) if remote.era() != voters.era() => {}
+                Err(_) if began.elapsed() < remote.timeout() => sleep(PAUSE).await,
+                result => return result,
+            }
+        }
+    }
+
+    async fn find_among(
+        &self,
+        voters: &Voters,
+        hash: Digest,
+        tip: Height,
+    ) -> Result<Option<Proof>, Error> {
+        let quorum = voters.members.quorum;
         let ask = |id| async move { (id, self.find_at(id, hash, tip).await) };
         let mut replies: FuturesUnordered<_> = quorum.replicas().map(ask).collect();
         let (mut denials, mut failures) = (0, Vec::new());
@@ -228,7 +266,9 @@ impl<V: Validator> Orderer<V> {
     ) -> Result<Option<Vec<Block>>, Error> {
         let (remote, mut well) = (self.client.remote(), Instant::now());
         loop {
-            let miss = match self.fetcher.run(first, last).await {
+            let voters = self.fetcher.voters();
+            let sources = (&*voters, self.holders.as_ref());
+            let miss = match self.fetcher.run(sources, first, last).await {
                 Ok(blocks) => return Ok(Some(blocks)),
                 Err(miss) => miss,
             };
@@ -237,21 +277,43 @@ impl<V: Validator> Orderer<V> {
                 .iter()
                 .any(|extent| first < extent.oldest || surprising(extent))
             {
-                let extent = self.extent().await?;
-                if first < extent.oldest {
-                    let (height, oldest) = (first, extent.oldest);
+                let (oldest, is_surprising) = self.confirm(&voters, &surprising).await?;
+                if first < oldest {
+                    let height = first;
                     return Err(Error::Dropped { height, oldest });
-                } else if surprising(&extent) {
+                } else if is_surprising {
                     return Ok(None);
                 }
             }
-            if miss.failures.len() <= remote.quorum().t() {
+            if miss.failures.len() <= voters.members.quorum.t() || remote.era() != voters.era() {
                 well = Instant::now();
             } else if well.elapsed() >= remote.timeout() {
                 return Err(Error::Unavailable(miss.failures.join("; ")));
             }
             sleep(PAUSE).await;
         }
+    }
+
+    /// The oldest block that is retained, and whether the chain is `surprising`.
+    ///
+    /// A follower's own client may sign no command, so it asks the voters. A block that `t + 1` have
+    /// dropped is gone. And `n - t` include a correct one that signed for each block so far.
+    async fn confirm(
+        &self,
+        voters: &Voters,
+        surprising: impl Fn(&Extent) -> bool,
+    ) -> Result<(Height, bool), Error> {
+        if self.client.remote().is_admitted() {
+            let extent = self.extent().await?;
+            return Ok((extent.oldest, surprising(&extent)));
+        }
+        let (quorum, mut extents) = (voters.members.quorum, self.fetcher.extents(voters).await);
+        extents.sort_unstable_by_key(|extent| Reverse(extent.oldest));
+        let oldest = extents
+            .get(quorum.t())
+            .map_or(Height::FIRST, |it| it.oldest);
+        let surprised = extents.iter().filter(|extent| surprising(extent)).count();
+        Ok((oldest, surprised >= quorum.live()))
     }
 
     async fn call(&self, command: Command) -> Result<Extent, Error> {
@@ -285,6 +347,7 @@ impl<V> Clone for Orderer<V> {
             client: self.client.clone(),
             fetcher: self.fetcher.clone(),
             attesters: self.attesters.clone(),
+            holders: self.holders.clone(),
         }
     }
 }

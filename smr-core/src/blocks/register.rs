@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use smr_engine::keys;
 
 use super::{
-    Attested, Height, Verdict,
-    attestation::{Attestation, Attesters, Statement},
+    Height, Verdict,
+    attestation::{Attestation, Attesters, Backed, Statement},
 };
 use crate::{Context, PublicKey};
 
@@ -102,7 +102,7 @@ impl Register {
         height: Option<Height>,
         attesters: &[PublicKey],
         context: &Context,
-    ) -> Result<Option<Attested>, String> {
+    ) -> Result<Option<Backed>, String> {
         let attesters = admit(attesters, context)?;
         let mut signed = BTreeMap::<Statement, Vec<_>>::new();
         for key in &attesters.0 {
@@ -124,10 +124,8 @@ impl Register {
             .filter(|(_, signatures)| signatures.len() >= attesters.weak());
         let best =
             backed.max_by_key(|(statement, signatures)| (statement.height, signatures.len()));
-        Ok(best.map(|(statement, signatures)| Attested {
-            height: statement.height,
-            block: statement.block,
-            state: statement.state,
+        Ok(best.map(|(statement, signatures)| Backed {
+            statement,
             signatures,
         }))
     }

@@ -3,8 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use smr_engine::crypto::Signer;
-use tokio::time::{Instant, timeout_at};
+use smr_engine::crypto::{Membership, Signer};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
+};
 
 #[cfg(feature = "index")]
 use super::index::Index;
@@ -14,7 +17,9 @@ use super::{
     cutter::{Cutter, MAX_BLOCK_WEIGHT, Retained, Stored},
     merkle::Tree,
 };
-use crate::{Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec};
+use crate::{
+    ClientKey, Digest, Epoch, Inspector, Monitor, Replica, ReplicaConfig, Signature, codec,
+};
 
 /// The name ends with the version of [`Ask`] and [`Reply`].
 pub(super) const SERVICE: &str = "smr.blocks.1";
@@ -50,7 +55,7 @@ pub fn serve<V: Validator>(_: &Replica<Chain<V>>, _: &ReplicaConfig) {}
 
 /// Makes `replica` serve its blocks, its shares of their certificates, and lookups.
 pub(super) fn start<V: Validator>(replica: &Replica<Chain<V>>) {
-    let service = Arc::new(Service::new(replica, replica.config()));
+    let service = Arc::new(Service::new(replica));
     replica.serve_reserved(SERVICE, move |_, request| {
         let service = service.clone();
         async move {
@@ -64,26 +69,27 @@ pub(super) fn start<V: Validator>(replica: &Replica<Chain<V>>) {
 pub(super) struct Service<V: Validator> {
     inspector: Inspector<Chain<V>>,
     monitor: Monitor,
-    config: ReplicaConfig,
+    present: watch::Receiver<Arc<ReplicaConfig>>,
     #[cfg(feature = "index")]
     index: Index,
 }
 
 /// The chain at one moment.
 struct View {
+    members: Arc<Membership>,
     epoch: Epoch,
     extent: Extent,
     retained: Retained,
 }
 
 impl<V: Validator> Service<V> {
-    pub fn new(replica: &Replica<Chain<V>>, config: &ReplicaConfig) -> Service<V> {
+    pub fn new(replica: &Replica<Chain<V>>) -> Service<V> {
         Service {
             inspector: replica.inspector(),
             monitor: replica.monitor(),
-            config: config.clone(),
+            present: replica.present(),
             #[cfg(feature = "index")]
-            index: Index::new(config.data.join("index")),
+            index: Index::new(replica.config().data.join("index")),
         }
     }
 
@@ -95,7 +101,13 @@ impl<V: Validator> Service<V> {
         let view = self.view(needed).await?;
         let reply = match ask {
             _ if view.extent.tip < needed => None,
-            Ask::Vouch(first, last) => self.vouch(&view, first, last.unwrap_or(view.extent.tip)),
+            Ask::Vouch(first, last) => {
+                let key = self.present.borrow().key().clone();
+                if !view.members.replicas.contains(&key.public()) {
+                    return Err("it is no voter, and signs for no block".into());
+                }
+                vouch(&view, &key, first, last.unwrap_or(view.extent.tip))
+            }
             Ask::Read(first, last) => {
                 let blocks: Vec<_> = run(&view.retained, first, last).cloned().collect();
                 (!blocks.is_empty()).then_some(Reply::Blocks(blocks))
@@ -106,20 +118,6 @@ impl<V: Validator> Service<V> {
             Ask::Find(hash, _) => Some(Reply::Found(super::scan::find(view.retained, hash).await?)),
         };
         Ok(reply.unwrap_or(Reply::Outside(view.extent)))
-    }
-
-    fn vouch(&self, view: &View, first: Height, last: Height) -> Option<Reply> {
-        let headers: Vec<_> = run(&view.retained, first, last)
-            .map(|block| &block.header)
-            .collect();
-        let claim = Claim {
-            cluster: self.config.cluster.id,
-            epoch: view.epoch,
-            first,
-            last: headers.last()?.height,
-            root: Tree::new(headers.iter().map(|header| header.hash()).collect()).root(),
-        };
-        Some(Reply::Share(claim, self.config.key().sign(&claim.digest())))
     }
 
     /// The chain once it has block `needed`, or as it is after [`WAIT`]. It is only ever
@@ -134,6 +132,7 @@ impl<V: Validator> Service<V> {
                 // Until a cluster has switched to version 1, its state is the cutter alone.
                 let chain = current.or_else(|| state.downcast_ref::<Cutter<V>>())?;
                 engine.may_vouch().then(|| View {
+                    members: engine.members().clone(),
                     epoch: engine.position().0,
                     extent: chain.extent(),
                     retained: chain.retained.clone(),
@@ -152,6 +151,20 @@ impl<V: Validator> Service<V> {
             timeout_at(until, progress.changed()).await.ok();
         }
     }
+}
+
+fn vouch(view: &View, key: &ClientKey, first: Height, last: Height) -> Option<Reply> {
+    let headers: Vec<_> = run(&view.retained, first, last)
+        .map(|block| &block.header)
+        .collect();
+    let claim = Claim {
+        cluster: view.members.era,
+        epoch: view.epoch,
+        first,
+        last: headers.last()?.height,
+        root: Tree::new(headers.iter().map(|header| header.hash()).collect()).root(),
+    };
+    Some(Reply::Share(claim, key.sign(&claim.digest())))
 }
 
 /// The blocks from `first` to `last`, cut to the limits of a run in the same way everywhere.

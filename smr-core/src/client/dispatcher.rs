@@ -59,6 +59,8 @@ pub(super) struct Query {
 pub(super) struct Links {
     pub cluster: Arc<ClusterConfig>,
     pub key: PublicKey,
+    /// Whether that key may sign commands.
+    pub is_admitted: bool,
     /// The last word on each link, if there has been one.
     pub states: Vec<Option<Result<(), LinkError>>>,
 }
@@ -84,7 +86,9 @@ impl Caller<'_> {
     }
 
     fn links(self) -> Links {
+        let (members, permit) = (self.cluster.membership(), self.key.permit());
         Links {
+            is_admitted: members.admits(self.key, &self.key.public(), permit.as_ref()),
             cluster: Arc::new(self.cluster.clone()),
             key: self.key.public(),
             states: vec![None; self.cluster.replicas.len()],

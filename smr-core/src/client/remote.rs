@@ -239,6 +239,11 @@ impl Remote {
         self.timeout
     }
 
+    /// Whether its key may sign commands, in the last era that it has learned of.
+    pub(crate) fn is_admitted(&self) -> bool {
+        self.shared.links.borrow().is_admitted
+    }
+
     pub(super) fn key(&self) -> PublicKey {
         self.shared.links.borrow().key
     }

@@ -70,6 +70,11 @@ impl ClientKey {
         })
     }
 
+    /// This key with `permit`, which may be a follower's.
+    pub(super) fn showing(self, permit: Option<Signature>) -> ClientKey {
+        ClientKey { permit, ..self }
+    }
+
     /// The authority's signature on this key.
     #[doc(hidden)]
     pub fn permit(&self) -> Option<Signature> {

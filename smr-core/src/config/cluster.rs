@@ -1,6 +1,7 @@
 //! `cluster.toml`: the public facts that replicas and clients share.
 
 use std::{
+    cmp::Ordering,
     collections::{BTreeMap, BTreeSet},
     path::Path,
 };
@@ -240,6 +241,15 @@ impl ClusterConfig {
         }
         cluster.chain = Some(chain).filter(|chain| chain.activations().len() > 0);
         cluster
+    }
+
+    /// The cluster as it was in `era`, if this copy knows of that.
+    pub fn in_era(&self, era: Era) -> Option<ClusterConfig> {
+        match era.cmp(&self.era()) {
+            Ordering::Less => Some(self.with_chain(self.chain().up_to(era))),
+            Ordering::Equal => Some(self.clone()),
+            Ordering::Greater => None,
+        }
     }
 
     /// The cluster with `hosts` in its voters' places, for a client that asks those.

@@ -28,7 +28,7 @@ use super::{
     shelf::Shelf,
     value::{Bind, Hex, Secret, Setting, Time, duration},
 };
-use crate::{Era, OnDivergence, OnLoss, Tuning};
+use crate::{Era, OnDivergence, OnLoss, Role, Tuning};
 
 /// All that one replica needs to start. `Debug` shows no secret.
 #[derive(Clone, Debug)]
@@ -226,6 +226,45 @@ impl ReplicaConfig {
             key,
             ..self.clone()
         }
+    }
+
+    /// This configuration as of an earlier `era`, with the key that it had then if its file still
+    /// holds that.
+    pub(crate) fn in_era(&self, era: Era) -> Option<ReplicaConfig> {
+        let cluster = self.cluster.in_era(era)?;
+        let charter = cluster.membership().charter;
+        let written = self.source.table().ok().and_then(|mut table| {
+            let secret = table.get_mut().remove("secret_key")?;
+            let Secret(secret) = self.source.parse_value(secret).ok()?;
+            Some(ClientKey::from_secret(secret))
+        });
+        let mut keys = [self.key.clone()].into_iter().chain(written.clone());
+        let seat = keys.find_map(|key| Some((charter.seat_of(&key.public())?, key)));
+        let after_last = ReplicaId::new(cluster.replicas.len() as u8);
+        let (replica, key) = seat.unwrap_or((after_last, written.unwrap_or(self.key.clone())));
+        Some(ReplicaConfig {
+            replica,
+            cluster,
+            key,
+            ..self.clone()
+        })
+    }
+
+    /// Its part in the last era of its cluster.
+    pub fn role(&self) -> Role {
+        let revoked = || self.cluster.revoked().contains(&self.key.public());
+        match self.cluster.quorum().contains(self.replica) {
+            true => Role::Voter,
+            false if self.permit.is_some() && !revoked() => Role::Follower,
+            false => Role::Retired,
+        }
+    }
+
+    /// The key with which its operator asks the cluster. A follower's permit lets that in, though
+    /// it may sign no command.
+    pub(crate) fn calling_key(&self) -> ClientKey {
+        let permit = self.permit.as_ref().filter(|_| self.role() != Role::Voter);
+        self.key.clone().showing(permit.map(|it| it.signature))
     }
 
     /// Its secrets.

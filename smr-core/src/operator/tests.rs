@@ -24,10 +24,16 @@ async fn an_embedded_replica_takes_each_decision_once() {
     let replica = cluster.replica(0).unwrap();
     let pending = eventually(cluster.replica(0).unwrap(), |status| status.pending_loss).await;
     assert!(replica.accept_loss(&pending).await);
-    let loss = eventually(cluster.replica(0).unwrap(), |mut status| status.losses.pop()).await;
+    let loss = eventually(cluster.replica(0).unwrap(), |mut status| {
+        status.losses.pop()
+    })
+    .await;
     assert!(!replica.accept_loss(&pending).await);
     assert!(replica.acknowledge_loss(&loss).await);
-    eventually(cluster.replica(0).unwrap(), |status| status.losses.is_empty().then_some(())).await;
+    eventually(cluster.replica(0).unwrap(), |status| {
+        status.losses.is_empty().then_some(())
+    })
+    .await;
     assert!(!replica.acknowledge_loss(&loss).await);
 }
 

@@ -5,13 +5,12 @@ use std::{future::ready, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::time::timeout;
 
 use crate::{
-    Client, ClientKey, LocalCluster, Replica, ReplicaId, Rules, Tuning,
-    backup,
+    Client, ClientKey, LocalCluster, Replica, ReplicaId, Rules, Tuning, backup,
     config::dealer::{Deal, Place},
     conformance::tests::disk::Ram,
     disk::{self, Disk},
-    testing::{DEADLINE, Sum},
     link::STATUS_SERVICE,
+    testing::{DEADLINE, Sum},
     transport::{Key, Network},
 };
 

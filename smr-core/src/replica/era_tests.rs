@@ -84,7 +84,10 @@ impl Rig {
 
     /// Sets the folder `follower` up, and gives its key.
     fn admit_follower(&self) -> ClientKey {
-        let (key, home) = (ClientKey::generate().unwrap(), self.dir.path().join("follower"));
+        let (key, home) = (
+            ClientKey::generate().unwrap(),
+            self.dir.path().join("follower"),
+        );
         let config = format!(
             "version = 2\nsecret_key = \"{}\"\nlisten.peers = \"127.0.0.1:5\"",
             hex::encode(key.secret())
@@ -99,7 +102,10 @@ impl Rig {
 }
 
 async fn is_well(replica: &Replica<Sum>, era: Era) {
-    eventually(replica, |it| ((it.era, it.health) == (era, Health::Ok)).then_some(())).await;
+    eventually(replica, |it| {
+        ((it.era, it.health) == (era, Health::Ok)).then_some(())
+    })
+    .await;
 }
 
 fn copy_folder(from: &Path, to: &Path) {
@@ -126,7 +132,8 @@ async fn commands_and_notifications_go_on_across_changes_with_no_gap_and_no_repe
     };
     let change = async {
         for sessions in [100, 200, 300] {
-            rig.change(|charter| charter.rules.sessions = sessions).await;
+            rig.change(|charter| charter.rules.sessions = sessions)
+                .await;
         }
     };
     tokio::join!(count, change);
@@ -147,15 +154,25 @@ async fn a_follower_keeps_up_across_changes_until_its_key_is_revoked() {
     is_well(&follower, Era(1)).await;
     rig.change(|charter| charter.rules.sessions = 200).await;
     client.submit(2).await.unwrap();
-    let slot = rig.replicas.iter().map(|it| it.monitor().status().applied_slot).max();
-    eventually(&follower, |it| (Some(it.applied_slot) >= slot).then_some(())).await;
+    let slot = rig
+        .replicas
+        .iter()
+        .map(|it| it.monitor().status().applied_slot)
+        .max();
+    eventually(&follower, |it| {
+        (Some(it.applied_slot) >= slot).then_some(())
+    })
+    .await;
     assert_eq!(follower.inspector().read(|sum| sum.0).await, Some(7));
     let status = follower.monitor().status();
     assert_eq!((status.role, status.counters.repairs), (Role::Follower, 0));
-    let seen = eventually(&rig.replicas[0], |it| it.followers.into_iter().find(|it| it.in_step));
+    let seen = eventually(&rig.replicas[0], |it| {
+        it.followers.into_iter().find(|it| it.in_step)
+    });
     assert_eq!(seen.await.name, "follower");
 
-    rig.change(|charter| _ = charter.revoked.insert(key.public())).await;
+    rig.change(|charter| _ = charter.revoked.insert(key.public()))
+        .await;
     eventually(&follower, |it| (it.health == Health::Retired).then_some(())).await;
     assert_eq!(rig.replicas[0].monitor().status().followers, []);
     // It still learns where the cluster goes.
@@ -176,7 +193,8 @@ async fn a_revocation_outlasts_a_rollback_of_every_data_folder() {
         let replica = rig.run(home).await;
         rig.replicas.push(replica);
     }
-    rig.change(|charter| _ = charter.revoked.insert(revoked.key())).await;
+    rig.change(|charter| _ = charter.revoked.insert(revoked.key()))
+        .await;
     rig.replicas.clear();
     for (home, path) in homes.iter().zip(&paths) {
         fs::remove_dir_all(path.join("data")).unwrap();
@@ -197,7 +215,8 @@ async fn a_voter_that_slept_through_two_changes_votes_at_once_and_needs_no_repai
     client.submit(1).await.unwrap();
     rig.replicas.pop().unwrap().shutdown().await;
     for sessions in [100, 200] {
-        rig.change(|charter| charter.rules.sessions = sessions).await;
+        rig.change(|charter| charter.rules.sessions = sessions)
+            .await;
     }
     rig.replicas.pop().unwrap().shutdown().await;
     let late = rig.run("replica-3").await;
@@ -209,7 +228,8 @@ async fn a_voter_that_slept_through_two_changes_votes_at_once_and_needs_no_repai
 async fn the_loser_of_two_siblings_is_told_and_a_saved_file_has_the_winner() {
     let rig = Rig::start().await;
     let first = &rig.deal.cluster;
-    let [one, other] = [100, 200].map(|it| rig.amendment(first, |charter| charter.rules.sessions = it));
+    let [one, other] =
+        [100, 200].map(|it| rig.amendment(first, |charter| charter.rules.sessions = it));
     let (left, right) = (rig.administrator(), rig.administrator());
     let (winner, lost) = match tokio::join!(left.amend(&one), right.amend(&other)) {
         (Ok(Ok(())), Ok(Err(lost))) => (one, lost),
@@ -220,14 +240,31 @@ async fn the_loser_of_two_siblings_is_told_and_a_saved_file_has_the_winner() {
     assert!([sibling, Objection::WrongParent].contains(&lost));
     assert_eq!(left.amend(&winner).await, Ok(Ok(())));
 
-    let (cluster, path) = (left.after(Era(0)).await.unwrap(), rig.dir.path().join("cluster.toml"));
+    let (cluster, path) = (
+        left.after(Era(0)).await.unwrap(),
+        rig.dir.path().join("cluster.toml"),
+    );
     let own_words = fs::read_to_string(&path).unwrap() + "# Ours.\n[rules]\n";
     fs::write(&path, own_words).unwrap();
-    assert_eq!([(); 2].map(|()| cluster.update_file(&path)), [Ok(true), Ok(false)]);
-    let (saved, text) = (ClusterConfig::load(&path), fs::read_to_string(&path).unwrap());
+    assert_eq!(
+        [(); 2].map(|()| cluster.update_file(&path)),
+        [Ok(true), Ok(false)]
+    );
+    let (saved, text) = (
+        ClusterConfig::load(&path),
+        fs::read_to_string(&path).unwrap(),
+    );
     assert_eq!(saved.unwrap().rules, winner.charter.rules);
     assert!(text.contains("# Ours.") && text.contains("version = 2"));
-    assert_eq!(ClusterConfig::from_text(cluster.to_text()).as_ref(), Ok(&*cluster));
+    assert_eq!(
+        ClusterConfig::from_text(cluster.to_text()).as_ref(),
+        Ok(&*cluster)
+    );
     let damaged = ClusterConfig::from_text(text.replace("proof = \"01", "proof = \"02"));
-    assert!(damaged.unwrap_err().to_string().contains("the activation of era 1"));
+    assert!(
+        damaged
+            .unwrap_err()
+            .to_string()
+            .contains("the activation of era 1")
+    );
 }

@@ -43,6 +43,8 @@ pub(super) fn admit(members: Arc<Membership>, signer: Arc<dyn Signer>) -> Admit 
         if members.replicas.contains(&key)
             || members.charter.administrators.contains(&key)
             || members.admits(&*signer, &key, permit.as_ref())
+            // A follower's operator, who takes no follower's place.
+            || permit.is_some_and(|permit| members.admits_follower(&*signer, &key, &permit))
         {
             return Ok(());
         }

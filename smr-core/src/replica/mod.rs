@@ -168,6 +168,13 @@ impl<S: StateMachine> Replica<S> {
         self.started.present.borrow().cluster.clone()
     }
 
+    /// A function that gives its configuration as of the era that it is in at each call, for a
+    /// task that runs beside it. A change may give the replica another index, role or key.
+    pub fn config_reader(&self) -> impl Fn() -> Arc<ReplicaConfig> + Clone + Send + Sync + use<S> {
+        let present = self.present();
+        move || present.borrow().clone()
+    }
+
     /// Its configuration as of that era: its index, its key and its cluster.
     pub(crate) fn present(&self) -> watch::Receiver<Arc<ReplicaConfig>> {
         self.started.present.clone()

@@ -22,10 +22,9 @@ use crate::{
     ReplicaId, Round, Signature, StateMachine, codec,
     config::dealer::{Deal, Place},
     eras::KnownEras,
-    testing::DEADLINE,
     link::{self, Credentials, MAX_QUERY_BYTES, MAX_REPLY_BYTES, Up},
+    testing::DEADLINE,
 };
-
 
 /// Numbers its commands.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -290,8 +289,16 @@ async fn a_client_cannot_draw_a_refusal_in_anothers_name() {
     replica.tamper(watch).await;
 
     let (instance, permit) = (0, deal.client.permit());
-    let credentials = Credentials { instance, permit, follower: None }.encode();
-    let (role, (known, _)) = (Role::Guest { credentials }, KnownEras::new(deal.cluster.chain()));
+    let credentials = Credentials {
+        instance,
+        permit,
+        follower: None,
+    }
+    .encode();
+    let (role, (known, _)) = (
+        Role::Guest { credentials },
+        KnownEras::new(deal.cluster.chain()),
+    );
     let config = link::config(&deal.cluster, &join(sender), role, known);
     let mut endpoint = Endpoint::new(config);
     while !endpoint.receive().await.contains(&Event::Up(0)) {}

@@ -65,7 +65,11 @@ async fn listening(world: &World, party: usize, history: Arc<Numbers>) -> Node {
 
 /// Why a guest that expects party 0 at that address gets no link.
 async fn refusal(world: &World, cluster: Cluster, history: Arc<Numbers>) -> LinkError {
-    let member = Member::new(world.parties[0].0, &world.addresses[0], world.parties[7].1.clone());
+    let member = Member::new(
+        world.parties[0].0,
+        &world.addresses[0],
+        world.parties[7].1.clone(),
+    );
     let credentials = Bytes::new();
     let mut config = Config::new(cluster, vec![member], Role::Guest { credentials });
     config.history = history;
@@ -78,8 +82,13 @@ async fn refusal(world: &World, cluster: Cluster, history: Arc<Numbers>) -> Link
 
 #[tokio::test]
 async fn whichever_end_is_ahead_tells_the_other_everything_whatever_key_it_holds() {
-    for (party, (callers, replicas)) in [0, 1].into_iter().flat_map(|p| [(p, (0, 5)), (p, (5, 2))]) {
-        let (world, caller, replica) = (World::tls(1), Numbers::up_to(callers), Numbers::up_to(replicas));
+    for (party, (callers, replicas)) in [0, 1].into_iter().flat_map(|p| [(p, (0, 5)), (p, (5, 2))])
+    {
+        let (world, caller, replica) = (
+            World::tls(1),
+            Numbers::up_to(callers),
+            Numbers::up_to(replicas),
+        );
         let _node = listening(&world, party, replica.clone()).await;
         let why = refusal(&world, in_era(&world, &caller), caller.clone()).await;
         let expected = format!("it is in era {replicas}, and this end in era {callers}");
@@ -94,7 +103,10 @@ async fn another_charter_of_the_same_era_is_a_fork() {
     let _node = listening(&world, 0, history.clone()).await;
     let sibling = Cluster::new([1; 32], "kv", [3; 32]).in_era(2);
     let why = refusal(&world, sibling, history).await;
-    assert!(matches!(&why, LinkError::Refused(why) if why.contains("forked")), "{why}");
+    assert!(
+        matches!(&why, LinkError::Refused(why) if why.contains("forked")),
+        "{why}"
+    );
 }
 
 #[tokio::test]
@@ -114,8 +126,13 @@ async fn a_visit_names_who_is_there_but_not_a_replica_of_another_cluster() {
     let _node = listening(&world, 3, history.clone()).await;
     let (transport, address) = (&*world.parties[7].1, &world.addresses[0]);
     let visited = visit(transport, address, &world.cluster, history.clone()).await;
-    assert_eq!(visited.map(|it| (it.key, it.era)), Ok((world.parties[3].0, 0)));
+    assert_eq!(
+        visited.map(|it| (it.key, it.era)),
+        Ok((world.parties[3].0, 0))
+    );
     let other = Cluster::new([9; 32], "kv", [2; 32]);
-    let refused = visit(transport, address, &other, history).await.unwrap_err();
+    let refused = visit(transport, address, &other, history)
+        .await
+        .unwrap_err();
     assert!(refused.to_string().contains("different clusters"));
 }

@@ -9,7 +9,11 @@ async fn raw_guest(world: &World, party: usize, member: &mut Node) -> (Guest, Bo
         .dial(&world.addresses[0])
         .await
         .unwrap();
-    let greeter = hello::Greeter::new(world.cluster.clone(), history::none(), Some("permit".into()));
+    let greeter = hello::Greeter::new(
+        world.cluster.clone(),
+        history::none(),
+        Some("permit".into()),
+    );
     hello::send(&mut stream, &greeter.hello()).await.unwrap();
     hello::receive(&mut stream).await.unwrap();
     let joined = member.until(|event| match event {

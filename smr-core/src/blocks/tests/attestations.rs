@@ -64,7 +64,7 @@ impl Panel {
             Command::Attested(height.map(Height), self.1.clone()),
             &context(0, 0),
         ) {
-            Output::Attested(attested) => attested,
+            Output::Attested(backed) => backed.map(|it| Attested::new(it, None)),
             other => panic!("{other:?}"),
         }
     }

@@ -176,10 +176,7 @@ fn corrupt(cluster: &Cluster, index: usize, lie: Lie) {
         cluster.replica(index).unwrap(),
         cluster.config(index).unwrap(),
     );
-    let (honest, key) = (
-        Arc::new(Service::new(replica, config)),
-        config.key().clone(),
-    );
+    let (honest, key) = (Arc::new(Service::new(replica)), config.key().clone());
     replica.serve_reserved(SERVICE, move |_, request| {
         let (honest, key) = (honest.clone(), key.clone());
         async move {

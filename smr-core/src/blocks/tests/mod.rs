@@ -76,5 +76,5 @@ fn certify(chain: &Chain<Picky>, deal: &Deal, epoch: u64, signers: &[usize]) -> 
     let shares = configs
         .map(|config| (config.replica, config.key().sign(&claim.digest())))
         .collect();
-    fetch::open(&Arc::new(Seal { claim, shares }), &stored).unwrap()
+    fetch::open(&Arc::new(Seal { claim, shares }), &None, &stored).unwrap()
 }

@@ -24,7 +24,7 @@ impl Access {
         let (client, replica) = (self.dir.join("client.key"), self.dir.join("config.toml"));
         if self.key.is_none() && !client.exists() && replica.exists() {
             let config = ReplicaConfig::load(replica)?;
-            return Ok((config.cluster.clone(), config.key().clone()));
+            return Ok((config.cluster.clone(), config.calling_key()));
         }
         let cluster = load_cluster(&self.dir)?;
         Ok((

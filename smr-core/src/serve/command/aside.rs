@@ -4,8 +4,9 @@ use std::{path::PathBuf, sync::Arc};
 
 use bytesize::ByteSize;
 use smr_engine::{
+    era::folder_of,
     salvage::{Base, Reach, Salvager, Source},
-    store::Folder,
+    store::{Disk, Folder, Store, aside_origin},
 };
 
 use super::{
@@ -14,7 +15,7 @@ use super::{
     say,
     text::{date, plain, program, quoted},
 };
-use crate::{Failure, ReplicaConfig, ReplicaId, Round, backup};
+use crate::{Era, Failure, ReplicaConfig, Round, backup};
 
 /// List what a replica has set aside, or turn it into a backup
 ///
@@ -25,7 +26,8 @@ use crate::{Failure, ReplicaConfig, ReplicaId, Round, backup};
 #[command(after_help = "Examples:
   smr aside --config /var/lib/smr/config.toml
   smr aside --config /var/lib/smr/config.toml --set 2 --out rescued.smr
-  smr aside --config /var/lib/smr/config.toml --live --out rescued.smr")]
+  smr aside --config /var/lib/smr/config.toml --live --out rescued.smr
+  smr aside --config /var/lib/smr/config.toml --era 1")]
 pub struct Aside {
     /// The replica's config.toml
     #[arg(long, value_name = "FILE")]
@@ -36,6 +38,9 @@ pub struct Aside {
     /// Export the files that the replica uses. It must be stopped
     #[arg(long, group = "source", requires = "out")]
     live: bool,
+    /// Read the files of this era [default: the last that the replica took part in]
+    #[arg(long, value_name = "N")]
+    era: Option<u64>,
     /// The backup to write
     #[arg(long, value_name = "FILE", requires = "source")]
     out: Option<PathBuf>,
@@ -52,8 +57,11 @@ impl Aside {
         if self.live {
             folder.lock()?;
         }
+        let folder: Arc<dyn Disk> = Arc::new(folder);
+        let stored = stored_eras(&config, &folder)?;
+        let config = self.choose(config, &stored)?;
         let salvager = Salvager {
-            disk: Arc::new(folder),
+            disk: folder_of(&folder, &config.cluster.membership().charter),
             me: config.replica,
             members: Arc::new(config.cluster.membership()),
             signer: Arc::new(config.key().clone()),
@@ -61,7 +69,15 @@ impl Aside {
             app: machines.of_replica(&config)?,
         };
         let Some(out) = &self.out else {
-            return self.list(&config, &salvager);
+            self.list(&config, &salvager)?;
+            let others = stored.iter().filter(|era| **era != config.cluster.era());
+            if let Some(others) = numbers(others) {
+                let era = config.cluster.era();
+                say(format!(
+                    "That is era {era}. Other eras have files here too: {others}; see --era."
+                ))?;
+            }
+            return Ok(());
         };
         crate::backup::expect_new(out)?;
         let source = self.set.map_or(Source::Live, Source::Set);
@@ -74,6 +90,22 @@ impl Aside {
             "Wrote {}: {content}.\nIt holds {origin}.{caveats}",
             out.display()
         ))?)
+    }
+
+    /// The configuration as of the era to read, among those that are `stored`.
+    fn choose(&self, config: ReplicaConfig, stored: &[Era]) -> Result<ReplicaConfig, Failure> {
+        let data = config.data.display();
+        let era = match self.era.map(Era) {
+            Some(era) if !stored.contains(&era) => {
+                let stored = numbers(stored.iter()).unwrap_or("none".into());
+                return Err(
+                    format!("{data} has no files of era {era}; its eras are: {stored}").into(),
+                );
+            }
+            Some(era) => era,
+            None => stored.last().copied().unwrap_or(config.cluster.era()),
+        };
+        Ok(config.in_era(era).unwrap_or(config))
     }
 
     fn list(&self, config: &ReplicaConfig, salvager: &Salvager) -> Result<(), Failure> {
@@ -99,16 +131,39 @@ impl Aside {
         Ok(say(match sets.is_empty() {
             true => format!("Nothing is set aside in {}.", config.data.display()),
             false => format!(
-                "To turn a set into a backup:\n  {} aside --config {} --set N --out FILE",
+                "To turn a set into a backup:\n  {} aside --config {}{} --set N --out FILE",
                 program(),
-                quoted(&self.config)
+                quoted(&self.config),
+                String::from_iter(self.era.map(|era| format!(" --era {era}")))
             ),
         })?)
     }
 }
 
+/// The eras in which the replica took part, and of which it has a log or a set, oldest first.
+fn stored_eras(config: &ReplicaConfig, folder: &Arc<dyn Disk>) -> Result<Vec<Era>, Failure> {
+    let mut eras = Vec::new();
+    for members in config.cluster.chain().eras() {
+        let (era, disk) = (members.charter.era, folder_of(folder, &members.charter));
+        let has_sets = disk.list()?.iter().any(|name| aside_origin(name).is_some());
+        let store = Store::new(disk, members.era, config.replica, config.key());
+        // A retired replica opens each era too, and never has a state of it.
+        let has_state = || Ok::<_, Failure>(era == Era(0) || !store.snapshots()?.is_empty());
+        if has_sets || (store.has_log()? && has_state()?) {
+            eras.push(era);
+        }
+    }
+    Ok(eras)
+}
+
+fn numbers<'a>(eras: impl Iterator<Item = &'a Era>) -> Option<String> {
+    let numbers = Vec::from_iter(eras.map(Era::to_string));
+    (!numbers.is_empty()).then(|| numbers.join(", "))
+}
+
 fn explain(reach: &Reach, config: &ReplicaConfig) -> String {
-    let slot = |round: Round| round.slot(ReplicaId::default(), config.cluster.quorum());
+    let members = config.cluster.membership();
+    let slot = |round: Round| members.first_slot(round);
     let base = match reach.base {
         Base::First => "the first state".into(),
         Base::Certified(round) => format!("a certified snapshot at slot {}", slot(round)),

@@ -1,16 +1,19 @@
 //! `backup`, `verify` and `restore`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{cell::RefCell, path::PathBuf, time::Duration};
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use tokio::time::timeout;
+use smr_engine::Application;
 
 use super::{Access, Layout, Machines, say, stop_signal};
 use crate::{
-    ClusterConfig, Failure, Remote,
-    backup::{self, Archive, Header, Voucher, expect_new},
+    ClusterConfig, Era, Failure, Remote,
+    backup::{self, Archive, Header, Options, Progress, Voucher, expect_new},
+    config::Card,
 };
+
+const CLOSED: &str = "\nIts era had closed, so it lacks any write that a later era acknowledged.";
 
 /// Write the running cluster's state to one certified file
 ///
@@ -19,6 +22,7 @@ use crate::{
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr backup --dir prod --out monday.smr
+  smr backup --dir prod --out monday.smr --from archive/card.toml
   smr verify monday.smr")]
 pub struct Backup {
     #[command(flatten)]
@@ -29,6 +33,13 @@ pub struct Backup {
     /// How long the cluster may take to certify its state
     #[arg(long, value_name = "TIME", default_value = "10m")]
     timeout: humantime::Duration,
+    /// Download the state from the follower that has this card. The voters only certify it
+    #[arg(long, value_name = "CARD")]
+    from: Option<PathBuf>,
+    /// Take the state of an era that has closed, as when its hand-over is stuck. It lacks what the
+    /// next era has done
+    #[arg(long)]
+    closed: bool,
 }
 
 impl Backup {
@@ -37,26 +48,33 @@ impl Backup {
         let out = self.out.display();
         expect_new(&self.out)?;
         let (remote, stop) = (Remote::new(&cluster, &key)?, stop_signal()?);
-        let take = async {
-            let waiting = ProgressBar::new_spinner().with_message("waiting for a checkpoint");
-            waiting.enable_steady_tick(Duration::from_millis(100));
-            let header = timeout(*self.timeout, backup::certify(&cluster, &remote)).await;
-            waiting.finish_and_clear();
-            let late = format!(
-                "no checkpoint within {}; see `status`, or raise --timeout",
-                self.timeout
-            );
-            let header = header.or(Err(late))??;
-            let bar = bar("fetching", header.manifest.bytes);
-            backup::download(&remote, &header, &self.out, |bytes| bar.inc(bytes)).await?;
-            Ok::<_, Failure>(header)
+        let holder = |card| {
+            Ok::<_, Failure>(Remote::among(
+                &cluster,
+                &key,
+                &[Card::load(card)?.member()],
+            )?)
+        };
+        let options = Options {
+            holder: self.from.as_ref().map(holder).transpose()?,
+            closed: self.closed,
+            timeout: *self.timeout,
+        };
+        let shown = RefCell::new(ProgressBar::hidden());
+        let show = |progress| match progress {
+            Progress::Certifying => drop(shown.replace(spinner("waiting for a checkpoint"))),
+            Progress::Fetching(bytes) => drop(shown.replace(bar("fetching", bytes))),
+            Progress::Fetched(bytes) => shown.borrow().inc(bytes),
         };
         // Catching the signal lets the unfinished file be removed.
         let header = tokio::select! {
-            header = take => header?,
+            header = backup::write(&remote, &options, &self.out, show) => header?,
             () = stop => return Err("interrupted; nothing was written".into()),
         };
-        Ok(say(format!("Wrote {out}: {}.", describe(&header)))?)
+        drop(shown);
+        let is_closed = self.closed && Archive::open(&self.out, None)?.tenure()?.closing.is_some();
+        let caveat = if is_closed { CLOSED } else { "" };
+        Ok(say(format!("Wrote {out}: {}.{caveat}", describe(&header)))?)
     }
 }
 
@@ -69,13 +87,28 @@ struct Source {
     /// The cluster.toml whose replicas must have signed it [default: the copy in the backup]
     #[arg(long, value_name = "FILE")]
     cluster: Option<PathBuf>,
+    /// Refuse a backup that an earlier era signed, as when that era's keys may have leaked
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    min_era: u64,
+}
+
+struct Verified {
+    archive: Archive,
+    /// The state machine that read its state.
+    reader: Option<Application>,
+    /// A line for each thing that the checks leave open.
+    caveats: String,
 }
 
 impl Source {
-    /// The backup, and a line for each thing that its checks leave open.
-    fn verified(&self, machines: &dyn Machines) -> Result<(Archive, String), Failure> {
+    fn verified(&self, machines: &dyn Machines) -> Result<Verified, Failure> {
         let trusted = self.cluster.as_ref().map(ClusterConfig::load).transpose()?;
         let archive = Archive::open(&self.file, trusted)?;
+        let (era, latest) = (archive.header.cluster.era(), archive.latest.era());
+        if era < Era(self.min_era) {
+            let (file, least) = (self.file.display(), self.min_era);
+            return Err(format!("{file} was signed in era {era}, and --min-era is {least}").into());
+        }
         let bar = bar("verifying", archive.header.manifest.bytes);
         archive.read(|_, chunk| {
             bar.inc(chunk.len() as u64);
@@ -84,10 +117,11 @@ impl Source {
         drop(bar);
         let (app, mut caveats) = (&archive.header.cluster.app, caveats(&archive.header));
         let reader = machines.reader(app);
-        match reader.map_err(|cause| format!("{}: {cause}", self.file.display()))? {
+        let reader = reader.map_err(|cause| format!("{}: {cause}", self.file.display()))?;
+        match &reader {
             Some(reader) => {
                 let bar = self::bar("decoding", archive.header.manifest.bytes);
-                archive.decode(&reader, &|bytes| bar.inc(bytes))?;
+                archive.decode(reader, &|bytes| bar.inc(bytes))?;
             }
             None => {
                 caveats += &format!(
@@ -96,7 +130,20 @@ impl Source {
                 );
             }
         }
-        Ok((archive, caveats))
+        if era < latest {
+            caveats += &format!(
+                "\nThe cluster has since reached era {latest}. The backup is only as trustworthy as \
+                 the keys of era {era} still are."
+            );
+        }
+        if archive.tenure().is_ok_and(|it| it.closing.is_some()) {
+            caveats += CLOSED;
+        }
+        Ok(Verified {
+            archive,
+            reader,
+            caveats,
+        })
     }
 }
 
@@ -104,7 +151,8 @@ impl Source {
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr verify monday.smr
-  smr verify monday.smr --cluster prod/cluster.toml")]
+  smr verify monday.smr --cluster prod/cluster.toml
+  smr verify monday.smr --cluster prod/cluster.toml --min-era 3")]
 pub struct Verify {
     #[command(flatten)]
     source: Source,
@@ -112,7 +160,9 @@ pub struct Verify {
 
 impl Verify {
     pub(super) fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
-        let (archive, caveats) = self.source.verified(machines)?;
+        let Verified {
+            archive, caveats, ..
+        } = self.source.verified(machines)?;
         let (file, content) = (self.source.file.display(), describe(&archive.header));
         Ok(say(format!("{file} is whole: {content}.{caveats}"))?)
     }
@@ -146,7 +196,11 @@ impl Restore {
             let dir = layout.dir.display();
             return Err(format!("{dir} is not empty; restore into a new folder").into());
         }
-        let (archive, caveats) = self.source.verified(machines)?;
+        let Verified {
+            archive,
+            reader,
+            caveats,
+        } = self.source.verified(machines)?;
         let Header {
             cluster, manifest, ..
         } = &archive.header;
@@ -161,7 +215,12 @@ impl Restore {
         layout.replicas = Some(n);
         let mut deal = layout.deal(&cluster.app, cluster.replicas_as_clients)?;
         let bar = bar("restoring", manifest.bytes * n as u64);
-        backup::restore(&archive, &mut deal, &layout.dir, |bytes| bar.inc(bytes))?;
+        backup::restore(
+            (&archive, reader.as_ref()),
+            &mut deal,
+            &layout.dir,
+            |bytes| bar.inc(bytes),
+        )?;
         drop(bar);
         say(format!("Restored {}.{caveats}", describe(&archive.header)))?;
         layout.announce(&deal)
@@ -173,27 +232,30 @@ pub(super) fn describe(header: &Header) -> String {
     let signers = match &header.voucher {
         Voucher::Certificate(it) => it.signatures.len().to_string(),
         Voucher::Replica(it) => format!("replica {} alone,", it.replica),
+        Voucher::Follower(..) => "one follower alone, and none".into(),
     };
     format!(
-        "{} of {:?} at slot {} of epoch {}, signed by {signers} of the {} replicas of cluster {:?}",
+        "{} of {:?} at slot {} of epoch {}, signed by {signers} of the {} replicas of cluster {:?} in era {}",
         ByteSize(header.manifest.bytes),
         cluster.app,
         header.slot(),
         header.voucher.checkpoint().epoch,
         cluster.replicas.len(),
         cluster.id,
+        cluster.era(),
     )
 }
 
 /// A line for each way in which a backup is weaker than a certified one.
 pub(super) fn caveats(header: &Header) -> String {
-    let Voucher::Replica(attestation) = &header.voucher else {
-        return String::new();
+    let (attestation, who) = match &header.voucher {
+        Voucher::Certificate(_) => return String::new(),
+        Voucher::Replica(it) => (it, format!("replica {}", it.replica)),
+        Voucher::Follower(it, pass) => (it, format!("the follower with the key {}", pass.key)),
     };
     let mut lines = format!(
-        "\nIt is not certified: replica {} rebuilt it from its own files, and it is only as \
-         trustworthy as that replica.",
-        attestation.replica
+        "\nIt is not certified: {who} rebuilt it from its own files, and it is only as \
+         trustworthy as that replica."
     );
     if attestation.voted_rounds > 0 {
         lines += &format!(
@@ -212,4 +274,11 @@ fn bar(work: &'static str, bytes: u64) -> ProgressBar {
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_message(work)
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// The same, for a wait of unknown length.
+fn spinner(work: &'static str) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(work);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    spinner.with_finish(ProgressFinish::AndClear)
 }
