@@ -194,6 +194,58 @@ tests:
           - { labels: '{alertname="SmrWaiting",instance="b"}', value: 1 }
           - { labels: '{alertname="SmrLossUnacknowledged",instance="c"}', value: 1 }
 
+  - name: Followers and retired replicas raise no alarm, and make up no quorum
+    interval: 1m
+    input_series:
+      - { series: 'up{job="smr",instance="a"}', values: 1x60 }
+      - { series: 'up{job="smr",instance="b"}', values: 1x60 }
+      - { series: 'up{job="smr",instance="c"}', values: 1x60 }
+      - { series: 'up{job="smr",instance="d"}', values: 1x60 }
+      - { series: 'smr_voters{job="smr",instance="a"}', values: 4x60 }
+      - { series: 'smr_voters{job="smr",instance="b"}', values: 4x60 }
+      - { series: 'smr_voters{job="smr",instance="c"}', values: 4x60 }
+      - { series: 'smr_voters{job="smr",instance="d"}', values: 64x60 }
+      - { series: 'smr_health{job="smr",instance="a",state="ok"}', values: 1x60 }
+      - { series: 'smr_health{job="smr",instance="b",state="ok"}', values: 1x60 }
+      - { series: 'smr_health{job="smr",instance="c",state="ok"}', values: 1x39 0x20 }
+      - { series: 'smr_health{job="smr",instance="d",state="ok"}', values: 1x39 0x20 }
+      - { series: 'up{job="smr",instance="f"}', values: 1x60 }
+      - { series: 'smr_role{job="smr",instance="f",role="follower"}', values: 1x60 }
+      - { series: 'up{job="smr",instance="g"}', values: 1x19 0x40 }
+      - { series: 'smr_role{job="smr",instance="g",role="follower"}', values: 1x19 stale }
+      - { series: 'smr_health{job="smr",instance="f",state="ok"}', values: 1x60 }
+      - { series: 'smr_peer_state{job="smr",instance="f",peer="2",state="lying"}', values: 1x60 }
+      - { series: 'smr_peer_state{job="smr",instance="a",peer="2",state="lying"}', values: 1x60 }
+      - { series: 'up{job="smr",instance="r"}', values: 1x19 0x40 }
+      - { series: 'smr_role{job="smr",instance="r",role="retired"}', values: 1x19 stale }
+      - { series: 'smr_health{job="smr",instance="r",state="ok"}', values: 0x19 stale }
+    promql_expr_test:
+      - eval_time: 18m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 35m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="SmrFollowerDown",instance="g"}', value: 1 }
+      - eval_time: 43m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="SmrFollowerDown",instance="g"}', value: 1 }
+          - { labels: '{alertname="SmrCannotCommit"}', value: 1 }
+
+  - name: A fork, a long hand-over and a short one
+    interval: 1m
+    input_series:
+      - { series: 'smr_health{job="smr",instance="a",state="forked"}', values: 0 1x9 }
+      - { series: 'smr_health{job="smr",instance="b",state="handing_over"}', values: 0 1x9 }
+      - { series: 'smr_health{job="smr",instance="c",state="handing_over"}', values: 0 0 0 1 0x5 }
+    promql_expr_test:
+      - eval_time: 3m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="SmrForked",instance="a"}', value: 1 }
+          - { labels: '{alertname="SmrLongHandOver",instance="b"}', value: 1 }
+
   - name: Slow commits and syncs
     interval: 1m
     input_series:

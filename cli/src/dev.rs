@@ -10,8 +10,9 @@ use clap::ValueEnum;
 use futures_util::future::{join_all, select_all};
 use rustix::process::{Pid, Signal, kill_process};
 use smr_core::{
-    ClusterConfig, Failure, Remote, ReplicaConfig,
+    ClusterConfig, Era, Failure, Remote, ReplicaConfig,
     command::{DEFAULT_BASE_PORT, DEFAULT_DIR, Layout, LogFormat, READY, Survey, say, stop_signal},
+    config::{self, Member as Voter},
 };
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
@@ -33,6 +34,8 @@ const LAST_LINES: Duration = Duration::from_secs(2);
 ///
 /// It creates the cluster if DIR has none, and otherwise starts that one with its data. A replica
 /// that you kill stays down, so that you can watch the others go on.
+///
+/// After a change of membership it starts the present voters, each from DIR/NAME, and no follower.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr dev
@@ -59,8 +62,8 @@ impl Dev {
         let configs = self.prepare()?;
         let mut flock = Flock::default();
         let supervise = async {
-            for index in 0..configs.len() {
-                flock.spawn(index, config_path(&self.dir, index), logs)?;
+            for (index, voter) in configs[0].cluster.replicas.iter().enumerate() {
+                flock.spawn(index, config_path(&self.dir, &voter.name), logs)?;
             }
             flock.started().await?;
             let (pids, first) = (flock.pids(), &configs[0]);
@@ -97,9 +100,7 @@ impl Dev {
         }
         let cluster = ClusterConfig::load(path)?;
         Builtin::named(&cluster.app)?;
-        let configs = (0..cluster.replicas.len())
-            .map(|index| ReplicaConfig::load(config_path(&self.dir, index)))
-            .collect::<Result<Vec<_>, _>>()?;
+        let configs = self.voters(cluster.clone())?;
         self.expect("--replicas", self.replicas, configs.len())?;
         self.expect("--app", self.app.map(Builtin::name), &cluster.app)?;
         self.expect(
@@ -107,6 +108,37 @@ impl Dev {
             self.base_port,
             configs[0].listen.peers.port(),
         )?;
+        Ok(configs)
+    }
+
+    /// The configuration of each voter, in the last era that they or `cluster` know of.
+    fn voters(&self, cluster: ClusterConfig) -> Result<Vec<ReplicaConfig>, Failure> {
+        let load = |voter: &Voter| ReplicaConfig::load(config_path(&self.dir, &voter.name));
+        let loaded = Vec::from_iter(cluster.replicas.iter().map(load));
+        if let Some(ahead) = (loaded.iter().flatten()).find(|it| it.cluster.era() > cluster.era()) {
+            return self.voters(ahead.cluster.clone());
+        }
+        let check = |(voter, config): (&Voter, Result<ReplicaConfig, config::Error>)| {
+            let why = match config {
+                Ok(config) if config.key().public() == voter.key => return Ok(config),
+                Err(cause) if cluster.era() == Era(0) => return Err(Failure::from(cause)),
+                Ok(_) => "it has another key".into(),
+                Err(cause) => cause.to_string(),
+            };
+            let (name, era, dir) = (&voter.name, cluster.era(), self.dir.display());
+            Err(format!(
+                "{name} is a voter of era {era}, and {dir}/{name} is not its folder ({why}); `dev` \
+                 runs only voters that are all there, so start each with `run --config`"
+            )
+            .into())
+        };
+        let mut configs = (cluster.replicas.iter().zip(loaded))
+            .map(check)
+            .collect::<Result<Vec<_>, Failure>>()?;
+        // One that slept through a change learns of it once it runs.
+        for (replica, config) in cluster.quorum().replicas().zip(&mut configs) {
+            (config.replica, config.cluster) = (replica, cluster.clone());
+        }
         Ok(configs)
     }
 
@@ -163,15 +195,15 @@ impl Dev {
     }
 }
 
-fn config_path(dir: &Path, index: usize) -> PathBuf {
-    dir.join(format!("replica-{index}/config.toml"))
+fn config_path(dir: &Path, name: &str) -> PathBuf {
+    dir.join(name).join("config.toml")
 }
 
 /// Waits until every replica is well, or one needs an operator.
 async fn settle(config: &ReplicaConfig) -> Result<Survey, Failure> {
     let (remote, began) = (Remote::new(&config.cluster, config.key())?, Instant::now());
     loop {
-        let survey = Survey::take(&config.cluster, &remote).await;
+        let survey = Survey::take(&remote).await;
         if survey.all_ok() || survey.needs_operator().is_some() {
             return Ok(survey);
         }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use smr_core::{
-    Client, Failure,
+    Client, Era, Failure, Remote,
     command::{Access, listen, outlive_hangups, stop_signal},
 };
 
@@ -16,6 +16,9 @@ use crate::{NAME, Store, redis};
 ///
 /// A replica's own Redis port is only as honest as that replica. The proxy signs each command
 /// itself, takes an answer only from t+1 replicas, and goes on when any t are down.
+///
+/// It follows changes of membership, and adds each to DIR/cluster.toml, so that its next start needs
+/// none of the earlier voters.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr proxy --dir prod --port 6379
@@ -64,9 +67,27 @@ impl Proxy {
         let client = Client::<Store>::new(&cluster, &key)?;
         let listener = listen(address, "--port").await?;
         tracing::info!("serving the Redis protocol on {}", listener.local_addr()?);
+        let path = self.access.dir.join("cluster.toml");
+        tokio::spawn(save_eras(client.remote().clone(), cluster.era(), path));
         tokio::select! {
             result = redis::serve(listener, client, options) => Ok(result?),
             () = stop => Ok(()),
+        }
+    }
+}
+
+/// Adds each era after `known` to the file at `path`, if there is one.
+async fn save_eras(remote: Remote, mut known: Era, path: PathBuf) {
+    while let Some(cluster) = remote.after(known).await {
+        known = cluster.era();
+        tracing::info!("the cluster has entered era {known}");
+        let path = path.clone();
+        let save = move || path.exists().then(|| cluster.update_file(&path));
+        if let Ok(Some(Err(cause))) = tokio::task::spawn_blocking(save).await {
+            tracing::warn!(
+                "cannot save era {known}, so the next start needs a replica that the file names: \
+                 {cause}"
+            );
         }
     }
 }

@@ -11,12 +11,12 @@ use std::{
 
 use smr_core::{
     Failure,
-    blocks::{Block, Header, Height, Verifier},
+    blocks::{Block, Certificate, Header, Height, Verifier},
 };
 
 use super::{
     Book, Genesis,
-    export::{ExportWriter, PREAMBLE_BYTES, frame, read_frame, read_preamble},
+    export::{ExportWriter, PREAMBLE_BYTES, frame_after, read_frame, read_preamble},
 };
 
 /// How many bytes of blocks one reply takes, if more than one block fits.
@@ -28,6 +28,8 @@ pub(super) struct Archive {
     /// Where each block starts, and then where the last one ends.
     offsets: Vec<u64>,
     pub last: Option<Header>,
+    /// That block's.
+    certificate: Option<Certificate>,
     pub book: Book,
     /// It has seen every block here.
     pub verifier: Verifier,
@@ -50,6 +52,7 @@ impl Archive {
             file: options.open(folder.join("blocks"))?,
             offsets: vec![PREAMBLE_BYTES],
             last: None,
+            certificate: None,
             book: Book::new(genesis),
             verifier,
         };
@@ -127,12 +130,13 @@ impl Archive {
         self.book.execute(block)?;
         self.offsets.push(self.end() + length);
         self.last = Some(block.header);
+        self.certificate = Some(block.certificate.clone());
         Ok(())
     }
 
     /// Stores and executes the next block. After an error, the archive must be opened again.
     pub fn append(&mut self, block: &Block) -> Result<(), Failure> {
-        let (frame, end) = (frame(block)?, self.end());
+        let (frame, end) = (frame_after(self.certificate.as_ref(), block)?, self.end());
         self.verifier.push(block)?;
         self.execute(block, frame.len() as u64)?;
         // On a full disk, a torn frame could not even be set aside.

@@ -1,7 +1,7 @@
 //! When a bookkeeper hashes its balances, attests them, and gives them up.
 
 use smr_core::{
-    Digest,
+    Digest, Era,
     blocks::{Header, Height, Verdict},
 };
 
@@ -15,6 +15,7 @@ const LONGEST_TRUCE: u32 = 1024;
 /// One bookkeeper's audits. They go by ticks, which its caller times.
 #[derive(Default)]
 pub(super) struct Audit {
+    era: Era,
     /// The book's height at the last tick.
     height: Height,
     /// What was last attested, and whether that was confirmed.
@@ -47,6 +48,13 @@ impl Backoff {
 }
 
 impl Audit {
+    /// Another era has other attesters, and perhaps another key for this one, so it attests again.
+    pub fn enter(&mut self, era: Era) {
+        if std::mem::replace(&mut self.era, era) != era {
+            self.claim = None;
+        }
+    }
+
     /// Hashes the book, and gives what is to be attested now. A confirmed state that stays the
     /// same gives nothing, so an idle ledger leaves the log alone.
     pub fn tick(&mut self, book: &Book) -> Option<(Header, Digest)> {

@@ -2,6 +2,8 @@
 //!
 //! It is [`MAGIC`], the first and the last height, and then each block behind its length.
 //! Numbers are little-endian: eight bytes for a height, four for a length. No byte is spare.
+//!
+//! Each block's certificate leaves out the activations that the one before it has given.
 
 use std::{
     fs::File,
@@ -10,30 +12,52 @@ use std::{
 };
 
 use smr_core::{
-    Failure,
-    blocks::{Block, Height, Invalid, Verifier},
+    Era, Failure,
+    blocks::{Block, Certificate, Height, Invalid, Verifier},
     codec,
 };
 
 const MAGIC: &[u8; 20] = b"smr ledger blocks 1\n";
 pub(super) const PREAMBLE_BYTES: u64 = MAGIC.len() as u64 + 16;
-/// Above the largest block with its certificate.
-const MAX_FRAME_BYTES: u32 = 5 << 20;
+/// Above the largest block with its certificate, and a hundred of the largest activations.
+const MAX_FRAME_BYTES: u32 = 64 << 20;
 
 /// Writes an export.
-pub(super) struct ExportWriter<W>(W);
+pub(super) struct ExportWriter<W> {
+    out: W,
+    /// That of the last block.
+    earlier: Option<Certificate>,
+}
 
 impl<W: Write> ExportWriter<W> {
     /// Starts an export of the blocks from `first` to `last`.
     pub fn new(mut out: W, first: Height, last: Height) -> io::Result<ExportWriter<W>> {
         out.write_all(&[&MAGIC[..], &first.0.to_le_bytes(), &last.0.to_le_bytes()].concat())?;
-        Ok(ExportWriter(out))
+        Ok(ExportWriter { out, earlier: None })
     }
 
     /// Adds the next block.
     pub fn push(&mut self, block: &Block) -> io::Result<()> {
-        self.0.write_all(&frame(block)?)
+        let earlier = self.earlier.replace(block.certificate.clone());
+        self.out.write_all(&frame_after(earlier.as_ref(), block)?)
     }
+}
+
+/// The frame of `block`, in a file whose last block has the certificate `earlier`.
+pub(super) fn frame_after(earlier: Option<&Certificate>, block: &Block) -> io::Result<Vec<u8>> {
+    let Some(earlier) = earlier.filter(|it| it.era() > Era(0)) else {
+        return frame(block);
+    };
+    let mut abridged = block.clone();
+    abridged.certificate = block.certificate.abridged(earlier);
+    frame(&abridged)
+}
+
+/// Has `verifier` check a block of a file, and gives it with a certificate that stands alone.
+pub(super) fn accept(verifier: &mut Verifier, mut block: Block) -> Result<Block, Invalid> {
+    verifier.push(&block)?;
+    block.certificate = verifier.unabridged(&block.certificate);
+    Ok(block)
 }
 
 pub(super) fn frame(block: &Block) -> io::Result<Vec<u8>> {
@@ -52,8 +76,10 @@ pub(super) fn read_frame(input: &mut impl Read) -> io::Result<(Block, u64)> {
             "its length, {length} bytes, is over the limit"
         )));
     }
-    let mut bytes = vec![0; length as usize];
-    input.read_exact(&mut bytes)?;
+    let mut bytes = Vec::new();
+    if input.take(length.into()).read_to_end(&mut bytes)? < length as usize {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
     let block =
         codec::decode(&bytes).map_err(|cause| damaged(format!("it does not decode: {cause}")))?;
     Ok((block, 4 + u64::from(length)))
@@ -128,9 +154,7 @@ impl Export {
             };
         }
         let (block, _) = read_frame(&mut self.input).map_err(describe)?;
-        self.verifier
-            .push(&block)
-            .map_err(|invalid| invalid.to_string())?;
+        let block = accept(&mut self.verifier, block).map_err(|invalid| invalid.to_string())?;
         let (expected, found) = (self.next, block.header.height);
         if found != expected {
             return Err(Invalid::Gap { expected, found }.to_string());

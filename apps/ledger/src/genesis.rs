@@ -100,7 +100,7 @@ impl Genesis {
         )
     }
 
-    /// The state that each replica of a cluster of this size starts from.
+    /// The state that each replica of a cluster starts from, if its first era has this size.
     pub fn chain(&self, quorum: Quorum) -> Chain<Signed> {
         let chain = Chain::new(self.id()).retaining(self.retain.at_least, self.retain.at_most);
         // A bookkeeper that falls behind catches up from the others' archives.

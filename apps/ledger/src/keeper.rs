@@ -9,7 +9,7 @@ use std::{
 
 use serde::Deserialize;
 use smr_core::{
-    App, ClientKey, ClusterConfig, Digest, Failure, Remote, Replica, ReplicaConfig,
+    App, ClusterConfig, Digest, Era, Failure, Remote, Replica, ReplicaConfig, Role,
     blocks::{Block, Chain, Error, Height, Orderer, Verifier},
     codec,
 };
@@ -59,7 +59,8 @@ pub fn app(config: &ReplicaConfig) -> Result<App<Chain<Signed>>, Failure> {
                 .into(),
         );
     }
-    let chain = genesis.chain(config.cluster.quorum());
+    let first = config.cluster.in_era(Era(0));
+    let chain = genesis.chain(first.as_ref().unwrap_or(&config.cluster).quorum());
     let app = App::new(NAME, move || chain.clone()).section(NAME);
     Ok(app.on_start(|replica, _| drop(start(replica, genesis, verifier))))
 }
@@ -67,7 +68,8 @@ pub fn app(config: &ReplicaConfig) -> Result<App<Chain<Signed>>, Failure> {
 struct Keeper {
     orderer: Orderer<Signed>,
     remote: Remote,
-    key: ClientKey,
+    /// Its replica's configuration, in the present era.
+    config: Box<dyn Fn() -> Arc<ReplicaConfig> + Send + Sync>,
     genesis: Genesis,
     id: Digest,
     verifier: Verifier,
@@ -81,7 +83,7 @@ fn start(replica: &Replica<Chain<Signed>>, genesis: Genesis, verifier: Verifier)
     let keeper = Arc::new(Keeper {
         orderer: Orderer::new(replica.client(), &config.cluster),
         remote: replica.client().remote().clone(),
-        key: config.key().clone(),
+        config: Box::new(replica.config_reader()),
         id: genesis.id(),
         genesis,
         verifier,
@@ -143,11 +145,12 @@ impl Keeper {
     /// Attests the balances, until the other bookkeepers dispute them.
     async fn audit(&self, audit: &mut Audit) -> Result<(), Failure> {
         loop {
-            let began = Instant::now();
+            let (began, config) = (Instant::now(), (self.config)());
+            audit.enter(config.cluster.era());
             let claim = block_in_place(|| self.read(|archive| audit.tick(&archive.book)))?;
             let pause = AUDIT.max(began.elapsed() * AUDIT_SHARE);
-            if let Some((last, state)) = claim {
-                match self.orderer.attest(&self.key, &last, state).await {
+            if let Some((last, state)) = claim.filter(|_| config.role() == Role::Voter) {
+                match self.orderer.attest(config.key(), &last, state).await {
                     Ok(verdict) if audit.hear(verdict) => {
                         tracing::error!(
                             "the other bookkeepers dispute the balances after block {}; executing the archive again",
@@ -161,6 +164,10 @@ impl Keeper {
             }
             sleep(pause).await;
         }
+    }
+
+    fn role(&self) -> Role {
+        (self.config)().role()
     }
 
     fn read<T>(&self, read: impl FnOnce(&Archive) -> T) -> Result<T, Failure> {
@@ -186,6 +193,9 @@ impl Keeper {
 
     async fn follow(&self) -> Result<Height, Failure> {
         loop {
+            while self.role() == Role::Retired {
+                sleep(RETRY).await;
+            }
             let mut blocks = match self.read(|archive| archive.last)? {
                 Some(last) => self.orderer.blocks_after(&last),
                 None => self.orderer.blocks_from(Height::FIRST),
@@ -201,7 +211,11 @@ impl Keeper {
                 Error::GivenUp { height, .. } => {
                     tracing::error!("{error}");
                     // All that the chain retains can be had again, wherever the histories part.
-                    let oldest = self.orderer.extent().await?.oldest;
+                    // A follower cannot ask the log, and takes all from the voters again.
+                    let oldest = match self.role() {
+                        Role::Voter => self.orderer.extent().await?.oldest,
+                        _ => Height::FIRST,
+                    };
                     return match oldest <= height {
                         true => Ok(Height(oldest.0.saturating_sub(1))),
                         false => Err(format!(
@@ -245,9 +259,13 @@ impl Keeper {
             }
             let (next, file) =
                 self.read(|archive| (archive.book.tip().0.next(), archive.file()))?;
-            if told != Some(next) {
+            let news = (next, (self.config)().cluster.era());
+            if told != Some(news) {
                 spawn_blocking(move || file?.sync_data()).await??;
-                told = self.orderer.keep_from(next).await.ok().map(|_| next);
+                // Only a voter's key signs commands. A follower that falls behind reads archives.
+                let is_told =
+                    self.role() != Role::Voter || self.orderer.keep_from(next).await.is_ok();
+                told = is_told.then_some(news);
             }
             sleep(SYNC).await;
         }

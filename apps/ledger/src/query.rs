@@ -1,17 +1,26 @@
 //! What wallets and bookkeepers ask a bookkeeper.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_core::{
-    Digest, Failure, Remote, ReplicaId,
+    Digest, Era, Failure, Remote, ReplicaId,
     blocks::{Block, Height, Place, Verifier},
     codec,
 };
+use tokio::time::timeout;
 
-use super::{Account, Balance, Refusal, export::read_frame};
+use super::{
+    Account, Balance, Refusal,
+    export::{accept, read_frame},
+};
 
 /// The name ends with the version of [`Query`] and [`Answer`].
 pub(super) const SERVICE: &str = "ledger.1";
+
+/// Replicas drop their links as they enter an era, and tell of it when they are called again.
+const NEW_ERA_WAIT: Duration = Duration::from_millis(500);
 
 /// A block's height and hash. Naming it makes every correct bookkeeper give the same answer.
 pub(super) type Tip = (Height, Digest);
@@ -45,17 +54,16 @@ pub(super) async fn ask(
 pub(super) struct Archives {
     remote: Remote,
     ledger: Digest,
-    /// The replicas, with the one that last served first.
-    order: Vec<ReplicaId>,
+    /// The place of the replica to ask first: the one that last served.
+    first: usize,
 }
 
 impl Archives {
     pub fn new(remote: &Remote, ledger: Digest) -> Archives {
-        let order = remote.quorum().replicas().collect();
         Archives {
             remote: remote.clone(),
             ledger,
-            order,
+            first: 0,
         }
     }
 
@@ -65,16 +73,32 @@ impl Archives {
         first: Height,
         verifier: &Verifier,
     ) -> Result<Vec<Block>, Failure> {
-        let mut failures = Vec::new();
-        for _ in 0..self.order.len() {
-            let replica = self.order[0];
-            match self.read_at(replica, first, verifier.clone()).await {
-                Ok(blocks) => return Ok(blocks),
-                Err(why) => failures.push(format!("replica {replica}: {why}")),
+        loop {
+            let (cluster, mut failures) = (self.remote.cluster(), Vec::new());
+            let (era, n) = (cluster.era(), cluster.quorum().n());
+            // Frames from the middle of an archive lack the activations that came before.
+            let verifier = match era {
+                Era(0) => verifier.clone(),
+                _ => verifier.clone().trusting(&cluster),
+            };
+            for place in (self.first..).take(n).map(|place| place % n) {
+                let replica = ReplicaId::new(place as u8);
+                match self.read_at(replica, first, verifier.clone()).await {
+                    Ok(blocks) => {
+                        self.first = place;
+                        return Ok(blocks);
+                    }
+                    Err(why) => failures.push(format!("replica {replica}: {why}")),
+                }
             }
-            self.order.rotate_left(1);
+            if !matches!(
+                timeout(NEW_ERA_WAIT, self.remote.after(era)).await,
+                Ok(Some(_))
+            ) {
+                let failures = failures.join("; ");
+                return Err(format!("no archive gives block {first} ({failures})").into());
+            }
         }
-        Err(format!("no archive gives block {first} ({})", failures.join("; ")).into())
     }
 
     async fn read_at(
@@ -90,8 +114,7 @@ impl Archives {
         let (mut frames, mut blocks) = (&frames[..], Vec::new());
         while !frames.is_empty() {
             let (block, _) = read_frame(&mut frames)?;
-            verifier.push(&block)?;
-            blocks.push(block);
+            blocks.push(accept(&mut verifier, block)?);
         }
         match blocks.first() {
             Some(block) if block.header.height == first => Ok(blocks),

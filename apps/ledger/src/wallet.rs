@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use smr_core::{
     Client, ClusterConfig, Digest, Failure, Remote,
-    blocks::{Chain, Height, Orderer, Place, Verifier},
+    blocks::{Block, Chain, Error, Height, Orderer, Place, Verifier},
 };
 use tokio::time::{Instant, sleep};
 
@@ -25,6 +25,8 @@ const PAUSE: Duration = Duration::from_millis(200);
 pub struct Wallet {
     orderer: Orderer<Signed>,
     remote: Remote,
+    /// The hosts whose archives it reads.
+    archives: Remote,
     ledger: Digest,
 }
 
@@ -37,8 +39,19 @@ impl Wallet {
     ) -> Wallet {
         Wallet {
             remote: client.remote().clone(),
+            archives: client.remote().clone(),
             orderer: Orderer::new(client, cluster),
             ledger: genesis.id(),
+        }
+    }
+
+    /// This wallet, reading blocks and archives from `followers`, which is [`Remote::among`] those.
+    #[must_use]
+    pub fn reading_from(self, followers: Remote) -> Wallet {
+        Wallet {
+            orderer: self.orderer.reading_from(followers.clone()),
+            archives: followers,
+            ..self
         }
     }
 
@@ -84,7 +97,8 @@ impl Wallet {
         }
     }
 
-    /// Writes the blocks from `first` to the present tip, whose height it returns.
+    /// Writes the blocks from `first` to the present tip, whose height it returns. The present
+    /// era signs the last, and so through its hash all the others.
     pub async fn export(
         &self,
         first: Height,
@@ -100,13 +114,19 @@ impl Wallet {
             .into());
         }
         let mut writer = ExportWriter::new(out, first, extent.tip)?;
-        let (mut archives, mut next) = (Archives::new(&self.remote, self.ledger), first);
+        let (mut archives, mut next) = (Archives::new(&self.archives, self.ledger), first);
         while next <= extent.tip {
             let blocks = archives.read(next, &verifier).await?;
             for block in blocks
                 .iter()
                 .take_while(|block| block.header.height <= extent.tip)
             {
+                let renewed =
+                    match next == extent.tip && block.certificate.era() < self.remote.era() {
+                        true => self.orderer.block(next).await.or_else(unless_dropped)?,
+                        false => None,
+                    };
+                let block = renewed.as_ref().unwrap_or(block);
                 verifier.push(block)?;
                 if next == extent.tip && block.header.hash() != extent.hash {
                     return Err(format!(
@@ -123,15 +143,19 @@ impl Wallet {
 
     /// What `t + 1` bookkeepers answer for the chain's present tip.
     async fn agreed(&self, query: impl Fn(Tip) -> Query) -> Result<Answer, Failure> {
-        let (quorum, deadline) = (self.remote.quorum(), Instant::now() + PATIENCE);
+        let deadline = Instant::now() + PATIENCE;
         loop {
             let extent = self.orderer.extent().await?;
+            let cluster = self.remote.cluster();
+            let quorum = cluster.quorum();
             let query = query((extent.tip, extent.hash));
             let ask = |id| async move { (id, ask(&self.remote, id, self.ledger, query).await) };
             let mut replies: FuturesUnordered<_> = quorum.replicas().map(ask).collect();
             let (mut answers, mut others) = (Vec::new(), Vec::new());
             while let Some((id, reply)) = replies.next().await {
                 match reply {
+                    // Answers count within one era.
+                    _ if self.remote.era() != cluster.era() => break,
                     Ok(answer)
                         if answers.iter().filter(|earlier| **earlier == answer).count()
                             >= quorum.t() =>
@@ -155,5 +179,13 @@ impl Wallet {
             }
             sleep(PAUSE).await;
         }
+    }
+}
+
+/// A busy chain may have dropped a block that was its tip a moment ago.
+fn unless_dropped(error: Error) -> Result<Option<Block>, Error> {
+    match error {
+        Error::Dropped { .. } => Ok(None),
+        error => Err(error),
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use serde::Serialize;
 use serde_json::{Value, json};
-use smr_engine::Applied;
+use smr_engine::{Applied, crypto::Membership};
 
 use crate::{Event, Path, Round, SlotResult};
 
@@ -72,6 +72,10 @@ impl Activity {
         if matches!(event, Event::Certified(_)) {
             return;
         }
+        if matches!(event, Event::Entered { .. }) {
+            // Their lanes were other voters'.
+            self.rounds.clear();
+        }
         let text = event.to_string();
         // Repeats share a line, so that a noisy peer does not push a repair off the page.
         let earlier = self.events.iter().position(|note| note.text == text);
@@ -102,14 +106,17 @@ impl Activity {
     }
 
     /// Oldest first. The second that is still running is left out.
-    pub fn view(&self) -> Value {
+    pub fn view(&self, era: &Membership) -> Value {
         let now = self.started.elapsed().as_secs();
         let idle = Second::default();
         let seconds: Vec<Value> = (now.saturating_sub(SECONDS)..now)
             .map(|at| self.seconds.iter().find(|second| second.since_start == at))
             .map(|second| second.unwrap_or(&idle).view())
             .collect();
-        json!({ "rounds": self.rounds, "seconds": seconds, "events": self.events })
+        let rounds = self.rounds.iter();
+        let rounds =
+            Vec::from_iter(rounds.map(|(round, slots)| (round, slots, era.first_slot(*round))));
+        json!({ "rounds": rounds, "seconds": seconds, "events": self.events })
     }
 }
 

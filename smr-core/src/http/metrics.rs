@@ -1,4 +1,5 @@
-//! Prometheus metrics. Labels come from fixed sets, never from a peer's or a user's text.
+//! Prometheus metrics. Labels come from fixed sets, but for hosts' names, which hold nothing that
+//! would need escaping.
 
 use std::{
     fmt,
@@ -17,9 +18,9 @@ use prometheus_client::{
     registry::Registry,
 };
 use serde::Serialize;
-use smr_engine::Applied;
+use smr_engine::{Applied, charter::is_name};
 
-use crate::{Health, Monitor, Path, PeerState, SlotResult, Status, stderr::STDERR};
+use crate::{Health, Monitor, Path, PeerState, Role, SlotResult, Status, stderr::STDERR};
 
 const PATHS: [Path; 4] = [Path::Unanimous, Path::Quorum, Path::Contested, Path::Log];
 const RESULTS: [SlotResult; 4] = [
@@ -34,7 +35,7 @@ const PEER_STATES: [PeerState; 4] = [
     PeerState::Behind,
     PeerState::Lying,
 ];
-const HEALTHS: [Health; 9] = [
+const HEALTHS: [Health; 12] = [
     Health::Ok,
     Health::NoQuorum,
     Health::Behind,
@@ -44,7 +45,11 @@ const HEALTHS: [Health; 9] = [
     Health::DiskFailed,
     Health::Halted,
     Health::Waiting,
+    Health::HandingOver,
+    Health::Retired,
+    Health::Forked,
 ];
+const ROLES: [Role; 3] = [Role::Voter, Role::Follower, Role::Retired];
 
 pub(super) struct Metrics {
     registry: Registry,
@@ -127,6 +132,7 @@ impl Collector for Current {
         numbers(&status, &mut out)?;
         states(&status, &mut out)?;
         hosts(&status, &mut out)?;
+        members(&status, &mut out)?;
         let help = "Time since the replica started, which is when its totals began.";
         out.encode_descriptor("smr_uptime_seconds", help, None, MetricType::Gauge)?
             .encode_gauge(&self.1.elapsed().as_secs_f64())
@@ -147,6 +153,9 @@ fn numbers(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
             .encode_counter::<NoLabelSet, _, u64>(&value, None)?;
     }
     for (name, help, value) in [
+        ("smr_era", "How often the cluster's charter has changed.", status.era.0),
+        ("smr_voters", "The voters of that era.", status.voters.len() as u64),
+        ("smr_followers", "The followers that the replica serves.", status.followers.len() as u64),
         ("smr_epoch", "The epoch.", status.epoch.0),
         ("smr_applied_slot", "The number of slots applied.", status.applied_slot.0),
         ("smr_checkpoint_slot", "The newest certified checkpoint.", status.checkpoint.map_or(0, |at| at.slot.0)),
@@ -221,6 +230,37 @@ fn hosts(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
         metric
             .encode_family(&[("peer", peer.replica.to_string())])?
             .encode_gauge(&i64::from(peer.duplicated))?;
+    }
+    Ok(())
+}
+
+fn members(status: &Status, out: &mut DescriptorEncoder) -> fmt::Result {
+    let name = |name: &str| String::from(if is_name(name) { name } else { "?" });
+    let help = "1 for the replica's part in its era.";
+    let mut metric = out.encode_descriptor("smr_role", help, None, MetricType::Gauge)?;
+    for role in ROLES {
+        metric
+            .encode_family(&[("role", word(role))])?
+            .encode_gauge(&i64::from(status.role == role))?;
+    }
+    let help = "1 for each voter's index and name. A change may give an index to another voter.";
+    let mut metric = out.encode_descriptor("smr_voter", help, None, MetricType::Gauge)?;
+    for (index, voter) in status.voters.iter().enumerate() {
+        metric
+            .encode_family(&[("peer", index.to_string()), ("name", name(&voter.name))])?
+            .encode_gauge(&1_i64)?;
+    }
+    let help = "How many slots each follower trails this replica by.";
+    let mut metric =
+        out.encode_descriptor("smr_follower_lag_slots", help, None, MetricType::Gauge)?;
+    for follower in &status.followers {
+        // Two may give the same name.
+        let labels = [
+            ("name", name(&follower.name)),
+            ("key", follower.key.to_string()),
+        ];
+        let lag = (status.applied_slot.0).saturating_sub(follower.applied_slot.0);
+        metric.encode_family(&labels)?.encode_gauge(&(lag as f64))?;
     }
     Ok(())
 }

@@ -18,26 +18,27 @@ use axum::{
     routing::get,
 };
 use smr_engine::Applied;
+use tokio::sync::watch;
 
 use self::{activity::Activity, metrics::Metrics};
 pub(crate) use self::{metrics::word, port::serve};
-use crate::{ClusterConfig, Event, Health, Monitor, Replica, StateMachine, replica::Observer};
+use crate::{Event, Health, Monitor, Replica, ReplicaConfig, StateMachine, replica::Observer};
 
 /// What the routes show.
 struct Watch {
     monitor: Monitor,
-    cluster: ClusterConfig,
+    present: watch::Receiver<Arc<ReplicaConfig>>,
     metrics: Metrics,
     activity: Mutex<Activity>,
 }
 
 impl Watch {
-    fn of(monitor: Monitor, cluster: ClusterConfig) -> Arc<Watch> {
+    fn of(monitor: Monitor, present: watch::Receiver<Arc<ReplicaConfig>>) -> Arc<Watch> {
         monitor.observe(Watch {
             metrics: Metrics::new(monitor.clone()),
             activity: Mutex::new(Activity::new()),
             monitor: monitor.clone(),
-            cluster,
+            present,
         })
     }
 
@@ -80,7 +81,7 @@ impl<S: StateMachine> Replica<S> {
             .route("/metrics", get(metrics))
             .route("/activity", get(activity))
             .layer(map_response(harden))
-            .with_state(Watch::of(self.monitor(), self.config().cluster.clone()))
+            .with_state(Watch::of(self.monitor(), self.present()))
     }
 }
 
@@ -131,10 +132,11 @@ async fn metrics(State(watch): State<Arc<Watch>>) -> Response {
 
 /// All that the page draws. Only the page may rely on its shape.
 async fn activity(State(watch): State<Arc<Watch>>) -> Response {
-    let addresses: Vec<_> = watch.cluster.replicas.iter().map(|m| &m.address).collect();
-    let activity = watch.activity().view();
+    let config = watch.present.borrow().clone();
+    let addresses: Vec<_> = config.cluster.replicas.iter().map(|m| &m.address).collect();
+    let activity = watch.activity().view(&config.cluster.membership());
     Json(serde_json::json!({
-        "app": watch.cluster.app,
+        "app": config.cluster.app,
         "addresses": addresses,
         "status": watch.monitor.status(),
         "activity": activity,

@@ -12,6 +12,8 @@ use crate::{Digest, Health, Loss, PendingLoss, Quorum, ReplicaId, Status};
 #[derive(Clone, Debug)]
 pub struct Assessment {
     quorum: Quorum,
+    /// The index of the one host that was asked, in place of the voters.
+    host: Option<ReplicaId>,
     replies: Vec<Result<Status, String>>,
     waits: Vec<Wait>,
 }
@@ -48,8 +50,18 @@ pub struct Account {
 impl Assessment {
     /// `replies` has one for each replica, in order.
     pub(crate) fn new(quorum: Quorum, replies: Vec<Result<Status, String>>) -> Assessment {
+        Assessment::of(quorum, None, replies)
+    }
+
+    /// The same, if only the `host` of this index was asked.
+    pub(super) fn of(
+        quorum: Quorum,
+        host: Option<ReplicaId>,
+        replies: Vec<Result<Status, String>>,
+    ) -> Assessment {
         let mut it = Assessment {
             quorum,
+            host,
             replies,
             waits: Vec::new(),
         };
@@ -70,7 +82,18 @@ impl Assessment {
     /// Each replica's status, or why it gave none.
     pub fn replies(&self) -> impl Iterator<Item = (ReplicaId, Result<&Status, &str>)> {
         let replies = self.replies.iter();
-        (self.quorum.replicas()).zip(replies.map(|reply| reply.as_ref().map_err(String::as_str)))
+        let indexes = self.quorum.replicas().map(|it| self.host.unwrap_or(it));
+        indexes.zip(replies.map(|reply| reply.as_ref().map_err(String::as_str)))
+    }
+
+    /// The size of the era that was asked.
+    pub(crate) fn quorum(&self) -> Quorum {
+        self.quorum
+    }
+
+    /// Whether it is the word of [one host](super::Operator::at), and not of the voters.
+    pub(crate) fn is_of_one_host(&self) -> bool {
+        self.host.is_some()
     }
 
     /// The plan that the whole cluster waits on: `t + 1` replicas name it, and no other has as many.
@@ -109,6 +132,7 @@ impl Assessment {
     pub(crate) fn is_unsettled(&self) -> bool {
         let busy = |status: &Status| match status.health {
             Health::Ok | Health::Halted | Health::DiskFailed => false,
+            Health::Retired | Health::Forked => false,
             _ => status.pending_loss.is_none(),
         };
         let forming = !self.can_commit() && self.unconfirmed_waits().next().is_some();

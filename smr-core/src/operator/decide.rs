@@ -1,15 +1,19 @@
 //! Signs orders, and sees them through.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use smr_engine::{Order, Ruling};
+use smr_engine::{Order, Ruling, crypto::Membership};
+use smr_transport::Tls;
 use tokio::time::{Instant, sleep};
 
 use super::Assessment;
 use crate::{
-    ClientKey, ClusterConfig, Digest, Health, Remote, ReplicaConfig, ReplicaId, Status, codec,
-    link::ORDER_SERVICE,
+    ClientKey, ClusterConfig, Digest, Era, Health, PublicKey, Remote, ReplicaConfig, ReplicaId,
+    Status, codec,
+    config::Member,
+    link::{self, ORDER_SERVICE},
+    muster,
 };
 
 pub(super) const POLL: Duration = Duration::from_millis(100);
@@ -27,10 +31,14 @@ const MAX_LOSSES: usize = 64;
 pub struct OperatorError(pub(super) String);
 
 /// Asks a cluster what it would lose, and gives it an operator's decision.
+///
+/// It goes by the last era that its client has learned of, and so do the indexes that it gives.
 #[derive(Clone, Debug)]
 pub struct Operator {
-    pub(super) cluster: ClusterConfig,
+    first: Arc<Membership>,
     remote: Remote,
+    /// The key of the one host that `remote` calls, in place of the voters.
+    host: Option<PublicKey>,
     keys: Vec<ClientKey>,
     pub(super) timeout: Duration,
 }
@@ -40,23 +48,40 @@ impl Operator {
     /// [`signing`](Self::signing).
     pub fn new(cluster: &ClusterConfig, remote: Remote) -> Operator {
         Operator {
-            cluster: cluster.clone(),
+            first: cluster.chain().first().clone(),
+            host: None,
             remote: remote.with_timeout(REPLY),
             keys: Vec::new(),
             timeout: DEFAULT_TIMEOUT,
         }
     }
 
+    /// An operator of one `host` alone, which `key` gets into: a follower, or a voter that waits
+    /// in an era which the others have left. It meets the host in whichever era that is in.
+    pub async fn at(
+        cluster: &ClusterConfig,
+        key: &ClientKey,
+        host: &Member,
+    ) -> Result<Operator, OperatorError> {
+        let failed = |cause: String| OperatorError(format!("{}: {cause}", host.name));
+        let tls = Tls::new(&key.secret()).map_err(|cause| failed(cause.to_string()))?;
+        let visit = link::visit(cluster, &tls, &host.address).await;
+        let (visited, latest) = visit.map_err(|cause| failed(cause.to_string()))?;
+        let theirs = latest.in_era(Era(visited.era)).unwrap_or(latest);
+        let remote = Remote::among(&theirs, key, std::slice::from_ref(host));
+        Ok(Operator {
+            host: Some(host.key),
+            ..Operator::new(cluster, remote.map_err(|cause| failed(cause.to_string()))?)
+        })
+    }
+
     /// Adds the cluster's authority, which decides for every replica. Any other key is refused,
-    /// but for a replica's own, which decides for that replica.
+    /// but for a replica's own, which decides for that replica. If the key is of a later era than
+    /// the client's `cluster.toml`, [`assess`](Self::assess) first.
     pub fn signing(mut self, key: ClientKey) -> Result<Operator, OperatorError> {
-        let public = key.public();
-        let is_replica = self
-            .cluster
-            .replicas
-            .iter()
-            .any(|member| member.key == public);
-        if self.cluster.authority != Some(public) && !is_replica {
+        let (public, members) = (key.public(), self.members());
+        let is_replica = members.replicas.contains(&public) || self.host == Some(public);
+        if members.authority != Some(public) && !is_replica {
             return Err(OperatorError(format!(
                 "the key {public} is neither the `authority` of cluster.toml nor a replica's, \
                  and a client's key cannot decide for a replica"
@@ -80,10 +105,33 @@ impl Operator {
 
     /// Asks all replicas at once.
     pub async fn assess(&self) -> Assessment {
-        let quorum = self.cluster.quorum();
-        let ask =
-            async |replica| (self.remote.status(replica).await).map_err(|error| error.to_string());
-        Assessment::new(quorum, join_all(quorum.replicas().map(ask)).await)
+        let (asked, replies) = muster::statuses(&self.remote).await;
+        match self.seat() {
+            None => Assessment::new(asked.quorum(), replies),
+            seat => Assessment::of(asked.quorum(), seat, replies),
+        }
+    }
+
+    /// The era that its orders bind.
+    fn members(&self) -> Arc<Membership> {
+        // With no activation, a client among other hosts knows of no voters but those.
+        let cluster = self.remote.cluster();
+        match cluster.era() {
+            Era(0) => self.first.clone(),
+            _ => cluster.chain().last().clone(),
+        }
+    }
+
+    /// The index of its one host, if it has such.
+    fn seat(&self) -> Option<ReplicaId> {
+        let (host, members) = (self.host?, self.members());
+        let after_last = ReplicaId::new(members.replicas.len() as u8);
+        Some(members.charter.seat_of(&host).unwrap_or(after_last))
+    }
+
+    /// Whether it hears one voter, and not the others.
+    pub(super) fn is_at_one_voter(&self) -> bool {
+        (self.seat()).is_some_and(|seat| self.members().quorum.contains(seat))
     }
 
     /// Lets `plan` go on at the replicas that wait on it, and no other plan, and returns how
@@ -99,7 +147,8 @@ impl Operator {
             )));
         }
         self.expect_a_key(&first)?;
-        let whole_cluster = now.cluster_wait().is_some_and(|wait| wait.plan == plan);
+        let whole_cluster =
+            self.host.is_none() && now.cluster_wait().is_some_and(|wait| wait.plan == plan);
         let (mut done_since, mut refusals) = (None, Vec::new());
         loop {
             let waiting = waiting_on(plan, &now);
@@ -159,12 +208,9 @@ impl Operator {
     }
 
     pub(super) fn key_for(&self, replica: ReplicaId) -> Option<&ClientKey> {
-        let own = self
-            .cluster
-            .replicas
-            .get(replica.index())
-            .map(|member| member.key);
-        let binds = |key: &&ClientKey| [self.cluster.authority, own].contains(&Some(key.public()));
+        let members = self.members();
+        let own = self.host.or(members.replicas.get(replica.index()).copied());
+        let binds = |key: &&ClientKey| [members.authority, own].contains(&Some(key.public()));
         self.keys.iter().find(binds)
     }
 
@@ -189,11 +235,12 @@ impl Operator {
                 ruling,
                 ticket,
                 replica,
-                &self.cluster.membership().era,
+                &self.members().era,
                 self.key_for(replica)?,
             );
             let request = codec::encode(&order).ok()?;
-            let refusal = self.remote.query(replica, ORDER_SERVICE, request).await;
+            let place = self.host.map_or(replica, |_| ReplicaId::new(0));
+            let refusal = self.remote.query(place, ORDER_SERVICE, request).await;
             Some(format!("replica {replica}: {}", refusal.err()?))
         };
         let refusals = join_all(tickets.iter().map(send)).await;

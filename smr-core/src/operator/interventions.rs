@@ -83,8 +83,12 @@ impl Operator {
         command: &StuckCommand,
         ticket: Digest,
     ) -> Result<Assessment, OperatorError> {
+        if self.is_at_one_voter() {
+            let why = "only the other voters can tell whether it is safe to skip";
+            return Err(OperatorError(format!("{command} was not skipped: {why}")));
+        }
         let now = self.assess().await;
-        if let Some(why) = now.objection(command, &ticket, self.cluster.quorum()) {
+        if let Some(why) = now.objection(command, &ticket, now.quorum()) {
             return Err(OperatorError(format!("{command} was not skipped: {why}")));
         }
         let lacks = |status: &Status| !status.skips.contains(&ticket);
@@ -96,8 +100,9 @@ impl Operator {
     /// is in force. It takes `n - t` replicas with that build. The others halt at the switch,
     /// until they have the build too.
     pub async fn switch(&self, version: Version) -> Result<Assessment, OperatorError> {
-        let quorum = self.cluster.quorum();
-        if self.assess().await.next_version(quorum) != Some(version) {
+        let now = self.assess().await;
+        let quorum = now.quorum();
+        if now.next_version(quorum) != Some(version) {
             return Err(OperatorError(format!(
                 "a switch to {version} takes {} replicas that have that build, and run an older one",
                 quorum.live()

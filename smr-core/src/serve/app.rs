@@ -63,6 +63,7 @@ impl<S: StateMachine> App<S> {
     }
 
     /// Calls `hook` once the replica has started, to add services or spawn tasks beside it.
+    /// It gets the configuration of that moment; [`Replica::config_reader`] keeps up with changes.
     pub fn on_start(
         mut self,
         hook: impl FnOnce(&Replica<S>, &ReplicaConfig) + Send + 'static,

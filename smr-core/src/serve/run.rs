@@ -8,7 +8,7 @@ use super::{
     App,
     process::{listen, outlive_hangups, say, stop_signal},
 };
-use crate::{Failure, Replica, ReplicaConfig, StateMachine, http};
+use crate::{Failure, Replica, ReplicaConfig, Role, StateMachine, http};
 
 /// The line that a supervised replica prints once it holds its ports and its data folder.
 pub const READY: &str = "ready";
@@ -63,13 +63,13 @@ impl Run {
         for hook in app.hooks {
             hook(&replica, &config);
         }
-        let routes = replica.routes();
+        let (routes, present) = (replica.routes(), replica.config_reader());
         let serve = async {
             let http = bind(config.listen.http, "listen.http").await?;
             let frontend = bind(config.listen.app, "listen.app")
                 .await?
                 .zip(app.frontend);
-            self.announce(&config)?;
+            self.announce(&present())?;
             let http = http.map(|listener| http::serve(listener, routes));
             // On the replica's own thread, so that a command crosses no other. A socket
             // stays with the runtime that opened it, so it is opened again there.
@@ -90,21 +90,26 @@ impl Run {
         let result = serve.await;
         // All that was promised is on disk, so a snapshot that is being written can be left.
         let _ = timeout(SHUTDOWN, replica.shutdown()).await;
-        result.inspect(|()| tracing::info!("replica {} stopped", config.replica))
+        result.inspect(|()| tracing::info!("replica {} stopped", present().replica))
     }
 
     fn announce(&self, config: &ReplicaConfig) -> io::Result<()> {
         if self.supervised {
             return say(READY);
         }
+        let (voters, era) = (config.cluster.replicas.len(), config.cluster.era());
+        let who = match config.role() {
+            Role::Voter => format!("replica {} of {voters}", config.replica),
+            Role::Follower => format!("a follower of {voters} voters"),
+            _ => "a retired replica".into(),
+        };
         tracing::info!(
+            era = era.0,
             peers = %config.listen.peers,
             app = config.listen.app.map(tracing::field::display),
             http = config.listen.http.map(tracing::field::display),
             data = %config.data.display(),
-            "replica {} of {} started",
-            config.replica,
-            config.cluster.replicas.len(),
+            "{who} started",
         );
         Ok(())
     }

@@ -161,11 +161,15 @@ fn stats(server: &Server, _: Option<&Usage>) -> String {
     ])
 }
 
-fn quorum(_: &Server, usage: Option<&Usage>) -> String {
-    match usage {
+fn quorum(server: &Server, usage: Option<&Usage>) -> String {
+    let cluster = server.remote.as_ref().map(|remote| remote.cluster());
+    let era =
+        cluster.map(|it| lines(&[("smr_era", &it.era()), ("smr_voters", &it.replicas.len())]));
+    let quorum = match usage {
         Some(usage) => lines(&[("smr_quorum", &1), ("smr_store_version", &usage.version)]),
         None => lines(&[("smr_quorum", &0)]),
-    }
+    };
+    quorum + &era.unwrap_or_default()
 }
 
 fn keyspace(_: &Server, usage: Option<&Usage>) -> String {

@@ -83,7 +83,10 @@ pub async fn serve(
 ) -> Result<(), Error> {
     let address = listener.local_addr().map_err(Error::new)?;
     let port = Arc::new(Port {
-        server: Arc::new(Server::new(address, &options)?),
+        server: Arc::new(Server {
+            remote: Some(client.remote().clone()),
+            ..Server::new(address, &options)?
+        }),
         client,
         tls: options.tls()?,
         refused: Semaphore::new(MAX_REFUSED.min(files() / 32)).into(),

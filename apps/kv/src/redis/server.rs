@@ -7,6 +7,7 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit};
+use smr_core::Remote;
 use tokio::sync::Semaphore;
 
 use super::{
@@ -32,6 +33,8 @@ pub(super) struct Server {
     pub waiters: Arc<Waiters>,
     pub feed: Feed,
     pub totals: Totals,
+    /// The port's client, which knows the era.
+    pub remote: Option<Remote>,
     pub started: Instant,
     /// Tells this run of the process from any other.
     pub run_id: String,
@@ -68,6 +71,7 @@ impl Server {
             waiters: Arc::default(),
             feed: Feed::default(),
             totals: Totals::default(),
+            remote: None,
             run_id: blake3::hash(run.as_bytes()).to_hex()[..40].into(),
             started: Instant::now(),
         })

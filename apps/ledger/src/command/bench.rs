@@ -59,8 +59,10 @@ struct Sent {
 impl Bench {
     pub async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
+        // By the end, it has learned of any later era than the file's.
+        let client = Client::connect(&cluster, &key).await?;
         let mut report = if cluster.app == PLAIN_CHAIN {
-            let orderer: Orderer = Orderer::new(Client::connect(&cluster, &key).await?, &cluster);
+            let orderer: Orderer = Orderer::new(client.clone(), &cluster);
             let source = |_| -> Source {
                 let mut bytes = vec![0x5a; self.bytes as usize];
                 Box::new(move |number| {
@@ -74,7 +76,7 @@ impl Bench {
             self.transfers(connect(&self.access).await?.1).await?
         };
         report["app"] = cluster.app.into();
-        report["replicas"] = cluster.replicas.len().into();
+        report["replicas"] = client.remote().quorum().n().into();
         Ok(say(report)?)
     }
 

@@ -7,12 +7,12 @@ use std::{
 
 use clap::Args;
 use smr_core::{
-    ClusterConfig, Failure,
+    ClusterConfig, Era, Failure,
     blocks::{Header, Height, Verifier},
     command::{Access, say},
 };
 
-use super::connect::connect;
+use super::connect::{connect, follower};
 use crate::{Book, Genesis};
 
 /// Write the blocks, each with its certificate, to a file
@@ -25,6 +25,9 @@ pub struct Export {
     /// The first block
     #[arg(long, value_name = "HEIGHT", default_value_t = 1)]
     from: u64,
+    /// Read the archive of the follower that has this card, and not the voters'
+    #[arg(long, value_name = "CARD")]
+    follower: Option<PathBuf>,
     #[command(flatten)]
     former: Former,
 }
@@ -35,11 +38,14 @@ pub struct Verify {
     /// The exports
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// The cluster's public file
+    /// The cluster's public file, of any era
     #[arg(long, value_name = "FILE", default_value = "smr-cluster/cluster.toml")]
     cluster: PathBuf,
     #[command(flatten)]
     former: Former,
+    /// Refuse a file unless this era or a later one signed its last block, whose hash pins the rest
+    #[arg(long, value_name = "N")]
+    min_era: Option<u64>,
     /// Also execute the transfers from this genesis file, and print the supply
     #[arg(long, value_name = "FILE")]
     genesis: Option<PathBuf>,
@@ -72,7 +78,10 @@ impl Export {
         let mut partial = tempfile::Builder::new();
         partial.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
         let mut out = BufWriter::new(partial.tempfile_in(folder).map_err(failed)?);
-        let (cluster, wallet) = connect(&self.access).await?;
+        let (cluster, mut wallet) = connect(&self.access).await?;
+        if let Some(card) = &self.follower {
+            wallet = wallet.reading_from(follower(&self.access, card)?);
+        }
         let first = Height(self.from);
         let last = wallet
             .export(first, self.former.verifier(&cluster)?, &mut out)
@@ -96,11 +105,17 @@ fn span(first: Height, last: Height) -> String {
 
 impl Verify {
     pub fn run(self) -> Result<(), Failure> {
-        let verifier = self.former.verifier(&ClusterConfig::load(&self.cluster)?)?;
+        let cluster = ClusterConfig::load(&self.cluster)?;
+        let verifier = self.former.verifier(&cluster)?;
+        let strict = (self.min_era).map(|era| Verifier::new(&cluster).since(Era(era)));
         let genesis = self.genesis.as_deref().map(Genesis::load).transpose()?;
         let mut earlier: Vec<(&Path, Vec<Header>)> = Vec::new();
         for path in &self.files {
-            let headers = check(path, verifier.clone(), genesis.as_ref().map(Book::new))?;
+            let headers = check(
+                path,
+                (verifier.clone(), strict.clone()),
+                genesis.as_ref().map(Book::new),
+            )?;
             for (other, theirs) in &earlier {
                 let both = |fork| format!("{} and {}: {fork}", other.display(), path.display());
                 compare(theirs, &headers).map_err(both)?;
@@ -117,11 +132,21 @@ impl Verify {
     }
 }
 
-/// Verifies one export, says what it holds, and returns its headers.
-fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<Header>, Failure> {
+/// Verifies one export, says what it holds, and returns its headers. Its last block must pass the
+/// `strict` verifier too.
+fn check(
+    path: &Path,
+    (verifier, strict): (Verifier, Option<Verifier>),
+    mut book: Option<Book>,
+) -> Result<Vec<Header>, Failure> {
     let (mut export, shown) = (crate::Export::open(path, verifier)?, path.display());
     let (mut headers, mut transfers, mut done) = (Vec::new(), 0, 0);
+    let (mut signers, mut newest) = (Vec::new(), None);
     while let Some(block) = export.read()? {
+        let signer = (block.certificate.cluster(), block.certificate.era());
+        if signers.last().is_none_or(|(last, _)| *last != signer) {
+            signers.push((signer, block.header.height));
+        }
         if let Some(book) = &mut book {
             done += book
                 .execute(&block)
@@ -129,6 +154,11 @@ fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<
         }
         transfers += block.transactions.len();
         headers.push(block.header);
+        newest = Some(block);
+    }
+    if let Some((mut strict, block)) = strict.zip(newest) {
+        let height = block.header.height;
+        (strict.push(&block)).map_err(|why| format!("{shown}, block {height}: {why}"))?;
     }
     let (Some(first), Some(last)) = (headers.first(), headers.last()) else {
         say(format!("{shown}: no blocks"))?;
@@ -146,6 +176,11 @@ fn check(path: &Path, verifier: Verifier, mut book: Option<Book>) -> Result<Vec<
         say(format!(
             "  epoch {} from block {}",
             header.epoch, header.epoch_start
+        ))?;
+    }
+    for ((cluster, era), from) in signers {
+        say(format!(
+            "  signed by era {era} of cluster {cluster:?} from block {from}"
         ))?;
     }
     if let Some(book) = book {

@@ -154,8 +154,9 @@ async fn find(access: &Access, hash: Digest) -> Result<(), Failure> {
         ..
     } = Transfer::read(&proof.transaction)?;
     let (height, epoch) = (proof.header.height, proof.certificate.epoch());
+    let era = proof.certificate.era();
     Ok(say(format!(
-        "Block {height}, certified in epoch {epoch}, has this order:\n  {amount} with nonce {nonce}\n  from {from}\n  to   {to}"
+        "Block {height}, certified in epoch {epoch} by the voters of era {era}, has this order:\n  {amount} with nonce {nonce}\n  from {from}\n  to   {to}"
     ))?)
 }
 
@@ -164,9 +165,9 @@ async fn attested(access: &Access) -> Result<(), Failure> {
     let attested = wallet.orderer().attested().await?;
     let attested = attested.ok_or("the bookkeepers have not attested the same balances yet")?;
     attested.verify(&cluster)?;
-    let (height, state) = (attested.height, attested.state);
+    let (height, state, era) = (attested.height, attested.state, attested.era());
     Ok(say(format!(
-        "After block {height}, the balances have the hash {state}"
+        "After block {height}, say the bookkeepers of era {era}, the balances have the hash {state}"
     ))?)
 }
 

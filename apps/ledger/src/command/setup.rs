@@ -58,7 +58,7 @@ impl Setup {
         if let Some(key) = treasury {
             key.save(&dir.join(TREASURY))?;
         }
-        let homes = (0..cluster.replicas.len()).map(|index| dir.join(format!("replica-{index}")));
+        let homes = cluster.replicas.iter().map(|voter| dir.join(&voter.name));
         let lacks_own = !dir.join(Genesis::FILE).exists();
         for home in homes.chain(lacks_own.then(|| dir.clone())) {
             let path = home.join(Genesis::FILE);

@@ -1,6 +1,9 @@
 //! Finds the keys by which an operator gets in and decides.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
+
+use smr_transport::Tls;
+use tokio::time::timeout;
 
 use super::{
     Access,
@@ -8,11 +11,20 @@ use super::{
     text::{program, quoted},
 };
 use crate::{
-    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, link, operator::Operator,
+    ClientKey, ClusterConfig, Era, Failure, Remote, ReplicaConfig, Role,
+    config::{Card, Member},
+    link,
+    operator::Operator,
 };
 
+/// How long the replicas have to tell of later eras.
+const REFRESH: Duration = Duration::from_secs(3);
+
 pub(super) struct Keys {
+    /// In the last era that its replicas told of.
     cluster: ClusterConfig,
+    /// The one host to ask, in place of the voters.
+    host: Option<Member>,
     /// The key that connects.
     client: ClientKey,
     /// Those that decide. Asking goes without them, so their failure is kept for later.
@@ -20,13 +32,27 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    pub fn find(access: &Access, authority: Option<&Path>) -> Result<Keys, Failure> {
-        let own = access.dir.join("config.toml");
-        let cluster = match own.exists().then(|| ReplicaConfig::load(own)) {
-            Some(Ok(config)) => config.cluster,
-            _ => load_cluster(&access.dir)?,
+    /// `at` is a voter's name or a host's card. In a follower's folder it is that follower.
+    pub async fn find(
+        access: &Access,
+        authority: Option<&Path>,
+        at: Option<&Path>,
+    ) -> Result<Keys, Failure> {
+        let own = ReplicaConfig::load(access.dir.join("config.toml")).ok();
+        let stored = match &own {
+            Some(config) => config.cluster.clone(),
+            None => load_cluster(&access.dir)?,
         };
-        let signers = signers(&cluster, &access.dir, authority);
+        link::wait_for_names(&stored).await;
+        let visitor = Tls::new(&ClientKey::generate()?.secret())?;
+        let refreshed = timeout(REFRESH, link::refresh(&stored, &visitor)).await;
+        let cluster = refreshed.unwrap_or(stored);
+        let follower = own.filter(|config| config.role() == Role::Follower);
+        let host = match (at, follower.as_ref().and_then(ReplicaConfig::permit)) {
+            (Some(at), _) => Some(host(&cluster, at)?),
+            (None, permit) => permit.map(|it| Member::new(&it.name, &it.address, it.key)),
+        };
+        let signers = signers((&cluster, host.as_ref()), &access.dir, authority);
         // Whoever may decide needs no client's key: a replica's gets in, and the authority can
         // admit itself.
         let client = match (&access.key, signers.as_deref()) {
@@ -35,36 +61,68 @@ impl Keys {
         };
         Ok(Keys {
             cluster,
+            host,
             client,
             signers,
         })
     }
 
-    pub fn quorum(&self) -> Quorum {
-        self.cluster.quorum()
-    }
-
     pub async fn operator(self, deciding: bool) -> Result<Operator, Failure> {
-        let operator = Operator::new(&self.cluster, Remote::new(&self.cluster, &self.client)?);
+        let operator = match &self.host {
+            Some(host) => Operator::at(&self.cluster, &self.client, host).await?,
+            None => Operator::new(&self.cluster, Remote::new(&self.cluster, &self.client)?),
+        };
         link::wait_for_names(&self.cluster).await;
         match deciding {
             true => Ok((self.signers?.into_iter()).try_fold(operator, Operator::signing)?),
             false => Ok(operator),
         }
     }
+
+    /// Makes it ask the voters, even in a follower's folder.
+    pub fn of_voters(self) -> Keys {
+        Keys { host: None, ..self }
+    }
+}
+
+/// The voter of this name in the last era that had one, or the host whose card is at this path.
+fn host(cluster: &ClusterConfig, at: &Path) -> Result<Member, Failure> {
+    if at.is_file() {
+        return Ok(Card::load(at)?.member());
+    }
+    let eras = (0..=cluster.era().0).rev();
+    let mut voters = eras
+        .flat_map(|era| cluster.in_era(Era(era)))
+        .flat_map(|it| it.replicas);
+    let unknown = || {
+        format!(
+            "{} is neither a voter's name nor a card's file",
+            at.display()
+        )
+    };
+    Ok((voters.find(|voter| at.as_os_str() == &*voter.name)).ok_or_else(unknown)?)
 }
 
 /// A `command`, as it must be repeated to reach the same cluster with the same keys.
-pub(super) fn repeated(command: &str, access: &Access, authority: Option<&Path>) -> String {
+pub(super) fn repeated(
+    command: &str,
+    access: &Access,
+    authority: Option<&Path>,
+    at: Option<&Path>,
+) -> String {
     let mut line = format!("{} {command} --dir {}", program(), quoted(&access.dir));
-    for (flag, path) in [("key", access.key.as_deref()), ("authority", authority)] {
+    for (flag, path) in [
+        ("key", access.key.as_deref()),
+        ("authority", authority),
+        ("at", at),
+    ] {
         line.extend(path.map(|path| format!(" --{flag} {}", quoted(path))));
     }
     line
 }
 
 fn signers(
-    cluster: &ClusterConfig,
+    (cluster, host): (&ClusterConfig, Option<&Member>),
     dir: &Path,
     named: Option<&Path>,
 ) -> Result<Vec<ClientKey>, Failure> {
@@ -81,13 +139,16 @@ fn signers(
         }
         return Ok(vec![key]);
     }
-    let homes = (cluster.quorum().replicas()).map(|index| dir.join(format!("replica-{index}")));
+    let asked = host.map_or(&cluster.replicas[..], std::slice::from_ref);
+    let homes = asked.iter().map(|member| dir.join(&member.name));
     let paths = homes
         .chain([dir.into()])
         .map(|home| home.join("config.toml"));
-    let keys = (paths.filter(|path| path.exists()))
-        .map(|path| Ok(ReplicaConfig::load(path)?.key().clone()))
-        .collect::<Result<Vec<_>, Failure>>()?;
+    let mut keys = Vec::new();
+    for path in paths.filter(|path| path.exists()) {
+        keys.push(ReplicaConfig::load(path)?.calling_key());
+    }
+    keys.retain(|key| asked.iter().any(|member| member.key == key.public()));
     if keys.is_empty() {
         return Err(format!(
             "a client's key cannot decide for a replica, and {} has neither the authority.key nor a \

@@ -34,6 +34,9 @@ pub struct Skip {
     /// The authority's key file [default: DIR/authority.key]
     #[arg(long, value_name = "FILE")]
     authority: Option<PathBuf>,
+    /// Ask and tell only the follower that has this card, as in that follower's own folder
+    #[arg(long, value_name = "CARD")]
+    at: Option<PathBuf>,
     /// How long the replicas may take to accept the order
     #[arg(long, value_name = "TIME", default_value = "30s")]
     timeout: humantime::Duration,
@@ -41,12 +44,12 @@ pub struct Skip {
 
 impl Skip {
     pub(super) async fn run(self) -> Result<(), Failure> {
-        let authority = self.authority.as_deref();
-        let keys = Keys::find(&self.access, authority)?;
+        let (authority, at) = (self.authority.as_deref(), self.at.as_deref());
+        let keys = Keys::find(&self.access, authority, at).await?;
         let operator = keys.operator(self.ticket.is_some()).await?;
         let operator = operator.with_timeout(*self.timeout);
         let now = operator.assess().await;
-        let (stuck, again) = (now.stuck(), repeated("skip", &self.access, authority));
+        let (stuck, again) = (now.stuck(), repeated("skip", &self.access, authority, at));
         if now.statuses().next().is_none() {
             return Err("no replica answers; start them until they stay up".into());
         }

@@ -8,7 +8,7 @@ use super::{
     say,
     text::names,
 };
-use crate::{Failure, Quorum, Version, operator::Assessment};
+use crate::{Failure, Version, operator::Assessment};
 
 /// Show each replica's build and the version in force, and switch without some replicas
 ///
@@ -37,9 +37,8 @@ pub struct Upgrade {
 
 impl Upgrade {
     pub(super) async fn run(self) -> Result<(), Failure> {
-        let keys = Keys::find(&self.access, self.authority.as_deref())?;
-        let quorum = keys.quorum();
-        let operator = keys.operator(self.without_the_rest).await?;
+        let keys = Keys::find(&self.access, self.authority.as_deref(), None).await?;
+        let operator = keys.of_voters().operator(self.without_the_rest).await?;
         let operator = operator.with_timeout(*self.timeout);
         let mut now = operator.assess().await;
         if now.statuses().next().is_none() {
@@ -49,7 +48,7 @@ impl Upgrade {
             && let Some(version) = newest_pending(&now)
         {
             now = operator
-                .switch(now.next_version(quorum).unwrap_or(version))
+                .switch(now.next_version(now.quorum()).unwrap_or(version))
                 .await?;
         }
         for (replica, reply) in now.replies() {
@@ -61,17 +60,18 @@ impl Upgrade {
                 Err(_) => format!("replica {replica}: does not answer"),
             })?;
         }
-        Ok(say(self.advice(&now, quorum))?)
+        Ok(say(self.advice(&now))?)
     }
 
-    fn advice(&self, now: &Assessment, quorum: Quorum) -> String {
+    fn advice(&self, now: &Assessment) -> String {
+        let quorum = now.quorum();
         let Some(version) = now.next_version(quorum).or(newest_pending(now)) else {
             return "No switch is pending.".into();
         };
         let replies = now.replies();
         let rest = replies.filter(|(_, reply)| !reply.is_ok_and(|s| !version.exceeds(s.build)));
         let rest = Vec::from_iter(rest.map(|(replica, _)| replica));
-        let again = repeated("upgrade", &self.access, self.authority.as_deref());
+        let again = repeated("upgrade", &self.access, self.authority.as_deref(), None);
         match rest.len() {
             0 => format!("All replicas have {version}, and are about to switch to it."),
             few if few <= quorum.t() => format!(

@@ -35,7 +35,8 @@ const POLL: Duration = Duration::from_millis(200);
 #[command(after_help = "Examples:
   smr recover --dir prod
   smr recover --dir prod --accept-loss
-  smr recover --dir prod --acknowledge")]
+  smr recover --dir prod --acknowledge
+  smr recover --dir prod --at archive/card.toml")]
 pub struct Recover {
     #[command(flatten)]
     access: Access,
@@ -51,6 +52,10 @@ pub struct Recover {
     /// The authority's key file [default: DIR/authority.key]
     #[arg(long, value_name = "FILE")]
     authority: Option<PathBuf>,
+    /// Ask and tell only this host: a follower by its card, or by its name a voter that waits in
+    /// an era which the others have left [default: the follower whose folder DIR is, if it is one's]
+    #[arg(long, value_name = "CARD|NAME")]
+    at: Option<PathBuf>,
     /// How long the replicas may take to go on
     #[arg(long, value_name = "TIME", default_value = "2m")]
     timeout: humantime::Duration,
@@ -61,7 +66,7 @@ pub struct Recover {
 
 impl Recover {
     pub(super) async fn run(self) -> Result<(), Failure> {
-        let keys = Keys::find(&self.access, self.authority.as_deref())?;
+        let keys = Keys::find(&self.access, self.authority.as_deref(), self.at.as_deref()).await?;
         let deciding = self.accept_loss || self.acknowledge;
         let operator = keys.operator(deciding).await?.with_timeout(*self.timeout);
         let mut now = self.settled(&operator).await?;
@@ -122,7 +127,12 @@ impl Recover {
     }
 
     fn command(&self) -> String {
-        repeated("recover", &self.access, self.authority.as_deref())
+        repeated(
+            "recover",
+            &self.access,
+            self.authority.as_deref(),
+            self.at.as_deref(),
+        )
     }
 }
 

@@ -188,6 +188,8 @@ fn state(reply: Result<&crate::Status, &str>) -> (String, Option<String>) {
 fn standing(now: &Assessment) -> String {
     let waits = now.cluster_wait().is_some() || now.lone_waits().next().is_some();
     let mut text = String::from(match (now.can_commit(), waits) {
+        (_, false) if now.is_of_one_host() => "That host waits for no decision.",
+        (_, true) if now.is_of_one_host() => "That host waits for a decision.",
         (true, false) => "The cluster can commit, and waits for no decision.",
         (true, true) => "The cluster can commit.",
         (false, true) => "The cluster cannot commit.",

@@ -1,17 +1,20 @@
 //! `status`: asks every replica, and believes an accusation only from `t + 1` of them.
 
+mod followers;
+
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use serde::Serialize;
 use smr_mvc::ReplicaId;
 
+use self::followers::Follower;
 use super::{
     Access, say,
     text::{names, plain},
 };
 use crate::{
-    ClusterConfig, Failure, Health, PeerState, PeerStatus, Remote, clocks::Offset, http::word, link,
+    ClusterConfig, Era, Failure, Health, PeerState, PeerStatus, Remote, ReplicaConfig, Role,
+    clocks::Offset, http::word, link, muster,
 };
 
 /// How long a replica has to answer before it counts as down.
@@ -19,7 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Show one line for each replica; exit 0 if the cluster can commit
 ///
-/// It asks over the replicas' TLS ports, so it works wherever a client does.
+/// It asks over the replicas' TLS ports, so it works wherever a client does. It shows the voters of
+/// the last era that it can learn of, and then their followers.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr status --dir prod
@@ -30,7 +34,7 @@ pub struct Status {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Exit 0 only if every replica is well and no loss is unacknowledged, as before taking one down
+    /// Exit 0 only if every voter is well and no loss is unacknowledged, as before taking one down
     #[arg(long)]
     all: bool,
 }
@@ -38,35 +42,56 @@ pub struct Status {
 impl Status {
     pub(super) async fn run(self) -> Result<(), Failure> {
         let (cluster, key) = self.access.load()?;
+        // A replica's own activations may lead further than the file beside them.
+        let own = ReplicaConfig::load(self.access.dir.join("config.toml")).ok();
+        let cluster = own.as_ref().map_or(cluster, |own| own.cluster.clone());
         let remote = Remote::new(&cluster, &key)?;
         link::wait_for_names(&cluster).await;
-        let survey = Survey::take(&cluster, &remote).await;
+        let survey = Survey::take(&remote).await;
         if self.json {
             say(serde_json::to_string_pretty(&survey)?)?;
         } else {
-            let width = cluster.replicas.iter().map(|m| m.address.len()).max();
-            for row in &survey.replicas {
-                say(row.line(width.unwrap_or(0)))?;
-            }
+            survey.lines().iter().try_for_each(say)?;
         }
-        survey.verdict(self.all)
+        let is_retired = own.is_some_and(|own| {
+            let is_listed = remote
+                .cluster()
+                .replicas
+                .iter()
+                .any(|it| it.key == key.public());
+            own.key().public() == key.public() && own.role() != Role::Follower && !is_listed
+        });
+        survey
+            .verdict(self.all)
+            .map_err(|failure| match is_retired {
+                true => format!(
+                    "this host is no member of era {}, so its key no longer gets in; give --key a \
+                 client's key to ask the voters above",
+                    survey.era
+                )
+                .into(),
+                false => failure,
+            })
     }
 }
 
 /// What the replicas say of themselves and of each other.
 #[derive(Serialize)]
 pub struct Survey {
+    era: Era,
     can_commit: bool,
     healthy: usize,
     needed: usize,
     /// Over all replicas, each of which lists a loss of the whole cluster.
     unacknowledged_losses: usize,
     replicas: Vec<Row>,
+    followers: Vec<Follower>,
 }
 
 #[derive(Serialize)]
 struct Row {
     replica: ReplicaId,
+    name: String,
     address: String,
     /// `down`, `unreachable`, `cut_off`, `duplicated`, `lying`, or a word of [`Health`].
     state: String,
@@ -80,13 +105,9 @@ type Reply = Result<crate::Status, String>;
 
 impl Survey {
     /// Asks all replicas at once.
-    pub async fn take(cluster: &ClusterConfig, remote: &Remote) -> Survey {
-        let remote = remote.clone().with_timeout(PATIENCE);
-        let ask = async |replica| remote.status(replica).await.map_err(|why| why.to_string());
-        Survey::judge(
-            cluster,
-            &join_all(cluster.quorum().replicas().map(ask)).await,
-        )
+    pub async fn take(remote: &Remote) -> Survey {
+        let (cluster, replies) = muster::statuses(&remote.clone().with_timeout(PATIENCE)).await;
+        Survey::judge(&cluster, &replies)
     }
 
     fn judge(cluster: &ClusterConfig, replies: &[Reply]) -> Survey {
@@ -99,6 +120,7 @@ impl Survey {
                 Row {
                     clock_offset_ms: Offset::confirmed(offsets, quorum.t()).map(|offset| offset.0),
                     replica,
+                    name: member.name.clone(),
                     address: member.address.clone(),
                     state,
                     note,
@@ -109,6 +131,8 @@ impl Survey {
         let healthy = replicas.iter().filter(|row| row.state == "ok").count();
         let needed = quorum.live();
         Survey {
+            era: cluster.era(),
+            followers: followers::confirmed(replies.iter().flatten(), quorum.t()),
             can_commit: healthy >= needed,
             healthy,
             needed,
@@ -121,6 +145,17 @@ impl Survey {
         }
     }
 
+    fn lines(&self) -> Vec<String> {
+        let voters = self.replicas.iter().map(|it| (&it.address, &it.name));
+        let hosts = voters.chain(self.followers.iter().map(|it| (&it.address, &it.name)));
+        let widths = hosts.fold((0, 0), |(addresses, names), (address, name)| {
+            (address.len().max(addresses), name.len().max(names))
+        });
+        let voters = self.replicas.iter().map(|row| row.line(widths));
+        let followers = self.followers.iter().map(|it| it.line(widths));
+        voters.chain(followers).collect()
+    }
+
     /// Whether every replica is well.
     pub fn all_ok(&self) -> bool {
         self.healthy == self.replicas.len()
@@ -128,7 +163,7 @@ impl Survey {
 
     /// Whether some replica will not get well without an operator, and what it says.
     pub fn needs_operator(&self) -> Option<String> {
-        let stuck = |row: &&Row| ["waiting", "halted"].contains(&&*row.state);
+        let stuck = |row: &&Row| ["waiting", "halted", "forked"].contains(&&*row.state);
         let row = self.replicas.iter().find(stuck)?;
         let note = plain(row.note.as_deref().unwrap_or_default());
         Some(format!("replica {} is {}: {note}", row.replica, row.state))
@@ -261,18 +296,23 @@ fn contradict(a: &crate::Status, b: &crate::Status) -> bool {
 }
 
 impl Row {
-    fn line(&self, width: usize) -> String {
+    /// With so much room for the address and the name.
+    fn line(&self, (addresses, names): (usize, usize)) -> String {
         let mut line = format!(
-            "replica {}  {:width$}  {:11}",
-            self.replica, self.address, self.state
+            "replica {}  {:addresses$}  {:11}  {:names$}",
+            self.replica, self.address, self.state, self.name
         );
         if let Some(status) = &self.status {
             let checkpoint = status
                 .checkpoint
                 .map_or("none".into(), |at| at.slot.to_string());
             line += &format!(
-                "  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
-                status.epoch, status.applied_slot, status.log_digest, status.counters.repairs
+                "  era {}  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
+                status.era,
+                status.epoch,
+                status.applied_slot,
+                status.log_digest,
+                status.counters.repairs
             );
             line += &format!("  {}", status.version);
             if status.build != status.version {
@@ -298,98 +338,4 @@ impl Row {
 }
 
 #[cfg(test)]
-mod tests {
-    use serde_json::{Value, json};
-
-    use super::*;
-    use crate::config::dealer::{Deal, Place};
-
-    /// Four healthy replies, as `change` leaves them; `null` is a replica that gave none.
-    fn survey(change: impl Fn(&mut [Value; 4])) -> Survey {
-        let places = [0, 1, 2, 3].map(|i| Place::on_host("127.0.0.1", i, 7400).unwrap());
-        let cluster = Deal::from_seed("kv", &places, [0; 32]).unwrap().cluster;
-        let peers = [0, 1, 2, 3]
-            .map(|i| json!({"replica": i, "state": "up", "applied_slot": 8, "faults": 0}));
-        let mut replies = [0, 1, 2, 3].map(|i| {
-            json!({
-                "replica": i, "health": "ok", "epoch": 0, "applied_slot": 8, "log_digest": "11".repeat(32),
-                "log_start": 0, "window_used": 0, "window_size": 8, "peers": peers,
-                "repairs": 0, "recoveries": 0, "states_given_up": 0, "commands": 0,
-            })
-        });
-        change(&mut replies);
-        let read = |reply| serde_json::from_value(reply).map_err(|error| error.to_string());
-        Survey::judge(&cluster, &replies.map(read))
-    }
-
-    fn states(survey: &Survey) -> Vec<&str> {
-        survey.replicas.iter().map(|row| &*row.state).collect()
-    }
-
-    #[test]
-    fn it_takes_more_than_t_accusers_to_name_a_replica() {
-        for (seen, named) in [
-            ("lying", "lying"),
-            ("behind", "behind"),
-            ("down", "cut_off"),
-        ] {
-            let one = survey(|all| all[0]["peers"][3]["state"] = seen.into());
-            assert_eq!(states(&one), ["ok"; 4]);
-            let two = survey(|all| (0..2).for_each(|i| all[i]["peers"][3]["state"] = seen.into()));
-            assert_eq!(states(&two), ["ok", "ok", "ok", named]);
-            assert!(two.can_commit);
-        }
-    }
-
-    #[test]
-    fn a_replica_with_another_log_is_named_and_the_others_are_not() {
-        let survey = survey(|all| all[1]["log_digest"] = "22".repeat(32).into());
-        assert_eq!(states(&survey), ["ok", "lying", "ok", "ok"]);
-    }
-
-    #[test]
-    fn it_takes_more_than_t_to_name_a_duplicate_or_a_clock() {
-        for (witnesses, state, named) in [(1, "ok", false), (2, "duplicated", true)] {
-            let survey = survey(|all| {
-                for reply in &mut all[..witnesses] {
-                    reply["peers"][3]["duplicated"] = true.into();
-                    reply["peers"][2]["clock_offset_ms"] = (-7_200_000).into();
-                    // To say it twice does not make it two.
-                    let peers = reply["peers"].as_array_mut().unwrap();
-                    peers.extend(peers.clone());
-                }
-            });
-            assert_eq!(states(&survey), ["ok", "ok", "ok", state]);
-            assert_eq!(
-                survey.replicas[2].line(0).ends_with("clock 2h behind"),
-                named
-            );
-        }
-    }
-
-    #[test]
-    fn a_loss_fails_only_the_check_of_all() {
-        let loss = json!({"ticket": "33".repeat(32), "at": 1, "what": "slots\n4 to 7", "aside": 1});
-        let survey = survey(|all| all[2]["losses"] = json!([loss]));
-        assert!(survey.verdict(false).is_ok());
-        let error = survey.verdict(true).unwrap_err().to_string();
-        assert!(error.contains("unacknowledged at replica 2"), "{error}");
-        assert!((survey.replicas[2].line(0)).ends_with("losses 1 (slots 4 to 7)"));
-    }
-
-    #[test]
-    fn two_unwell_replicas_of_four_cannot_commit() {
-        let survey = survey(|all| {
-            all[0] = Value::Null;
-            all[1]["health"] = "disk_failed".into();
-            all[1]["detail"] = "full\nreplica 0 ok\u{1b}[2J".into();
-        });
-        assert_eq!(states(&survey), ["unreachable", "disk_failed", "ok", "ok"]);
-        assert!(survey.verdict(false).is_err());
-        assert!(
-            survey.replicas[1]
-                .line(0)
-                .ends_with("(full replica 0 ok [2J)")
-        );
-    }
-}
+mod tests;
