@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     ClientKey, ClusterConfig, Era, Failure, Remote, ReplicaConfig, Role,
-    config::{Card, Member},
+    config::{Card, HostFile, Member},
     link,
     operator::Operator,
 };
@@ -146,7 +146,10 @@ fn signers(
         .map(|home| home.join("config.toml"));
     let mut keys = Vec::new();
     for path in paths.filter(|path| path.exists()) {
-        keys.push(ReplicaConfig::load(path)?.calling_key());
+        // A voter may have taken over the name of one that is retired.
+        if HostFile::retired(&path)?.is_none() {
+            keys.push(ReplicaConfig::load(path)?.calling_key());
+        }
     }
     keys.retain(|key| asked.iter().any(|member| member.key == key.public()));
     if keys.is_empty() {
