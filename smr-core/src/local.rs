@@ -125,6 +125,36 @@ impl<S: StateMachine> LocalCluster<S> {
         Ok(())
     }
 
+    /// Has the log close the present era with its next charter, as `edit` leaves that. If that has
+    /// other voters, they hold the keys `newcomers`.
+    #[cfg(test)]
+    pub(crate) async fn amend(
+        &self,
+        newcomers: &[ClientKey],
+        edit: impl FnOnce(&mut smr_engine::charter::Charter),
+    ) {
+        use smr_engine::{crypto::Signer, era::Amendment};
+
+        let present = self.replicas.iter().flatten().map(Replica::cluster);
+        let mut charter = present
+            .max_by_key(ClusterConfig::era)
+            .unwrap()
+            .membership()
+            .charter
+            .next();
+        edit(&mut charter);
+        let acceptance = Amendment::acceptance(&charter.digest());
+        let acceptances = newcomers.iter().map(|key| key.sign(&acceptance));
+        let mut amendment = Amendment::new(charter, acceptances.collect());
+        amendment.sign(&self.deal.authority);
+        let client = connect::<S>(&self.deal, &self.network, &self.deal.authority).unwrap();
+        let remote = client
+            .remote()
+            .clone()
+            .with_timeout(crate::testing::DEADLINE);
+        assert_eq!(remote.amend(&amendment).await, Ok(Ok(())));
+    }
+
     /// Stops every replica and removes their data. Dropping does the same, but blocks.
     pub async fn shutdown(mut self) {
         for index in 0..self.replicas.len() {

@@ -27,4 +27,6 @@ pub(crate) use take::{Options, Progress, expect_new, write};
 pub(crate) use voucher::Voucher;
 
 #[cfg(test)]
+mod era_tests;
+#[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use std::{
 
 use clap::Args;
 use smr_core::{
-    ClusterConfig, Era, Failure,
+    ClusterConfig, Digest, Era, Failure,
     blocks::{Header, Height, Verifier},
     command::{Access, say},
 };
@@ -113,7 +113,7 @@ impl Verify {
         for path in &self.files {
             let headers = check(
                 path,
-                (verifier.clone(), strict.clone()),
+                (cluster.id, verifier.clone(), strict.clone()),
                 genesis.as_ref().map(Book::new),
             )?;
             for (other, theirs) in &earlier {
@@ -132,11 +132,11 @@ impl Verify {
     }
 }
 
-/// Verifies one export, says what it holds, and returns its headers. Its last block must pass the
+/// Verifies one export of the cluster `own`, says what it holds, and returns its headers. Its last block must pass the
 /// `strict` verifier too.
 fn check(
     path: &Path,
-    (verifier, strict): (Verifier, Option<Verifier>),
+    (own, verifier, strict): (Digest, Verifier, Option<Verifier>),
     mut book: Option<Book>,
 ) -> Result<Vec<Header>, Failure> {
     let (mut export, shown) = (crate::Export::open(path, verifier)?, path.display());
@@ -179,9 +179,11 @@ fn check(
         ))?;
     }
     for ((cluster, era), from) in signers {
-        say(format!(
-            "  signed by era {era} of cluster {cluster:?} from block {from}"
-        ))?;
+        let whose = match cluster == own {
+            true => String::new(),
+            false => format!(" of the former cluster {cluster:?}"),
+        };
+        say(format!("  signed by era {era}{whose} from block {from}"))?;
     }
     if let Some(book) = book {
         say(format!(

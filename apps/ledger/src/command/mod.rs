@@ -167,7 +167,7 @@ async fn attested(access: &Access) -> Result<(), Failure> {
     attested.verify(&cluster)?;
     let (height, state, era) = (attested.height, attested.state, attested.era());
     Ok(say(format!(
-        "After block {height}, say the bookkeepers of era {era}, the balances have the hash {state}"
+        "After block {height}, the balances have the hash {state}, say the voters of era {era}"
     ))?)
 }
 

@@ -20,7 +20,10 @@ fn chain(letters: &str) -> Chain<Picky> {
     extend(&Chain::default(), 0, letters)
 }
 
-fn no_change_passes<T: Serialize + DeserializeOwned>(value: &T, passes: impl Fn(&T) -> bool) {
+pub(super) fn no_change_passes<T: Serialize + DeserializeOwned>(
+    value: &T,
+    passes: impl Fn(&T) -> bool,
+) {
     let bytes = codec::encode(value).unwrap();
     assert!(passes(&codec::decode(&bytes).unwrap()));
     for (index, mask) in (0..bytes.len()).flat_map(|index| [(index, 1), (index, 0x80)]) {

@@ -3,6 +3,7 @@
 mod attestations;
 mod cluster;
 mod cutting;
+mod eras;
 mod evidence;
 mod versions;
 

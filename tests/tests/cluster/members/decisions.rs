@@ -1,0 +1,90 @@
+//! An operator's orders in a later era.
+
+use std::fs;
+
+use smr_tests::Reply;
+
+use super::{rig::Rig, stale::keep_first_files};
+
+#[test]
+fn a_voter_and_a_follower_that_wait_are_told_in_a_later_era() {
+    let mut rig = Rig::start(1);
+    keep_first_files(&rig);
+    rig.follow("oslo");
+    rig.change("--set sessions=500");
+    assert_eq!(
+        rig.redis("replica-0").call(&["SET", "k", "v"]).unwrap(),
+        Reply::ok()
+    );
+    rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
+    assert!(
+        rig.succeeds("upgrade --dir old")
+            .contains("No switch is pending")
+    );
+    for dir in ["old", "oslo"] {
+        assert!(
+            rig.succeeds(&format!("skip --dir {dir}"))
+                .contains("No replica that answers is stuck")
+        );
+    }
+
+    rig.kill("replica-0");
+    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
+    rig.run("replica-0");
+    assert_eq!(rig.wait_for("replica-0", "health", "waiting")["era"], 1);
+    let said = rig.succeeds("recover --dir old --accept-loss --acknowledge");
+    assert!(
+        said.contains("Accepted the plan") && said.contains("Acknowledged"),
+        "{said}"
+    );
+    assert_eq!(
+        rig.redis("replica-0").call(&["GET", "k"]).unwrap(),
+        Reply::Nil
+    );
+
+    rig.wait_for("oslo", "health", "waiting");
+    let said = rig.succeeds("recover --dir old --at oslo/card.toml");
+    assert!(
+        said.contains("That host waits") && said.contains("--at oslo/card.toml --accept-loss"),
+        "{said}"
+    );
+    rig.fails(
+        "recover --dir old --at rome",
+        "neither a voter's name nor a card",
+    );
+    rig.succeeds("recover --dir oslo --accept-loss");
+    assert_eq!(
+        rig.wait_for("oslo", "health", "ok")["losses"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
+    rig.succeeds("recover --dir old --at oslo/card.toml --acknowledge");
+    rig.wait_for("oslo", "losses", serde_json::json!([]));
+}
+
+#[test]
+fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
+    let mut rig = Rig::start(1);
+    rig.follow("oslo");
+    assert_eq!(
+        rig.redis("replica-0").call(&["SET", "k", "v"]).unwrap(),
+        Reply::ok()
+    );
+    rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
+    rig.kill("oslo");
+    rig.kill("replica-0");
+    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
+    rig.run("replica-0");
+    rig.wait_for("replica-0", "health", "waiting");
+    rig.succeeds("recover --dir . --at replica-0 --accept-loss --acknowledge");
+    rig.change("--set sessions=500");
+
+    rig.run("oslo");
+    assert_eq!(rig.wait_for("oslo", "health", "waiting")["era"], 0);
+    let said = rig.succeeds("recover --dir . --at oslo/card.toml --accept-loss");
+    assert!(said.contains("Accepted the plan"), "{said}");
+    assert_eq!(rig.wait_for("oslo", "health", "ok")["era"], 1);
+    rig.succeeds("aside --config oslo/config.toml --era 0");
+}
