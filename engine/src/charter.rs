@@ -75,6 +75,7 @@ pub struct Charter {
 struct StoredRules {
     checkpoint_slots: u64,
     checkpoint_bytes: u64,
+    log_percent: u64,
     audit_interval: std::time::Duration,
     sessions: usize,
     pulse: std::time::Duration,

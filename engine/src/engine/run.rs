@@ -33,11 +33,13 @@ impl Engine {
             job_token: Arc::new(()),
             lookout: Lookout::new(store.clone()),
             assembled: None,
+            ancestry: None,
             counters: Counters::default(),
             peer_faults: vec![0; setup.quorum().n()],
             now,
             out: Vec::new(),
             off_path_due: false,
+            loaded: None,
             store,
             setup,
         };

@@ -18,6 +18,7 @@ mod audit;
 mod census;
 mod consent;
 mod divergence;
+mod earlier_era;
 mod poison;
 mod position;
 mod recheck;
@@ -32,10 +33,11 @@ mod succession;
 mod tests;
 
 pub(crate) use self::{
-    audit::{Audit, AuditTimer, audit_certificates},
+    audit::{Audit, AuditTimer, Scope, audit_certificates},
     census::Census,
     consent::{Consent, Stake},
     divergence::{Comparison, Divergence, HALTED, dissent_of},
+    earlier_era::carry_over,
     poison::{Care, Poison},
     position::check_position,
     recheck::{Recheck, undeclared_change},

@@ -30,12 +30,13 @@ impl World<Tape> {
     /// The tape of every honest replica, if all are healthy and have the same history.
     pub fn common_tape(&self) -> Option<&Tape> {
         let honest = self.honest().into_iter();
-        let engines = honest.map(|node| self.nodes[node].engine.as_ref());
+        let engines = honest.map(|node| self.nodes[node].engine.as_deref());
         let engines: Vec<_> = engines.collect::<Option<_>>()?;
         let (first, state) = (engines.first()?, tape_of(engines.first()?)?);
         let agree = engines.iter().all(|engine| {
             tape_of(engine).map(|theirs| (&theirs.app, theirs.count, theirs.chain))
                 == Some((&state.app, state.count, state.chain))
+                && engine.members().era == self.keys.members.era
                 && engine.position().0 == first.position().0
                 && (engine.position() != first.position()
                     || engine.memory().head() == first.memory().head())
@@ -105,7 +106,7 @@ impl World<Tape> {
     /// The acknowledged calls from `first` on that some honest replica's state does not bear out.
     pub fn lost(&self, first: usize) -> Vec<usize> {
         let honest = self.honest().into_iter();
-        let engines = honest.filter_map(|node| self.nodes[node].engine.as_ref());
+        let engines = honest.filter_map(|node| self.nodes[node].engine.as_deref());
         let lost = engines
             .filter_map(tape_of)
             .map(|tape| tape.app.lost(self, first));
@@ -163,9 +164,9 @@ impl World<Tape> {
 
     fn is_a_lane_banned(&self) -> bool {
         self.honest().into_iter().any(|node| {
-            let mut engines = self.nodes[node].engine.iter();
+            let (mut engines, lane) = (self.nodes[node].engine.iter(), self.nodes[node].id());
             engines.any(|engine| {
-                (engine.memory().head().lanes.get(node)).is_some_and(|lane| lane.ban > 0)
+                (engine.memory().head().lanes.get(lane.index())).is_some_and(|lane| lane.ban > 0)
             })
         })
     }
