@@ -29,7 +29,8 @@ async fn a_backup_never_silently_reads_a_closed_era() {
         address: "127.0.0.1:9".into(),
         share: Some(WrappedShare([0; 32])),
     };
-    let replaced = cluster.amend(&[absent], |it| {
+    let newcomers = [absent];
+    let replaced = cluster.amend(&newcomers, |it| {
         (it.voters, it.coin) = (vec![voter], vec![1; 48].into())
     });
     replaced.await;
