@@ -117,6 +117,7 @@ fn a_follower_audits_serves_backups_and_counts_in_no_quorum() {
     rig.follow("oslo");
     assert_eq!(increment(&mut rig.redis("replica-0")), Reply::Integer(1));
     rig.change("--set sessions=500");
+    rig.wait_for("oslo", "era", 1);
     let from = "backup --dir . --from oslo/card.toml --out";
     assert!(rig.succeeds(&format!("{from} a.smr")).contains("in era 1"));
     rig.succeeds("verify a.smr --cluster replica-0/cluster.toml");

@@ -12,6 +12,7 @@ fn a_voter_and_a_follower_that_wait_are_told_in_a_later_era() {
     keep_first_files(&rig);
     rig.follow("oslo");
     rig.change("--set sessions=500");
+    rig.wait_for("oslo", "era", 1);
     assert_eq!(
         rig.redis("replica-0").call(&["SET", "k", "v"]).unwrap(),
         Reply::ok()
@@ -68,6 +69,7 @@ fn a_voter_and_a_follower_that_wait_are_told_in_a_later_era() {
 fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
     let mut rig = Rig::start(1);
     rig.follow("oslo");
+    rig.wait_for("oslo", "health", "ok");
     assert_eq!(
         rig.redis("replica-0").call(&["SET", "k", "v"]).unwrap(),
         Reply::ok()

@@ -30,6 +30,15 @@ fn start(owner: &AccountKey) -> Rig {
     rig
 }
 
+/// Exports a follower's archive, once that has caught up.
+fn export_from(rig: &Rig, follower: &str, file: &str) {
+    let line = format!("ledger export {file} --dir old --follower {follower}/card.toml");
+    eventually(&line, || {
+        let output = command(rig.dir(), &line).output().unwrap();
+        output.status.success().then_some(())
+    });
+}
+
 #[test]
 fn a_verifier_follows_a_ledger_across_changes_and_a_follower_serves_it() {
     let (runtime, owner) = (Runtime::new().unwrap(), AccountKey::from_secret([1; 32]));
@@ -90,15 +99,7 @@ fn a_verifier_follows_a_ledger_across_changes_and_a_follower_serves_it() {
     // They get the dropped blocks from the archive.
     rig.follow("oslo");
     rig.follow("rome");
-    eventually("a follower's archive", || {
-        let line = "ledger export caught.blocks --dir old --follower oslo/card.toml";
-        command(rig.dir(), line)
-            .output()
-            .unwrap()
-            .status
-            .success()
-            .then_some(())
-    });
+    export_from(&rig, "oslo", "caught.blocks");
     let change = rig.spawn("members change --dir . --add oslo/card.toml --remove replica-0");
     while change.ended().is_none() {
         pay();
@@ -124,7 +125,7 @@ fn a_verifier_follows_a_ledger_across_changes_and_a_follower_serves_it() {
     let balance = runtime.block_on(wallet.balance(owner.account())).unwrap();
     assert_eq!(balance.nonce, last.header.height.0);
 
-    rig.succeeds("ledger export all.blocks --dir . --follower rome/card.toml");
+    export_from(&rig, "rome", "all.blocks");
     rig.succeeds("ledger export late.blocks --dir . --from 5");
     let verify = "ledger verify --cluster old/cluster.toml";
     let said = rig.succeeds(&format!(
