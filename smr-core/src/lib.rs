@@ -48,6 +48,7 @@ mod http;
 mod link;
 mod local;
 pub mod members;
+mod muster;
 pub mod operator;
 mod replica;
 #[cfg(feature = "cli")]

@@ -3,6 +3,7 @@
 mod attestations;
 mod cluster;
 mod cutting;
+mod eras;
 mod evidence;
 mod versions;
 
@@ -76,5 +77,5 @@ fn certify(chain: &Chain<Picky>, deal: &Deal, epoch: u64, signers: &[usize]) -> 
     let shares = configs
         .map(|config| (config.replica, config.key().sign(&claim.digest())))
         .collect();
-    fetch::open(&Arc::new(Seal { claim, shares }), &stored).unwrap()
+    fetch::open(&Arc::new(Seal { claim, shares }), &None, &stored).unwrap()
 }
