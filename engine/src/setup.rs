@@ -52,6 +52,11 @@ impl Setup {
         !self.quorum().contains(self.me)
     }
 
+    /// Whether its era began in `epoch`, and is not the first.
+    pub(crate) fn is_opening_epoch(&self, epoch: Epoch) -> bool {
+        (self.opening.as_ref()).is_some_and(|opening| opening.checkpoint.epoch == epoch)
+    }
+
     /// How many rounds are kept on each side of the present one.
     pub(crate) fn width(&self) -> u64 {
         self.tuning.window.max(1)

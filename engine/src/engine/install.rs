@@ -193,7 +193,7 @@ impl Engine {
                 "its own state at slot {own}, which differed from its peers'"
             ));
         }
-        if new_epoch {
+        if new_epoch && !self.setup.is_opening_epoch(target.epoch) {
             self.memory.heal.recoverer.note_entered(self.now);
             self.counters.recoveries = self.counters.recoveries.saturating_add(1);
             self.report(Event::Recovered(target.epoch));

@@ -8,7 +8,7 @@ use crate::{
     batch::Entry,
     execute::Execution,
     heal::{Care, Consent, Poison, Recheck, Recollection},
-    id::Digest,
+    id::{Digest, Epoch},
     status::Event,
     store::{Certificate, Contents, Fault, Stamp},
     sync::{Checkpointer, check_readable, restore_base},
@@ -27,6 +27,10 @@ impl Engine {
             return Err(Fault::Unfit(refusal.to_string()));
         }
         self.store.finish_replacement()?;
+        if self.setup.is_follower() {
+            // It has no votes to lose.
+            self.store.mark_unused()?;
+        }
         let remembered = before.as_ref().map_or(&[][..], Recollection::losses);
         self.memory.heal.consent = Consent::new(self.store.add_losses(remembered)?);
         let contents = self.store.scan()?;
@@ -147,6 +151,10 @@ impl Engine {
         self.memory
             .journal
             .restore_standing(&self.store, contents, epoch, life)?;
+        if self.setup.is_opening_epoch(epoch) && self.memory.standing().promise == Epoch(0) {
+            // It wrote that while it had no state of its era.
+            self.memory.standing_mut().promise = epoch;
+        }
         let (facts, Parts { order, .. }) = self.memory.split(&self.setup);
         if !facts.is_ordering() || facts.has_lost_votes() {
             return Ok(());

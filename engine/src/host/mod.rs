@@ -297,10 +297,6 @@ fn open_engine(
     let coin =
         (seat.role == Role::Voter).then(|| premises.keys.coin(charter, seat.me, &*seat.signer));
     let is_spoiled = matches!(coin, Some(None));
-    if seat.role != Role::Voter {
-        // It has no votes to lose. Should this fail, the engine meets the same disk.
-        premises.store(charter, &seat).mark_unused().ok();
-    }
     let seed = Digest::of(
         "smr engine seed 1",
         &[&setup.seed.to_le_bytes(), &opened.to_le_bytes()],

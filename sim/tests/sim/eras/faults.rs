@@ -160,3 +160,29 @@ fn an_opening_state_that_is_lost_everywhere_is_made_again_from_the_closed_era() 
     heals_without_loss(&mut world);
     assert!(!world.has_loss_on_record());
 }
+
+#[test]
+fn a_late_voter_of_a_cluster_that_once_recovered_votes_at_once_wherever_it_crashes() {
+    let is_recovery = |event: &Event| matches!(event, Event::Recovered(_));
+    for changes in 12..44 {
+        let mut world = stage(4, |scenario| scenario.rules.pulse = ms(400));
+        for node in &mut world.nodes {
+            let engine = node.engine.as_mut().unwrap();
+            engine.memory_mut().standing_mut().promise.0 = u64::MAX;
+            engine.reseal();
+            node.role = Role::Corrupted;
+        }
+        world.await_service_and_health().unwrap();
+        assert_eq!(count(&world, is_recovery), 4);
+
+        isolate(&mut world, &[C]);
+        world.begin_change(&new_rule(&world)).unwrap();
+        await_era(&mut world, 1);
+        await_entry_of(&mut world, B);
+        world.dismiss(D);
+        world.crash_in_disk(C, changes, Crash::Process, ms(20));
+        world.network.heal();
+        write(&mut world);
+        assert_eq!(count(&world, is_recovery), 4, "after {changes} changes");
+    }
+}
