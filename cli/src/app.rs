@@ -87,7 +87,9 @@ impl Machines for Builtins {
         })
     }
 
-    fn shared_files(&self, app: &str) -> &[&str] {
+    fn usual_app(&self) -> &str { Builtin::default().name() }
+
+fn shared_files(&self, app: &str) -> &[&str] {
         match Builtin::named(app) {
             Ok(Builtin::Ledger) => &[smr_ledger::Genesis::FILE],
             _ => &[],

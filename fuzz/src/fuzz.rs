@@ -3,6 +3,7 @@
 
 #![no_main]
 
+mod ceremony;
 mod cluster;
 mod decoders;
 
@@ -32,6 +33,7 @@ const TARGETS: &[Target] = targets![
     decoders::snapshot from decoders::snapshots,
     decoders::codec from Vec::new,
     decoders::coin from decoders::shares,
+    ceremony::ceremony from ceremony::messages,
     decoders::link from Vec::new,
     decoders::redis from decoders::redis_sessions,
     decoders::kv_command from decoders::kv_commands,

@@ -148,6 +148,9 @@ impl Participant {
         secret: &OneTimeSecret,
     ) -> Result<(Reply, Stage), Refusal> {
         let agenda = &self.agenda;
+        if deals.len() != agenda.quorum.n() {
+            return Err(Refusal::OutOfTurn);
+        }
         let check = |dealer, deal| agenda.commitments(roster, (dealer, deal), &*self.key);
         let commitments = agenda.each(deals, check).map_err(shown)?;
         let mut pieces = Vec::new();

@@ -9,8 +9,10 @@ mod client;
 mod cluster;
 #[doc(hidden)]
 pub mod dealer;
+mod draft;
 mod file;
 mod folder;
+mod founding;
 mod host;
 mod keyring;
 mod replica;
@@ -32,7 +34,9 @@ pub(crate) use self::{
     amendment::{read_amendment, write_amendment},
     client::random,
     cluster::{check_address, set_rule},
-    folder::rule_lines,
+    draft::DraftFile,
+folder::rule_lines,
+founding::FoundingFile,
     host::{HostFile, destroy},
     replica::{NEXT_KEY, PERMIT},
 };

@@ -16,7 +16,6 @@ use crate::{
 };
 
 const CARD: &str = "card.toml";
-const NEXT_CARD: &str = "next-card.toml";
 
 /// The folder of one host's `config.toml`. No secret key ever leaves it.
 #[derive(Clone, Debug)]
@@ -48,12 +47,7 @@ impl Home {
         self.file(CARD)
     }
 
-    /// The card of its [next key](Self::next_key).
-    pub fn next_card(&self) -> PathBuf {
-        self.file(NEXT_CARD)
-    }
-
-    pub(super) fn file(&self, name: &str) -> PathBuf {
+    fn file(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
@@ -74,7 +68,7 @@ impl Home {
         Ok(card)
     }
 
-    /// Makes the key that is to replace a voter's, and gives the card for that
+    /// Makes the key that is to replace a voter's, and rewrites the card, for that
     /// [change](super::Change::with_voter). The replica finds the key while it runs.
     pub fn next_key(&self) -> Result<Card, Error> {
         let (config, stored) = (self.load()?, HostFile::read(&self.config())?.key.public());
@@ -98,7 +92,7 @@ impl Home {
         }
         let mut card = Card::new(&voter.name, &voter.address, key)?;
         card.replaces = Some(stored);
-        replace(&self.next_card(), PUBLIC, &card.to_text())?;
+        replace(&self.card(), PUBLIC, &card.to_text())?;
         Ok(card)
     }
 
@@ -129,9 +123,9 @@ impl Home {
         let cluster = link::refresh(&config.cluster, &*transport).await;
         let charter = cluster.membership().charter;
         if !charter.revoked.contains(&key) {
-            let last = Card::load(self.next_card()).ok();
+            let last = Card::load(self.card()).ok();
             return match (charter.seat_of(&key), next) {
-                (Some(_), None) if last.is_some_and(|card| card.key == key) => {
+                (Some(_), None) if last.is_some_and(|it| it.key == key && it.replaces.is_some()) => {
                     Ok(Retirement::Rotated(key))
                 }
                 (seat, _) => Err(invalid(format!(

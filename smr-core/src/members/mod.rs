@@ -10,6 +10,7 @@
 //! | Say what is to change | [`Change`] |
 //! | Check that, sign it, and put it into effect | [`Administrator`] |
 //! | Gather the signatures of several administrators | [`Proposal`] |
+//! | Found a cluster | A [`Draft`], its [`Founder`], and a [`Cofounder`] on each host |
 //! | Bring replicas up to date on the eras | [`sync`] |
 //!
 //! Any call may be dropped at any point, and made again.
@@ -40,6 +41,7 @@ mod ceremony;
 mod change;
 mod difference;
 mod error;
+mod founding;
 mod home;
 mod journal;
 mod passage;
@@ -53,7 +55,8 @@ pub use self::{
     administrator::Administrator,
     change::Change,
     error::{Error, Finding},
-    home::{Home, Retirement},
+    founding::{Cofounder, Draft, Founder},
+ home::{Home, Retirement},
     progress::Progress,
     proposal::Proposal,
     spread::{Synced, sync},

@@ -15,6 +15,8 @@ pub enum Progress {
     Warning(String),
     /// It waits for these hosts.
     Waiting(Vec<Finding>),
+    /// A host waits for its founder at this address.
+    Listening(String),
     /// The voters take this step of the coin's ceremony, from 1 to 4.
     Ceremony(usize),
     /// The signed proposal is in this file.
@@ -35,7 +37,8 @@ impl fmt::Display for Progress {
             Progress::Planned(lines) => write!(f, "The change:\n  {}", lines.join("\n  ")),
             Progress::Warning(what) => write!(f, "Warning: {what}."),
             Progress::Waiting(findings) => write!(f, "Waiting, as:{}", lines(findings)),
-            Progress::Ceremony(step) => write!(f, "The voters make a new coin: step {step} of 4."),
+            Progress::Listening(address) => write!(f, "Listening on {address} for the founder."),
+Progress::Ceremony(step) => write!(f, "The voters make a new coin: step {step} of 4."),
             Progress::Signed(file) => write!(f, "Signed {}.", file.display()),
             Progress::Closed => f.write_str("The era is closed; the voters hand their state over."),
             Progress::Activated(era) => write!(f, "Era {era} has begun."),

@@ -69,7 +69,9 @@ impl Machines for OneMachine {
         self.named(app).map(Some)
     }
 
-    fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
+    fn usual_app(&self) -> &str { self.0 }
+
+fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
         let named = self.named(&config.cluster.app);
         Ok(named.map_err(|cause| format!("cluster.toml: {cause}"))?)
     }

@@ -12,7 +12,7 @@ use crate::{
         Permit, read_text,
         text::{PUBLIC, create_or_keep},
     },
-    members::{Home, Retirement, sync},
+    members::{Cofounder, Draft, Home, Retirement, sync},
 };
 
 /// Make a host's key on that host, and a public card that names it
@@ -33,7 +33,7 @@ pub struct Keygen {
     /// Where peers and clients will reach it
     #[arg(long, value_name = "HOST:PORT", required_unless_present = "next")]
     address: Option<String>,
-    /// Make the key that is to replace a voter's: DIR/next.key, and DIR/next-card.toml
+    /// Make the key that is to replace a voter's: DIR/next.key, which DIR/card.toml then names
     #[arg(long, conflicts_with_all = ["name", "address"])]
     next: bool,
 }
@@ -42,7 +42,7 @@ impl Keygen {
     pub(super) fn run(self) -> Result<(), Failure> {
         let (home, smr) = (Home::new(&self.dir), program());
         let Some((name, address)) = self.name.zip(self.address) else {
-            let (card, file) = (home.next_key()?, quoted(&home.next_card()));
+            let (card, file) = (home.next_key()?, quoted(&home.card()));
             return Ok(say(format!(
                 "The next key of {} is {}. The replica needs no restart.\n\
                  Take {file} to an administrator, who runs: {smr} members change --dir DIR --add {file}",
@@ -61,33 +61,69 @@ impl Keygen {
     }
 }
 
-/// Set a host up to follow a cluster
+/// Set a host up to follow a cluster, or take part in founding one
 ///
 /// A follower keeps a copy of the state and counts in no quorum; `members change --add` makes it a
 /// voter. The host needs a key from `keygen`, and a permit from `admit --follower`.
+///
+/// With --draft, it listens on the replica's port, takes part in the ceremony that `found` relays,
+/// writes DIR/cluster.toml and the data folder, and exits.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr join --dir /var/lib/smr --cluster cluster.toml --permit oslo.permit
-  smr join --dir /var/lib/smr --cluster old.toml --permit oslo.permit --via a.example:7400")]
+  smr join --dir /var/lib/smr --cluster old.toml --permit oslo.permit --via a.example:7400
+  smr join --dir /var/lib/smr --draft draft.toml")]
 pub struct Join {
     /// The folder that `keygen` wrote
     #[arg(long)]
     dir: PathBuf,
     /// The cluster's cluster.toml, of any era
-    #[arg(long, value_name = "FILE")]
-    cluster: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "draft")]
+cluster: Option<PathBuf>,
     /// The file that `admit --follower` wrote
-    #[arg(long, value_name = "FILE")]
-    permit: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "draft")]
+permit: Option<PathBuf>,
     /// A replica that tells of the later eras, if the file's voters are gone
     #[arg(long, value_name = "ADDRESS")]
     via: Option<String>,
+    /// The file that `found` wrote. Check it first: it says whom this host will trust
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["cluster", "permit", "via"])]
+    draft: Option<PathBuf>,
+    /// The backup that the draft opens from
+    #[arg(long, value_name = "BACKUP", conflicts_with_all = ["cluster", "permit", "via"])]
+    from: Option<PathBuf>,
 }
 
 impl Join {
     pub(super) async fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
-        let (home, permit) = (Home::new(&self.dir), Permit::load(&self.permit)?);
-        let cluster = ClusterConfig::load(&self.cluster)?;
+        match (&self.draft, &self.cluster, &self.permit) {
+            (Some(draft), ..) => self.found(machines, draft).await,
+            (_, Some(cluster), Some(permit)) => self.follow(machines, cluster, permit).await,
+            _ => Err("give --cluster and --permit, or --draft".into()),
+        }
+    }
+
+    async fn found(&self, machines: &dyn Machines, file: &Path) -> Result<(), Failure> {
+        let (home, draft) = (Home::new(&self.dir), Draft::load(file)?);
+        let (app, id) = (machines.expect(draft.app())?, draft.id());
+        let mut host = Cofounder::new(&home, draft)?.on_progress(|it| drop(say(it)));
+        say(format!("The draft is of the cluster {id}. Every operator must see that id."))?;
+        if let Some(backup) = &self.from {
+            say("Reading the backup.")?;
+            host = host.with_state(backup, &app)?;
+        }
+        let cluster = host.take_part().await?;
+        copy_shared(machines, &cluster.app, file, &self.dir)?;
+        Ok(say(format!(
+            "The cluster is founded. Start this replica with: {} run --config {}",
+            program(),
+            quoted(&home.config())
+        ))?)
+    }
+
+    async fn follow(&self, machines: &dyn Machines, file: &Path, permit: &Path) -> Result<(), Failure> {
+        let (home, permit) = (Home::new(&self.dir), Permit::load(permit)?);
+        let cluster = ClusterConfig::load(file)?;
         say("Asking the replicas which era they are in.")?;
         let synced = sync(&cluster, self.via.as_slice()).await?;
         for (address, era) in &synced.replicas {
@@ -101,7 +137,7 @@ impl Join {
             say("Warning: no voter answers. If all have been replaced, give --via a present one.")?;
         }
         home.join(&synced.cluster, &permit)?;
-        copy_shared(machines, &cluster.app, &self.cluster, &self.dir)?;
+        copy_shared(machines, &cluster.app, file, &self.dir)?;
         Ok(say(format!(
             "{} follows the cluster from era {}. Start it with: {smr} run --config {}\n\
              To make it a voter, an administrator then runs: {smr} members change --dir DIR --add {}",

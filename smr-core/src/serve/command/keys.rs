@@ -8,7 +8,7 @@ use super::{
     text::{program, quoted},
 };
 use crate::{
-    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, config::HostFile, link,
+    ClientKey, ClusterConfig, Failure, Quorum, Remote, ReplicaConfig, PublicKey, config::{Card, HostFile}, link,
     operator::Operator,
 };
 
@@ -104,4 +104,16 @@ fn signers(
         .into());
     }
     Ok(keys)
+}
+
+/// The key that `text` spells, or that the card or key file of that name has.
+pub(super) fn public_key(text: &str) -> Result<PublicKey, Failure> {
+    if !Path::new(text).exists() {
+        let why = "a KEY is neither 64 hex digits nor the name of a file";
+        return Ok(text.parse().or(Err(why))?);
+    }
+    match Card::load(text) {
+        Ok(card) => Ok(card.key),
+        Err(_) => Ok(ClientKey::load(text)?.public()),
+    }
 }

@@ -21,6 +21,7 @@ mod access;
 mod admit;
 mod aside;
 mod backup;
+mod found;
 mod host;
 mod init;
 mod keys;
@@ -61,7 +62,8 @@ pub enum Operate {
     Aside(aside::Aside),
     Admit(admit::Admit),
     Keygen(host::Keygen),
-    Join(host::Join),
+    Found(found::Found),
+Join(host::Join),
     Members(members::Members),
     Retire(host::Retire),
     Backup(backup::Backup),
@@ -80,7 +82,8 @@ impl Operate {
             Operate::Aside(command) => command.run(machines),
             Operate::Admit(command) => command.run(),
             Operate::Keygen(command) => command.run(),
-            Operate::Join(command) => command.run(machines).await,
+            Operate::Found(command) => command.run(machines).await,
+Operate::Join(command) => command.run(machines).await,
             Operate::Members(command) => command.run().await,
             Operate::Retire(command) => command.run().await,
             Operate::Backup(command) => command.run().await,

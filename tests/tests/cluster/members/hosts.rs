@@ -5,12 +5,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use smr_core::config::Card;
 use smr_tests::{Cluster, Reply};
 
-use super::rig::Rig;
-
-fn secret_of(rig: &Rig, file: &str) -> String {
-    let text = fs::read_to_string(rig.dir().join(file)).unwrap();
-    text.split("secret_key = \"").nth(1).unwrap()[..64].into()
-}
+use super::rig::{Rig, secret_of};
 
 #[test]
 fn a_newcomer_replaces_a_voter_whose_key_is_then_destroyed() {
@@ -33,7 +28,7 @@ fn a_newcomer_replaces_a_voter_whose_key_is_then_destroyed() {
     assert!(rig.change(flags).contains("in effect already"));
     assert_eq!(rig.cluster().era().0, 1);
 
-    let secret = secret_of(&rig, "replica-0/config.toml");
+    let secret = secret_of(&rig.dir().join("replica-0/config.toml"));
     for _ in 0..2 {
         assert!(rig.succeeds("retire --dir replica-0").contains("destroyed"));
     }
@@ -53,15 +48,15 @@ fn a_newcomer_replaces_a_voter_whose_key_is_then_destroyed() {
 fn a_key_is_rotated_twice_and_the_old_ones_are_destroyed() {
     let mut rig = Rig::start(1);
     for era in 1..=2 {
-        let old = secret_of(&rig, "replica-0/config.toml");
+        let old = secret_of(&rig.dir().join("replica-0/config.toml"));
         let said = rig.succeeds("keygen --dir replica-0 --next");
         assert_eq!(rig.succeeds("keygen --dir replica-0 --next"), said);
         rig.fails("retire --dir replica-0", "a voter's");
-        let new = secret_of(&rig, "replica-0/next.key");
+        let new = secret_of(&rig.dir().join("replica-0/next.key"));
         assert!(!said.contains(&new));
 
-        rig.change("--add replica-0/next-card.toml");
-        let card = Card::load(rig.home("replica-0").join("next-card.toml")).unwrap();
+        rig.change("--add replica-0/card.toml");
+        let card = Card::load(rig.home("replica-0").join("card.toml")).unwrap();
         let cluster = rig.cluster();
         assert_eq!((cluster.era().0, cluster.replicas[0].key), (era, card.key));
         assert!(cluster.revoked().contains(&card.replaces.unwrap()));
@@ -70,7 +65,7 @@ fn a_key_is_rotated_twice_and_the_old_ones_are_destroyed() {
             rig.succeeds("retire --dir replica-0");
         }
         assert_ne!(old, new);
-        assert_eq!(secret_of(&rig, "replica-0/config.toml"), new);
+        assert_eq!(secret_of(&rig.dir().join("replica-0/config.toml")), new);
         assert!(!rig.home("replica-0").join("next.key").exists());
     }
     rig.kill("replica-0");
@@ -84,7 +79,7 @@ fn a_key_is_rotated_twice_and_the_old_ones_are_destroyed() {
 fn a_host_is_set_up_offline_and_nothing_is_overwritten() {
     let mut rig = Rig::around(Cluster::init(1), 1);
     rig.join("oslo");
-    let (address, secret) = (rig.address("oslo"), secret_of(&rig, "oslo/config.toml"));
+    let (address, secret) = (rig.address("oslo"), secret_of(&rig.dir().join("oslo/config.toml")));
     let mode = fs::metadata(rig.home("oslo").join("config.toml")).unwrap();
     assert_eq!(mode.permissions().mode() & 0o777, 0o600);
 
@@ -123,7 +118,7 @@ fn a_host_is_set_up_offline_and_nothing_is_overwritten() {
     ] {
         rig.fails(&format!("keygen {line}"), cause);
     }
-    assert_eq!(secret_of(&rig, "oslo/config.toml"), secret);
+    assert_eq!(secret_of(&rig.dir().join("oslo/config.toml")), secret);
     assert!(!rig.home("x").exists());
 
     rig.keygen("rome");

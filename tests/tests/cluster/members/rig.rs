@@ -216,3 +216,9 @@ impl Drop for Rig {
         }
     }
 }
+
+/// The `secret_key` of a file, in hex.
+pub fn secret_of(file: &Path) -> String {
+    let text = std::fs::read_to_string(file).unwrap();
+    text.split("secret_key = \"").nth(1).unwrap()[..64].into()
+}

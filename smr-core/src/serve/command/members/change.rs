@@ -1,10 +1,10 @@
 //! `members change`: from flags to a change.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::signing::Signing;
+use super::{super::{keys::public_key, text::pair}, signing::Signing};
 use crate::{
-    ClientKey, Failure, PublicKey,
+    Failure, PublicKey,
     members::{self, Card},
 };
 
@@ -19,7 +19,7 @@ use crate::{
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   smr members change --dir prod --add oslo/card.toml --remove replica-0
-  smr members change --dir prod --add replica-1/next-card.toml
+  smr members change --dir prod --add replica-1/card.toml
   smr members change --dir prod --move oslo=192.0.2.7:7400
   smr members change --dir prod --revoke billing.key --set audit_interval=10s")]
 pub struct Change {
@@ -113,19 +113,3 @@ impl Change {
     }
 }
 
-pub(in crate::serve::command) fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text.split_once('=').ok_or("it has no `=`")?;
-    Ok((name.into(), value.into()))
-}
-
-/// The key that `text` spells, or that the card or key file of that name has.
-pub(in crate::serve::command) fn public_key(text: &str) -> Result<PublicKey, Failure> {
-    if !Path::new(text).exists() {
-        let why = "a KEY is neither 64 hex digits nor the name of a file";
-        return Ok(text.parse().or(Err(why))?);
-    }
-    match Card::load(text) {
-        Ok(card) => Ok(card.key),
-        Err(_) => Ok(ClientKey::load(text)?.public()),
-    }
-}
