@@ -54,7 +54,9 @@ fn run(step: usize, stray: Option<Request>, lie: Option<Reply>) -> Vec<Vec<u8>> 
             }
             let _ = voters[0].answer(stray, |_| Ok(()));
         }
-        let mut replies = voters.each_mut().map(|it| it.answer(&request, |_| Ok(())).ok());
+        let mut replies = voters
+            .each_mut()
+            .map(|it| it.answer(&request, |_| Ok(())).ok());
         let honest = replies[LIAR.index()].as_ref().map(Reply::encode);
         messages.push([vec![now as u8 - 1], request.encode()].concat());
         messages.push([vec![now as u8 + 3], honest.unwrap_or_default()].concat());
@@ -65,7 +67,9 @@ fn run(step: usize, stray: Option<Request>, lie: Option<Reply>) -> Vec<Vec<u8>> 
             Ok(ControlFlow::Continue(next)) => relay = next,
             Ok(ControlFlow::Break(amendment)) => {
                 for it in [0, 1, 3] {
-                    assert!(unwrap_coin(&amendment.charter, ReplicaId::new(it), &*key(it)).is_some());
+                    assert!(
+                        unwrap_coin(&amendment.charter, ReplicaId::new(it), &*key(it)).is_some()
+                    );
                 }
                 return messages;
             }

@@ -35,8 +35,8 @@ pub(crate) use self::{
     client::random,
     cluster::{check_address, set_rule},
     draft::DraftFile,
-folder::rule_lines,
-founding::FoundingFile,
+    folder::rule_lines,
+    founding::FoundingFile,
     host::{HostFile, destroy},
     replica::{NEXT_KEY, PERMIT},
 };

@@ -125,7 +125,9 @@ impl Home {
         if !charter.revoked.contains(&key) {
             let last = Card::load(self.card()).ok();
             return match (charter.seat_of(&key), next) {
-                (Some(_), None) if last.is_some_and(|it| it.key == key && it.replaces.is_some()) => {
+                (Some(_), None)
+                    if last.is_some_and(|it| it.key == key && it.replaces.is_some()) =>
+                {
                     Ok(Retirement::Rotated(key))
                 }
                 (seat, _) => Err(invalid(format!(

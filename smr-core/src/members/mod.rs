@@ -56,7 +56,7 @@ pub use self::{
     change::Change,
     error::{Error, Finding},
     founding::{Cofounder, Draft, Founder},
- home::{Home, Retirement},
+    home::{Home, Retirement},
     progress::Progress,
     proposal::Proposal,
     spread::{Synced, sync},

@@ -38,7 +38,7 @@ impl fmt::Display for Progress {
             Progress::Warning(what) => write!(f, "Warning: {what}."),
             Progress::Waiting(findings) => write!(f, "Waiting, as:{}", lines(findings)),
             Progress::Listening(address) => write!(f, "Listening on {address} for the founder."),
-Progress::Ceremony(step) => write!(f, "The voters make a new coin: step {step} of 4."),
+            Progress::Ceremony(step) => write!(f, "The voters make a new coin: step {step} of 4."),
             Progress::Signed(file) => write!(f, "Signed {}.", file.display()),
             Progress::Closed => f.write_str("The era is closed; the voters hand their state over."),
             Progress::Activated(era) => write!(f, "Era {era} has begun."),

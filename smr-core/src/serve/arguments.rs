@@ -69,9 +69,11 @@ impl Machines for OneMachine {
         self.named(app).map(Some)
     }
 
-    fn usual_app(&self) -> &str { self.0 }
+    fn usual_app(&self) -> &str {
+        self.0
+    }
 
-fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
+    fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
         let named = self.named(&config.cluster.app);
         Ok(named.map_err(|cause| format!("cluster.toml: {cause}"))?)
     }

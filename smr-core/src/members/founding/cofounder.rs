@@ -125,7 +125,9 @@ impl Cofounder {
             (self.report)(Progress::AlreadyInEffect(cluster.era()));
             return Ok(cluster);
         } else if self.draft.has_backup() && self.opening.is_none() {
-            return Err(invalid("the draft opens from a backup, and this host has none"));
+            return Err(invalid(
+                "the draft opens from a backup, and this host has none",
+            ));
         }
         let store = self.store()?;
         let address = self.host.peers.to_string();
@@ -155,7 +157,9 @@ impl Cofounder {
                 Ok((answer, cluster)) => (answer, cluster.map(Ok)),
                 Err(failure) => (Err(failure.to_string()), Some(Err(failure))),
             };
-            timeout(CALL_PATIENCE, reply(&mut stream, answer, end.is_some())).await.ok();
+            timeout(CALL_PATIENCE, reply(&mut stream, answer, end.is_some()))
+                .await
+                .ok();
             if let Some(end) = end {
                 return end;
             }
@@ -251,7 +255,8 @@ impl Cofounder {
             store.mark_unused()
         };
         let data = &self.host.data;
-        write().map_err(|cause| config::Error::in_file(data, format!("cannot write it: {cause}")))?;
+        write()
+            .map_err(|cause| config::Error::in_file(data, format!("cannot write it: {cause}")))?;
         let cluster = ClusterConfig::from_charter(self.draft.app(), &members);
         cluster.update_file(&self.host.cluster)?;
         Ok(Some(cluster))

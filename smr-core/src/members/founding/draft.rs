@@ -59,7 +59,7 @@ impl Draft {
         let archive = Archive::open(backup.as_ref(), None).map_err(invalid)?;
         let (old, charter) = (&archive.header.cluster, &mut self.0.charter);
         charter.rules = old.rules.clone();
-        charter.clients.extend(&old.clients - &archive.revoked().map_err(invalid)?);
+        charter.clients.extend(archive.clients().map_err(invalid)?);
         charter.replicas_as_clients = old.replicas_as_clients;
         self.0.app.clone_from(&old.app);
         self.0.backup = Some(state_of(&archive));

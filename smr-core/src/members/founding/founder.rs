@@ -45,7 +45,9 @@ impl Founder {
     /// The holder of `key`, who writes `cluster.toml` and a record of its progress into `folder`.
     pub fn new(draft: Draft, key: ClientKey, folder: impl Into<PathBuf>) -> Result<Founder, Error> {
         if !draft.charter().administrators.contains(&key.public()) {
-            return Err(invalid("the founder's key is no administrator's in the draft"));
+            return Err(invalid(
+                "the founder's key is no administrator's in the draft",
+            ));
         }
         Ok(Founder {
             transport: tls(&key)?,
@@ -179,7 +181,12 @@ impl Founder {
         let support = |state: &Checkpoint| states.clone().filter(|it| it == state).count();
         let checkpoint = states.clone().max_by_key(support).unwrap_or_default();
         let (mut signatures, mut others) = (Vec::new(), Vec::new());
-        for ((id, voter), claim) in charter.check()?.replicas().zip(&charter.voters).zip(&claims) {
+        for ((id, voter), claim) in charter
+            .check()?
+            .replicas()
+            .zip(&charter.voters)
+            .zip(&claims)
+        {
             match claim {
                 Some((its, signature)) if *its == checkpoint => signatures.push((id, *signature)),
                 _ => others.push(Finding::new(

@@ -64,10 +64,13 @@ impl Found {
             let why = "already exists, and is never overwritten; choose another folder";
             return Err(format!("{} {why}", public.display()).into());
         }
-        let key_file = self.key.clone().unwrap_or(self.dir.join(match self.authority {
-            Some(_) => "administrator.key",
-            None => "authority.key",
-        }));
+        let key_file = self
+            .key
+            .clone()
+            .unwrap_or(self.dir.join(match self.authority {
+                Some(_) => "administrator.key",
+                None => "authority.key",
+            }));
         let is_new = self.key.is_none() && !key_file.exists();
         let key = match is_new {
             true => ClientKey::generate()?,
@@ -85,14 +88,20 @@ impl Found {
              there: {smr} join --dir DIR --draft draft.toml{}",
             quoted(&file),
             draft.id(),
-            if draft.has_backup() { " --from BACKUP" } else { "" }
+            if draft.has_backup() {
+                " --from BACKUP"
+            } else {
+                ""
+            }
         ))?;
         let founder = Founder::new(draft, key.clone(), &self.dir)?.with_timeout(*self.timeout);
         let founded = founder.on_progress(|it| drop(say(it))).found().await;
         if let Ok(_) | Err(Error::Unfinished(_)) = founded {
             self.admit_client(&ClusterConfig::load(&public)?, &key)?;
         }
-        let quorum = founded.map_err(|error| advise(error, &quoted(&file)))?.quorum();
+        let quorum = founded
+            .map_err(|error| advise(error, &quoted(&file)))?
+            .quorum();
         Ok(say(format!(
             "Founded: {} voters, of which {} may fail or lie. Keep {} secret.\n\
              Each operator now runs: {smr} run --config DIR/config.toml\n\
@@ -105,7 +114,11 @@ impl Found {
     }
 
     fn draft(&self, machines: &dyn Machines, founder: &ClientKey) -> Result<Draft, Failure> {
-        let cards: Vec<_> = self.cards.iter().map(Card::load).collect::<Result<_, _>>()?;
+        let cards: Vec<_> = self
+            .cards
+            .iter()
+            .map(Card::load)
+            .collect::<Result<_, _>>()?;
         let app = self.app.as_deref().unwrap_or(machines.usual_app());
         let mut draft = Draft::new(app, &cards, founder.public())?;
         if let Some(backup) = &self.from {
@@ -144,7 +157,8 @@ fn advise(error: Error, draft: &str) -> Failure {
         ),
         Error::Absent(_) | Error::NotReady(_) => "Nothing is founded. Run this again.".into(),
         Error::Unfinished(_) => {
-            "Have each of them run `join --draft` again, and then its replica; and run this again.".into()
+            "Have each of them run `join --draft` again, and then its replica; and run this again."
+                .into()
         }
         _ => return error.into(),
     };

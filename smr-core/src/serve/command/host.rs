@@ -79,10 +79,10 @@ pub struct Join {
     dir: PathBuf,
     /// The cluster's cluster.toml, of any era
     #[arg(long, value_name = "FILE", required_unless_present = "draft")]
-cluster: Option<PathBuf>,
+    cluster: Option<PathBuf>,
     /// The file that `admit --follower` wrote
     #[arg(long, value_name = "FILE", required_unless_present = "draft")]
-permit: Option<PathBuf>,
+    permit: Option<PathBuf>,
     /// A replica that tells of the later eras, if the file's voters are gone
     #[arg(long, value_name = "ADDRESS")]
     via: Option<String>,
@@ -107,7 +107,9 @@ impl Join {
         let (home, draft) = (Home::new(&self.dir), Draft::load(file)?);
         let (app, id) = (machines.expect(draft.app())?, draft.id());
         let mut host = Cofounder::new(&home, draft)?.on_progress(|it| drop(say(it)));
-        say(format!("The draft is of the cluster {id}. Every operator must see that id."))?;
+        say(format!(
+            "The draft is of the cluster {id}. Every operator must see that id."
+        ))?;
         if let Some(backup) = &self.from {
             say("Reading the backup.")?;
             host = host.with_state(backup, &app)?;
@@ -121,7 +123,12 @@ impl Join {
         ))?)
     }
 
-    async fn follow(&self, machines: &dyn Machines, file: &Path, permit: &Path) -> Result<(), Failure> {
+    async fn follow(
+        &self,
+        machines: &dyn Machines,
+        file: &Path,
+        permit: &Path,
+    ) -> Result<(), Failure> {
         let (home, permit) = (Home::new(&self.dir), Permit::load(permit)?);
         let cluster = ClusterConfig::load(file)?;
         say("Asking the replicas which era they are in.")?;

@@ -17,7 +17,9 @@ pub trait Machines {
 
     /// The one of `app`, which this program must have.
     fn expect(&self, app: &str) -> Result<Application, Failure> {
-        let reader = self.reader(app).map_err(|cause| format!("the draft: {cause}"))?;
+        let reader = self
+            .reader(app)
+            .map_err(|cause| format!("the draft: {cause}"))?;
         let lacking = || format!("this program does not have the app {app:?}; use that app's own");
         Ok(reader.ok_or_else(lacking)?)
     }

@@ -62,4 +62,3 @@ pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once('=').ok_or("it has no `=`")?;
     Ok((name.into(), value.into()))
 }
-

@@ -24,9 +24,15 @@ fn with_three_administrators() -> Rig {
         flags += &format!(" --add-administrator {name}/key");
     }
     let file = propose(&rig, &flags);
-    rig.fails(&format!("members sign {file} --dir . --key client.key"), "no administrator's");
+    rig.fails(
+        &format!("members sign {file} --dir . --key client.key"),
+        "no administrator's",
+    );
     for name in ["alice", "bob", "carol"] {
-        rig.fails(&format!("members submit {file} --dir ."), "the new administrator");
+        rig.fails(
+            &format!("members submit {file} --dir ."),
+            "the new administrator",
+        );
         rig.succeeds(&format!("members sign {file} --dir . --key {name}/key"));
     }
     // The same command takes up the signatures, and sees out its own key's dismissal.
@@ -58,21 +64,28 @@ fn a_majority_signs_and_each_new_administrator() {
 fn of_two_siblings_submitted_at_once_one_wins_and_the_other_is_told() {
     let rig = with_three_administrators();
     let first = propose(&rig, "--key alice/key --set sessions=7");
-    rig.refuses("--key alice/key --set sessions=8", "has signed another change");
+    rig.refuses(
+        "--key alice/key --set sessions=8",
+        "has signed another change",
+    );
     let second = propose(&rig, "--key bob/key --set sessions=8");
     let sign = |file| format!("members sign {file} --dir . --key carol/key");
     rig.succeeds(&sign(&first));
     rig.fails(&sign(&second), "or add --supersede");
     rig.succeeds(&(sign(&second) + " --supersede"));
 
-    let submit = |(file, name)| rig.spawn(&format!("members submit {file} --dir . --key {name}/key"));
+    let submit =
+        |(file, name)| rig.spawn(&format!("members submit {file} --dir . --key {name}/key"));
     let runs = [(&first, "alice"), (&second, "bob")].map(submit);
     let won = runs.each_ref().map(|run| run.wait().success());
     assert_ne!(won[0], won[1]);
     let told = runs[usize::from(won[0])].log();
     assert!(told.contains("another change came first"), "{told}");
     let cluster = rig.cluster();
-    assert_eq!((cluster.era().0, cluster.rules.sessions), (2, if won[0] { 7 } else { 8 }));
+    assert_eq!(
+        (cluster.era().0, cluster.rules.sessions),
+        (2, if won[0] { 7 } else { 8 })
+    );
 }
 
 #[test]
@@ -86,7 +99,11 @@ fn the_chain_is_exported_and_spread_and_a_new_authority_ends_old_permits() {
     rig.succeeds("status --dir . --key listed.key");
     rig.succeeds("admit --dir . --authority new.key --out renewed.key");
     rig.succeeds("status --dir . --key renewed.key");
-    assert!(!rig.spawn("status --dir . --key client.key").wait().success());
+    assert!(
+        !rig.spawn("status --dir . --key client.key")
+            .wait()
+            .success()
+    );
 
     fs::create_dir(rig.home("stale")).unwrap();
     fs::write(rig.home("stale").join("cluster.toml"), &first).unwrap();
@@ -94,7 +111,10 @@ fn the_chain_is_exported_and_spread_and_a_new_authority_ends_old_permits() {
     let exported = smr_core::ClusterConfig::load(rig.dir().join("exported.toml"));
     assert_eq!(exported.unwrap(), rig.cluster());
     rig.fails("members export --dir stale --out client.key", "client.key");
-    assert!(rig.succeeds("members sync --dir stale").contains("every era up to 1"));
+    assert!(
+        rig.succeeds("members sync --dir stale")
+            .contains("every era up to 1")
+    );
 
     // A host that no peer can tell of the change, as it has a wrong address for the voter.
     rig.keygen("oslo");
@@ -105,7 +125,10 @@ fn the_chain_is_exported_and_spread_and_a_new_authority_ends_old_permits() {
     fs::write(rig.home("oslo").join("cluster.toml"), blind).unwrap();
     rig.run("oslo");
     rig.wait_for("oslo", "era", 0);
-    let said = rig.succeeds(&format!("members sync --dir . --via {}", rig.address("oslo")));
+    let said = rig.succeeds(&format!(
+        "members sync --dir . --via {}",
+        rig.address("oslo")
+    ));
     assert!(said.contains("has been told of era 1"), "{said}");
     rig.wait_for("oslo", "era", 1);
 }

@@ -87,11 +87,21 @@ fn four_hosts_found_a_cluster_through_interruptions_and_keep_their_secrets() {
     assert!(rig.succeeds(&found).contains("Founded"));
     assert_eq!(rig.cluster(), cluster);
     rig.succeeds("status --dir .");
-    assert!(HOSTS.iter().all(|it| !rig.process(it).log().contains("does not fit")));
+    assert!(
+        HOSTS
+            .iter()
+            .all(|it| !rig.process(it).log().contains("does not fit"))
+    );
     rig.kill("d");
-    assert_eq!(rig.redis("a").call(&["SET", "k", "v"]).unwrap(), Reply::ok());
+    assert_eq!(
+        rig.redis("a").call(&["SET", "k", "v"]).unwrap(),
+        Reply::ok()
+    );
     rig.change("--set sessions=100");
-    assert_eq!(rig.redis("b").call(&["GET", "k"]).unwrap(), Reply::bulk("v"));
+    assert_eq!(
+        rig.redis("b").call(&["GET", "k"]).unwrap(),
+        Reply::bulk("v")
+    );
 }
 
 #[test]
@@ -100,7 +110,10 @@ fn four_hosts_found_a_cluster_from_the_backup_of_one() {
     for (count, file) in [(1, "earlier.smr"), (2, "backup.smr")] {
         let counted = old.redis("replica-0").call(&["INCR", "n"]);
         assert_eq!(counted.unwrap(), Reply::Integer(count));
-        old.succeeds(&format!("backup --dir . --out {}", rig.dir().join(file).display()));
+        old.succeeds(&format!(
+            "backup --dir . --out {}",
+            rig.dir().join(file).display()
+        ));
     }
     drop(old);
 
@@ -108,14 +121,20 @@ fn four_hosts_found_a_cluster_from_the_backup_of_one() {
     founder.wait_for_log("--from BACKUP");
     let line = "join --dir a --draft draft.toml";
     rig.fails(line, "opens from a backup");
-    rig.fails(&format!("{line} --from earlier.smr"), "does not open from this backup");
+    rig.fails(
+        &format!("{line} --from earlier.smr"),
+        "does not open from this backup",
+    );
     for joined in HOSTS.map(|name| join(&rig, name, "--from backup.smr")) {
         assert!(joined.wait().success());
     }
     assert!(founder.wait().success());
     rig.run_all();
     rig.kill("a");
-    assert_eq!(rig.redis("d").call(&["INCR", "n"]).unwrap(), Reply::Integer(3));
+    assert_eq!(
+        rig.redis("d").call(&["INCR", "n"]).unwrap(),
+        Reply::Integer(3)
+    );
     assert_eq!(rig.status("d").unwrap()["repairs"], 0);
 }
 
@@ -160,7 +179,10 @@ async fn a_dealer_that_cheats_one_voter_is_named_and_the_others_found_without_it
     assert_eq!(founder.wait().code(), Some(1));
     cheater.abort();
     let told = founder.log();
-    assert!(told.contains("ceremony:\n  c dealt b a bad piece\nNothing"), "{told}");
+    assert!(
+        told.contains("ceremony:\n  c dealt b a bad piece\nNothing"),
+        "{told}"
+    );
     for home in [".", "a", "b", "d"] {
         assert!(!rig.home(home).join("cluster.toml").exists());
     }

@@ -79,7 +79,10 @@ fn a_key_is_rotated_twice_and_the_old_ones_are_destroyed() {
 fn a_host_is_set_up_offline_and_nothing_is_overwritten() {
     let mut rig = Rig::around(Cluster::init(1), 1);
     rig.join("oslo");
-    let (address, secret) = (rig.address("oslo"), secret_of(&rig.dir().join("oslo/config.toml")));
+    let (address, secret) = (
+        rig.address("oslo"),
+        secret_of(&rig.dir().join("oslo/config.toml")),
+    );
     let mode = fs::metadata(rig.home("oslo").join("config.toml")).unwrap();
     assert_eq!(mode.permissions().mode() & 0o777, 0o600);
 

@@ -28,7 +28,10 @@ fn a_command_that_is_killed_is_run_again() {
         let run = rig.spawn(&format!("members change --dir . {flags} --patience 90s"));
         run.wait_for_log(words);
         if words == "Waiting" {
-            rig.refuses("--set sessions=7", "another change is being made from this folder");
+            rig.refuses(
+                "--set sessions=7",
+                "another change is being made from this folder",
+            );
         }
         run.signal(Signal::KILL);
         run.wait();
@@ -41,7 +44,10 @@ fn a_command_that_is_killed_is_run_again() {
         }
 
         rig.change(&flags);
-        assert_eq!((rig.cluster().era().0, rig.voters()), (era, vec![name.clone()]));
+        assert_eq!(
+            (rig.cluster().era().0, rig.voters()),
+            (era, vec![name.clone()])
+        );
         let count = rig.redis(&name).call(&["INCR", "eras"]);
         assert_eq!(count.unwrap(), Reply::Integer(era as i64));
         rig.kill(&present);

@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use smr_core::{
     Client, ClientKey, Remote, Replica, ReplicaConfig, ReplicaId,
-    members::{
-        Administrator, Change, Cofounder, Draft, Error, Founder, Home, Permit, Retirement,
-    },
+    members::{Administrator, Change, Cofounder, Draft, Error, Founder, Home, Permit, Retirement},
 };
 use smr_examples::counter::Counter;
 use smr_tests::{Cluster, DEADLINE, Process, QUIRKS, command};
@@ -35,25 +33,45 @@ async fn a_program_founds_a_cluster_and_replaces_its_voter() {
     assert_eq!((&own.unwrap(), cluster.id), (&cluster, draft.id()));
 
     let voter = start(&old).await;
-    let user = ClientKey::generate().unwrap().admitted(&cluster, &key).unwrap();
-    let client = Client::<Counter>::new(&cluster, &user).unwrap().with_timeout(DEADLINE);
+    let user = ClientKey::generate()
+        .unwrap()
+        .admitted(&cluster, &key)
+        .unwrap();
+    let client = Client::<Counter>::new(&cluster, &user)
+        .unwrap()
+        .with_timeout(DEADLINE);
     assert_eq!(client.submit(5).await, Ok(5));
     for service in ["smr.fitness.1", "smr.ceremony.1"] {
         let remote = Remote::new(&cluster, &user).unwrap();
         let refusal = remote.query(ReplicaId::new(0), service, vec![0]).await;
-        assert!(refusal.unwrap_err().to_string().contains("only an administrator"));
+        assert!(
+            refusal
+                .unwrap_err()
+                .to_string()
+                .contains("only an administrator")
+        );
     }
 
     let administrator = || Administrator::new(&cluster, key.clone(), rig.home("changes")).unwrap();
-    let change = Change::new().with_voter(second.clone()).without_voter("old");
-    match administrator().with_patience(Duration::ZERO).change(&change).await {
+    let change = Change::new()
+        .with_voter(second.clone())
+        .without_voter("old");
+    match administrator()
+        .with_patience(Duration::ZERO)
+        .change(&change)
+        .await
+    {
         Err(Error::NotReady(findings)) => assert!(findings.iter().any(|it| it.name == "new")),
         other => panic!("{other:?}"),
     }
-    new.join(&cluster, &Permit::issue(&cluster, &second, &key).unwrap()).unwrap();
+    new.join(&cluster, &Permit::issue(&cluster, &second, &key).unwrap())
+        .unwrap();
     let newcomer = start(&new).await;
     let changed = administrator().change(&change).await.unwrap();
-    assert_eq!((&changed, changed.replicas[0].key), (&newcomer.cluster(), second.key));
+    assert_eq!(
+        (&changed, changed.replicas[0].key),
+        (&newcomer.cluster(), second.key)
+    );
     assert_eq!(client.submit(2).await, Ok(7));
 
     // The old key is the last hope of a cluster whose new voters are gone.
@@ -83,5 +101,8 @@ fn a_users_own_program_has_the_commands() {
     assert!(founder.wait().success());
     let _replica = Process::spawn(own("run --config a/config.toml"));
     succeeds("members change --dir . --new-coin");
-    assert_eq!((rig.cluster().app.as_str(), rig.cluster().era().0), ("bank", 1));
+    assert_eq!(
+        (rig.cluster().app.as_str(), rig.cluster().era().0),
+        ("bank", 1)
+    );
 }

@@ -38,7 +38,10 @@ fn one_to_four_with_a_mistyped_address_loses_no_quorum() {
         replace(&card, &rig.address("c"), &address);
         rig.refuses(&format!("{flags} typo.toml {HASTE}"), &cause);
     }
-    rig.refuses(&format!("--move replica-0={nobody} {HASTE}"), "does not answer");
+    rig.refuses(
+        &format!("--move replica-0={nobody} {HASTE}"),
+        "does not answer",
+    );
 
     // This operator's file has a wrong address for the voter, and a way of its own around that.
     let own = rig.dir().join("own");
@@ -61,8 +64,16 @@ fn a_newcomer_that_lags_or_cannot_store_activations_is_refused() {
     let mut rig = Rig::start(1);
     let nobody = rig.reserve("nobody");
     for (name, file, line) in [
-        ("cut-off", "cluster.toml", format!("addresses.replica-0 = \"{nobody}\"")),
-        ("shelfless", "config.toml", "activations = \"card.toml/under\"".into()),
+        (
+            "cut-off",
+            "cluster.toml",
+            format!("addresses.replica-0 = \"{nobody}\""),
+        ),
+        (
+            "shelfless",
+            "config.toml",
+            "activations = \"card.toml/under\"".into(),
+        ),
     ] {
         rig.join(name);
         let path = rig.home(name).join(file);
@@ -72,26 +83,38 @@ fn a_newcomer_that_lags_or_cannot_store_activations_is_refused() {
     }
     let flags = format!("--add cut-off/card.toml --timeout 1s {HASTE}");
     rig.refuses(&flags, "cut-off lags behind");
-    rig.refuses("--add shelfless/card.toml", "shelfless cannot store activations");
+    rig.refuses(
+        "--add shelfless/card.toml",
+        "shelfless cannot store activations",
+    );
     assert_unchanged(&rig, "replica-0");
 }
 
 #[test]
 fn a_change_takes_enough_well_voters_and_lowers_t_only_on_request() {
     let mut rig = Rig::start(4);
-    rig.refuses("--remove replica-3", "from 1 to 0\nIf you mean that, add --reduce-tolerance");
+    rig.refuses(
+        "--remove replica-3",
+        "from 1 to 0\nIf you mean that, add --reduce-tolerance",
+    );
     rig.kill("replica-3");
     rig.refuses(&format!("--new-coin {HASTE}"), "replica-3 does not answer");
     assert_unchanged(&rig, "replica-0");
 
     rig.kill("replica-2");
-    rig.refuses(&format!("--set sessions=99 {HASTE}"), "voters well, and a change takes 3");
+    rig.refuses(
+        &format!("--set sessions=99 {HASTE}"),
+        "voters well, and a change takes 3",
+    );
     rig.run("replica-2");
     // The voters stay, so one may be down.
     rig.change("--set sessions=99");
     assert_eq!(rig.cluster().rules.sessions, 99);
     let said = rig.change("--remove replica-3 --reduce-tolerance");
-    assert!(said.contains("3 voters tolerate no more faults than 1"), "{said}");
+    assert!(
+        said.contains("3 voters tolerate no more faults than 1"),
+        "{said}"
+    );
     assert_eq!(rig.voters(), ["replica-0", "replica-1", "replica-2"]);
 }
 
@@ -100,7 +123,9 @@ fn a_change_that_makes_no_sense_names_its_cause() {
     let mut rig = Rig::around(Cluster::init(1), 1);
     rig.keygen("oslo");
     let address = rig.reserve("twin");
-    rig.succeeds(&format!("keygen --dir twin --name replica-0 --address {address}"));
+    rig.succeeds(&format!(
+        "keygen --dir twin --name replica-0 --address {address}"
+    ));
     let voter = rig.cluster().replicas[0].key;
     for (flags, cause) in [
         ("", "say what to change"),
@@ -117,13 +142,23 @@ fn a_change_that_makes_no_sense_names_its_cause() {
         (&format!("--revoke {voter}"), "remove that voter"),
         ("--revoke authority.key", "the authority's"),
         ("--revoke client.key --add-client client.key", "is revoked"),
-        ("--remove-administrator authority.key", "1 to 64 administrators"),
-        (&format!("--add-administrator {voter}"), "neither voters' nor"),
+        (
+            "--remove-administrator authority.key",
+            "1 to 64 administrators",
+        ),
+        (
+            &format!("--add-administrator {voter}"),
+            "neither voters' nor",
+        ),
         ("--new-coin --key client.key", "is no administrator's"),
     ] {
         rig.refuses(flags, cause);
     }
-    fs::write(rig.dir().join("bad.toml"), "version = 1\namendment = \"01\"").unwrap();
+    fs::write(
+        rig.dir().join("bad.toml"),
+        "version = 1\namendment = \"01\"",
+    )
+    .unwrap();
     rig.fails("members submit bad.toml --dir .", "line 2: it is malformed");
     assert_eq!(rig.cluster().era().0, 0);
 }

@@ -2,7 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::{super::{keys::public_key, text::pair}, signing::Signing};
+use super::{
+    super::{keys::public_key, text::pair},
+    signing::Signing,
+};
 use crate::{
     Failure, PublicKey,
     members::{self, Card},
@@ -112,4 +115,3 @@ impl Change {
         })
     }
 }
-
