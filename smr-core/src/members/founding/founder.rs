@@ -1,6 +1,11 @@
 //! The founder's side: it waits for the hosts, relays their ceremony, and hands out the result.
 
-use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use smr_engine::{
@@ -49,14 +54,27 @@ impl Founder {
                 "the founder's key is no administrator's in the draft",
             ));
         }
+        let folder = folder.into();
+        Founder::expect_own(&folder)?;
         Ok(Founder {
             transport: tls(&key)?,
-            folder: folder.into(),
+            folder,
             timeout: Duration::from_secs(3600),
             report: Arc::new(drop),
             draft,
             key,
         })
+    }
+
+    /// A host that found the founder's `cluster.toml` in its folder would take itself for done.
+    pub(crate) fn expect_own(folder: &Path) -> Result<(), Error> {
+        match folder.join("config.toml").exists() {
+            true => Err(invalid(format!(
+                "{} is a host's folder; the founder needs one of its own",
+                folder.display()
+            ))),
+            false => Ok(()),
+        }
     }
 
     /// Uses a transport other than TLS. It must speak as the founder's key.

@@ -59,6 +59,7 @@ pub struct Found {
 
 impl Found {
     pub(super) async fn run(self, machines: &dyn Machines) -> Result<(), Failure> {
+        Founder::expect_own(&self.dir)?;
         let (file, public) = (self.dir.join("draft.toml"), self.dir.join("cluster.toml"));
         if public.exists() && !file.exists() {
             let why = "already exists, and is never overwritten; choose another folder";

@@ -47,6 +47,7 @@ fn four_hosts_found_a_cluster_through_interruptions_and_keep_their_secrets() {
     let mut rig = four_hosts();
     let found = format!("{FOUND} --set sessions=99");
     rig.fails(&format!("{found} --app kvv"), "kvv");
+    rig.fails("found a/card.toml --dir a", "is a host's folder");
     let first = rig.spawn(&found);
     first.wait_for_log("d does not take part");
     let early = join(&rig, "a", "");
