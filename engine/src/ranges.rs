@@ -40,6 +40,8 @@ pub const CHECKPOINT_SLOTS: Range<u64> =
     Range("rules.checkpoint_slots", 1..=Rules::MAX_CHECKPOINT_SLOTS);
 /// Of `rules.checkpoint_bytes`.
 pub const CHECKPOINT_BYTES: Range<u64> = Range("rules.checkpoint_bytes", 1 << 10..=1 << 40);
+/// Of `rules.log_percent`.
+pub const LOG_PERCENT: Range<u64> = Range("rules.log_percent", 10..=Rules::MAX_LOG_PERCENT);
 /// Of `rules.audit_interval`.
 pub const AUDIT_INTERVAL: Range<Duration> = millis("rules.audit_interval", 10, 24 * HOUR);
 /// Of `rules.sessions`.
@@ -65,6 +67,7 @@ pub const ROLL_CALL: Range<Duration> = millis("recovery.roll_call", 10, HOUR);
 pub fn stray_rule(rules: &Rules) -> Option<(&'static str, String)> {
     (CHECKPOINT_SLOTS.stray(&rules.checkpoint_slots))
         .or_else(|| CHECKPOINT_BYTES.stray(&rules.checkpoint_bytes))
+        .or_else(|| LOG_PERCENT.stray(&rules.log_percent))
         .or_else(|| AUDIT_INTERVAL.stray(&rules.audit_interval))
         .or_else(|| SESSIONS.stray(&rules.sessions))
         .or_else(|| PULSE.stray(&rules.pulse))

@@ -90,9 +90,14 @@ impl Engine {
         {
             candidates.retain(|stored| stored.checkpoint != opening);
         }
-        if let Some((base, state)) =
-            restore_base(&self.setup, &self.store, &candidates, promise, damage)?
-        {
+        if let Some((base, state)) = restore_base(
+            &self.setup,
+            &self.store,
+            &candidates,
+            promise,
+            self.loaded.take(),
+            damage,
+        )? {
             self.memory.execution = Execution::resume(base.epoch, state.head, state.clients);
             self.memory.sync.checkpoints = Checkpointer::resume(certificates, &base);
             self.app = state.app;

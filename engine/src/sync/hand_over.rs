@@ -10,7 +10,7 @@ use smr_mvc::ReplicaId;
 use crate::{
     charter::Charter,
     era::{Activation, Amendment, Endorsement, Premises},
-    execute::{Head, State},
+    execute::State,
     facts::Facts,
     id::{Digest, Epoch, PublicKey, Signature, Timestamp},
     peers::Offence,
@@ -52,7 +52,7 @@ impl HandOver {
     /// again at each audit, in case memory was wrong. `size` is that of the application's state.
     pub fn is_due(&self, facts: Facts, size: u64, now: Now) -> bool {
         let closing = facts.head().tenure.closing.as_ref();
-        let gap = || Head::audit_gap(&facts.setup.rules, size);
+        let gap = || facts.head().audit_gap(&facts.setup.rules, size);
         let is_old = |(_, made): &(_, Since)| made.is_over(now, gap());
         closing.is_some_and(|closing| closing.position <= facts.journal.synced())
             && facts.may_answer()
