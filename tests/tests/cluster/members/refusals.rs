@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use smr_tests::{Cluster, Reply, replace};
+use smr_tests::{Cluster, Relay, Reply, replace};
 
 use super::rig::Rig;
 
@@ -43,51 +43,67 @@ fn one_to_four_with_a_mistyped_address_loses_no_quorum() {
         "does not answer",
     );
 
-    // This operator's file has a wrong address for the voter, and a way of its own around that.
-    let own = rig.dir().join("own");
-    fs::create_dir(&own).unwrap();
-    let (text, real) = (rig.cluster().to_text(), rig.address("replica-0"));
-    let text = text.replace(&real, &nobody) + &format!("addresses.replica-0 = \"{real}\"\n");
-    fs::write(own.join("cluster.toml"), text).unwrap();
-    rig.fails(
-        &format!("members change --dir own --key authority.key {flags} c/card.toml {HASTE}"),
-        &format!("a cannot reach replica-0 at {nobody}"),
-    );
-
     assert_unchanged(&rig, "replica-0");
     rig.change(&format!("{flags} c/card.toml"));
     assert_eq!(rig.voters(), ["replica-0", "a", "b", "c"]);
 }
 
+/// Sets a newcomer up with further lines in its files, and waits until it has caught up.
+fn follow_with(rig: &mut Rig, name: &str, lines: &[(&str, &str)]) {
+    rig.join(name);
+    for (file, line) in lines {
+        let path = rig.home(name).join(file);
+        let text = fs::read_to_string(&path).unwrap();
+        fs::write(&path, format!("{line}\n{text}")).unwrap();
+    }
+    rig.run(name);
+    rig.wait_for(name, "health", "ok");
+}
+
 #[test]
 fn a_newcomer_that_lags_or_cannot_store_activations_is_refused() {
     let mut rig = Rig::start(1);
-    let nobody = rig.reserve("nobody");
-    for (name, file, line) in [
-        (
-            "cut-off",
-            "cluster.toml",
-            format!("addresses.replica-0 = \"{nobody}\""),
-        ),
-        (
-            "shelfless",
-            "config.toml",
-            "activations = \"card.toml/under\"".into(),
-        ),
-    ] {
-        rig.join(name);
-        let path = rig.home(name).join(file);
-        fs::write(&path, fs::read_to_string(&path).unwrap() + &line).unwrap();
-        rig.run(name);
-        rig.wait_for(name, "role", "follower");
-    }
-    let flags = format!("--add cut-off/card.toml --timeout 1s {HASTE}");
-    rig.refuses(&flags, "cut-off lags behind");
+    let detour = format!("addresses.replica-0 = \"{}\"", rig.reserve("relay"));
+    let relay = Relay::start([(rig.port("relay"), rig.port("replica-0"))]);
+    // It will not notice that it is cut off.
+    let trusting = "recovery.stall_after = \"1h\"";
+    follow_with(
+        &mut rig,
+        "late",
+        &[("cluster.toml", &detour), ("config.toml", trusting)],
+    );
+    drop(relay);
+    let set = rig.redis("replica-0").call(&["SET", "missed", "v"]);
+    assert_eq!(set.unwrap(), Reply::ok());
+    rig.refuses("--add late/card.toml --timeout 1s", "late lags behind");
+
+    let shelf = "activations = \"card.toml/under\"";
+    follow_with(&mut rig, "shelfless", &[("config.toml", shelf)]);
     rig.refuses(
         "--add shelfless/card.toml",
         "shelfless cannot store activations",
     );
     assert_unchanged(&rig, "replica-0");
+}
+
+#[test]
+fn a_newcomer_that_cannot_reach_a_voter_at_the_charters_address_is_refused() {
+    let mut rig = Rig::start(1);
+    let (real, listed) = (rig.address("replica-0"), rig.reserve("relay"));
+    let relay = Relay::start([(rig.port("relay"), rig.port("replica-0"))]);
+    rig.change(&format!("--move replica-0={listed}"));
+    assert_eq!(rig.cluster().replicas[0].address, listed);
+    drop(relay);
+
+    // The operator and the newcomer have a way of their own, which other voters would lack.
+    let path = rig.dir().join("cluster.toml");
+    let text = fs::read_to_string(&path).unwrap();
+    fs::write(path, format!("addresses.replica-0 = \"{real}\"\n{text}")).unwrap();
+    follow_with(&mut rig, "a", &[]);
+    let cause = format!("a cannot reach replica-0 at {listed}");
+    rig.refuses(&format!("--add a/card.toml {HASTE}"), &cause);
+    rig.change(&format!("--add a/card.toml --move replica-0={real}"));
+    assert_eq!(rig.voters(), ["replica-0", "a"]);
 }
 
 #[test]
