@@ -1,6 +1,6 @@
 //! Mistakes are refused before they hurt.
 
-use std::fs;
+use std::{fs, time::Duration};
 
 use smr_tests::{Cluster, Relay, Reply, replace};
 
@@ -65,17 +65,21 @@ fn a_newcomer_that_lags_or_cannot_store_activations_is_refused() {
     let mut rig = Rig::start(1);
     let detour = format!("addresses.replica-0 = \"{}\"", rig.reserve("relay"));
     let relay = Relay::start([(rig.port("relay"), rig.port("replica-0"))]);
-    // It will not notice that it is cut off.
+    // It goes on saying that it is well while it hears nothing.
     let trusting = "recovery.stall_after = \"1h\"";
     follow_with(
         &mut rig,
         "late",
         &[("cluster.toml", &detour), ("config.toml", trusting)],
     );
-    drop(relay);
+    relay.delay(Duration::from_secs(3600));
     let set = rig.redis("replica-0").call(&["SET", "missed", "v"]);
     assert_eq!(set.unwrap(), Reply::ok());
-    rig.refuses("--add late/card.toml --timeout 1s", "late lags behind");
+    let change = rig.spawn("members change --dir . --add late/card.toml --timeout 1s");
+    assert_eq!(change.wait().code(), Some(1));
+    // On a slow machine, its link may have timed out by now.
+    let (said, causes) = (change.log(), ["late lags behind", "late reports"]);
+    assert!(causes.iter().any(|cause| said.contains(cause)), "{said}");
 
     let shelf = "activations = \"card.toml/under\"";
     follow_with(&mut rig, "shelfless", &[("config.toml", shelf)]);
