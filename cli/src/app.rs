@@ -87,6 +87,10 @@ impl Machines for Builtins {
         })
     }
 
+    fn usual_app(&self) -> &str {
+        Builtin::default().name()
+    }
+
     fn shared_files(&self, app: &str) -> &[&str] {
         match Builtin::named(app) {
             Ok(Builtin::Ledger) => &[smr_ledger::Genesis::FILE],

@@ -1,6 +1,6 @@
 //! Turns a backup into a new cluster's folder.
 
-use std::{fs::File, io, path::Path, sync::Arc};
+use std::{collections::BTreeSet, fs::File, io, path::Path, sync::Arc};
 
 use smr_engine::{
     Application,
@@ -11,7 +11,18 @@ use smr_engine::{
 };
 
 use super::Archive;
-use crate::{Failure, Rules, config::dealer::Deal};
+use crate::{Failure, PublicKey, Rules, config::dealer::Deal};
+
+impl Archive {
+    /// The listed clients that a new cluster takes over: those that no later charter has revoked.
+    pub fn clients(&self) -> Result<BTreeSet<PublicKey>, Failure> {
+        let (old, closing) = (&self.header.cluster, self.tenure()?.closing);
+        let next = closing.and_then(|closing| Amendment::decode(&closing.amendment).ok());
+        let mut revoked = &old.revoked() | &self.latest.revoked();
+        revoked.extend(next.into_iter().flat_map(|next| next.charter.revoked));
+        Ok(&old.clients - &revoked)
+    }
+}
 
 /// Writes `deal` into `dir`, with the backup's settings and state. The new replicas'
 /// keys certify that state, so the new cluster owes nothing to the old one's.
@@ -25,12 +36,8 @@ pub(crate) fn restore(
     progress: impl Fn(u64),
 ) -> Result<(), Failure> {
     let (old, tenure) = (&archive.header.cluster, archive.tenure()?);
-    let closing = tenure.closing.as_ref();
-    let next = closing.and_then(|closing| Amendment::decode(&closing.amendment).ok());
-    let mut revoked = &old.revoked() | &archive.latest.revoked();
-    revoked.extend(next.into_iter().flat_map(|next| next.charter.revoked));
     deal.cluster.rules = old.rules.clone();
-    deal.cluster.clients = &old.clients - &revoked;
+    deal.cluster.clients = archive.clients()?;
     deal.cluster.replicas_as_clients = old.replicas_as_clients;
     for config in &mut deal.replicas {
         config.cluster = deal.cluster.clone();

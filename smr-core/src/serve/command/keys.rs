@@ -11,7 +11,7 @@ use super::{
     text::{program, quoted},
 };
 use crate::{
-    ClientKey, ClusterConfig, Era, Failure, Remote, ReplicaConfig, Role,
+    ClientKey, ClusterConfig, Era, Failure, PublicKey, Remote, ReplicaConfig, Role,
     config::{Card, HostFile, Member},
     link,
     operator::Operator,
@@ -161,4 +161,16 @@ fn signers(
         .into());
     }
     Ok(keys)
+}
+
+/// The key that `text` spells, or that the card or key file of that name has.
+pub(super) fn public_key(text: &str) -> Result<PublicKey, Failure> {
+    if !Path::new(text).exists() {
+        let why = "a KEY is neither 64 hex digits nor the name of a file";
+        return Ok(text.parse().or(Err(why))?);
+    }
+    match Card::load(text) {
+        Ok(card) => Ok(card.key),
+        Err(_) => Ok(ClientKey::load(text)?.public()),
+    }
 }
