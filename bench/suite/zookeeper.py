@@ -8,7 +8,7 @@ from .host import Scope
 from .systems import Command, Load, System
 
 # Its code is compiled as it runs, so it gets this much load before any counts.
-WARM_UP_MS = 20_000
+WARM_UP_MS = 40_000
 SERVERS = 3
 
 
