@@ -1,4 +1,4 @@
-//! Ed25519 keys, and the one rule by which signatures are checked.
+//! Ed25519 keys, which sign and check.
 
 use std::{
     collections::HashMap,
@@ -9,8 +9,9 @@ use std::{
 
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 
+pub use crate::checker::rule::verify;
 use crate::{
-    checker::SignatureChecker,
+    checker::{SignatureChecker, rule::holds},
     crypto::Signer,
     id::{Digest, PublicKey, Signature},
 };
@@ -45,16 +46,6 @@ impl Keypair {
 /// Whether a signature by `key` could ever verify.
 pub fn is_usable(key: &PublicKey) -> bool {
     VerifyingKey::from_bytes(&key.0).is_ok_and(|point| !point.is_weak())
-}
-
-/// Checks a signature, for those who have no key of their own.
-pub fn verify(key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
-    VerifyingKey::from_bytes(&key.0).is_ok_and(|point| holds(&point, digest, signature))
-}
-
-fn holds(point: &VerifyingKey, digest: &Digest, signature: &Signature) -> bool {
-    let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-    point.verify_strict(&digest.0, &signature).is_ok()
 }
 
 impl Signer for Keypair {

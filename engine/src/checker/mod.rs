@@ -1,9 +1,10 @@
-//! Checks the signatures of keys that sign often in less time, by the one rule of [`keys`].
+//! Checks the signatures of keys that sign often in less time, with the verdicts of [`rule`].
 //!
 //! Verifying in batches would change that rule: a batch cannot tell a good signature from one that
 //! is off by a point of small order. This computes the very equation of `verify_strict`, from tables.
 
 mod multiples;
+pub(crate) mod rule;
 #[cfg(test)]
 mod tests;
 
@@ -17,10 +18,7 @@ use curve25519_dalek::{Scalar, constants::ED25519_BASEPOINT_POINT, edwards::Comp
 use sha2::{Digest as _, Sha512};
 
 use self::multiples::Multiples;
-use crate::{
-    id::{Digest, PublicKey, Signature},
-    keys,
-};
+use crate::id::{Digest, PublicKey, Signature};
 
 /// A table costs as much as ten checks, so a key earns one with this many good signatures.
 const FREQUENT: u8 = 32;
@@ -54,7 +52,7 @@ impl SignatureChecker {
     /// Whether `key` signed `digest`.
     pub fn verify(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
         self.verify_or(key, digest, signature, || {
-            keys::verify(key, digest, signature)
+            rule::verify(key, digest, signature)
         })
     }
 

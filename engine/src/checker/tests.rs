@@ -68,7 +68,7 @@ fn tables_and_the_strict_rule_agree_on_crafted_signatures() {
             for r in [&mixed[..], &small, &padded].concat() {
                 let signature = craft(secret, &key, r, &said);
                 for signature in [signature, unreduced(signature)] {
-                    let strict = keys::verify(&key, &said, &signature);
+                    let strict = rule::verify(&key, &said, &signature);
                     assert_eq!(tables.verify(&key, &said, &signature), strict);
                     verdicts[usize::from(strict)] += 1;
                 }
