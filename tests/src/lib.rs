@@ -31,7 +31,7 @@ pub use process::{PARENT, Process, QUIRKS, smr};
 pub use redis::{Redis, Reply};
 pub use relay::Relay;
 pub use rustix::process::Signal;
-pub use shell::{command, fails, replace, succeeds};
+pub use shell::{command, copy_files, fails, replace, succeeds};
 
 /// The longest that a test waits for any one thing.
 pub const DEADLINE: Duration = Duration::from_secs(90);

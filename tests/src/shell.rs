@@ -37,3 +37,13 @@ pub fn replace(path: &Path, old: &str, new: &str) {
     assert!(text.contains(old), "{} has no {old}", path.display());
     fs::write(path, text.replace(old, new)).unwrap();
 }
+
+/// Copies the files of one flat folder into another.
+pub fn copy_files(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        if entry.path().is_file() {
+            fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
+        }
+    }
+}

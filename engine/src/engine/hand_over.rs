@@ -52,7 +52,11 @@ impl Engine {
     /// A checkpoint past the closing hides since when it has had its votes, so this comes first.
     pub(super) fn mark_next_era_unused(&self) -> Result<(), Fault> {
         let (setup, head) = (&self.setup, self.memory.head());
+        // A recovery since the closing has given it its votes back, but only those of this era.
+        let lineage = &self.memory.journal.past().lineage;
+        let recovered = lineage.origin_of(self.facts().epoch());
         if let Some(premises) = &setup.premises
+            && recovered.is_none_or(|at| at.round < head.told_position())
             && self.has_kept_votes_since(head.told_position())
             && let Some(Amendment { charter, .. }) = head.closed_by(&setup.members, &*setup.signer)
             && let seat @ Seat {

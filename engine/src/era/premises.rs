@@ -1,6 +1,6 @@
 //! What a machine keeps from era to era: its keys, and one disk with a folder for each era.
 
-use std::{io, sync::Arc};
+use std::{io, iter, sync::Arc};
 
 use smr_mvc::{Coin, ReplicaId};
 
@@ -20,6 +20,11 @@ pub trait Keyring: Send + Sync {
 
     /// The key that is to replace that one. It may appear while the replica runs.
     fn next_key(&self) -> Option<Arc<dyn Signer>> {
+        None
+    }
+
+    /// The key that [`key`](Keyring::key) has replaced, which reads the files of earlier eras.
+    fn former_key(&self) -> Option<Arc<dyn Signer>> {
         None
     }
 
@@ -53,7 +58,8 @@ impl Premises {
     /// Its place in the era of `charter`.
     pub fn seat(&self, charter: &Charter) -> Seat {
         let key = self.keys.key();
-        let mut keys = [key.clone()].into_iter().chain(self.keys.next_key());
+        let others = [self.keys.next_key(), self.keys.former_key()];
+        let mut keys = iter::once(key.clone()).chain(others.into_iter().flatten());
         if let Some((me, signer)) = keys.find_map(|it| Some((charter.seat_of(&it.public())?, it))) {
             let role = Role::Voter;
             return Seat { role, me, signer };

@@ -284,6 +284,15 @@ fn read_header(
     if !voucher.is_signed(&cluster) {
         return Err(damaged("the cluster's replicas did not sign it"));
     }
+    if let Some(key) = voucher
+        .lone_key(&cluster)
+        .filter(|key| latest.revoked().contains(key))
+    {
+        return Err(io::Error::other(format!(
+            "only the key {key} signed it, which the cluster has revoked since; if you trust that \
+             host all the same, leave --cluster out"
+        )));
+    }
     let manifest = Manifest::decode(&manifest, &voucher.checkpoint().digest)
         .ok_or_else(|| damaged("its manifest is not the certified one"))?;
     let header = Header {

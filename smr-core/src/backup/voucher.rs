@@ -61,6 +61,15 @@ impl Voucher {
         }
     }
 
+    /// The key of the one host that signed it, in the last era of `cluster`, unless many did.
+    pub fn lone_key(&self, cluster: &ClusterConfig) -> Option<PublicKey> {
+        match self {
+            Voucher::Certificate(_) => None,
+            Voucher::Replica(it) => Some(cluster.replicas.get(it.replica.index())?.key),
+            Voucher::Follower(_, pass) => Some(pass.key),
+        }
+    }
+
     /// Whether those that it names signed it, by the keys of the last era of `cluster`.
     pub fn is_signed(&self, cluster: &ClusterConfig) -> bool {
         // Any key can check the signatures of others.

@@ -1,10 +1,12 @@
 //! The activations that lead from a cluster's first `cluster.toml` to the era that signed something.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_engine::{
     crypto::Membership,
-    era::{Chain, Learned},
+    era::{Activation, Chain, Learned, Unproven},
     keys::Keypair,
 };
 
@@ -18,7 +20,7 @@ pub(super) struct Ancestry {
     pub cluster: Digest,
     pub era: Era,
     /// Encoded, and ending with that of `era`. Those that the reader has may be left out.
-    activations: Vec<Bytes>,
+    pub activations: Vec<Bytes>,
 }
 
 impl Ancestry {
@@ -54,8 +56,19 @@ impl Ancestry {
         let unproven = |why: String| Invalid::Unproven { era: self.era, why };
         // Any key can check the signatures of others.
         let checker = Keypair::from_secret([0; 32]);
-        for activation in &self.activations {
-            match chain.learn(activation, &checker) {
+        // Else one certificate would have many encodings, and each could cost its reader dearly.
+        let first =
+            (self.era.0.checked_sub(self.activations.len() as u64)).filter(|_| self.era > Era(0));
+        let misplaced = || unproven("its activations do not lead up to its era".into());
+        for (before, bytes) in (first.ok_or_else(misplaced)?..self.era.0).zip(&self.activations) {
+            let learned = match Activation::decode(bytes) {
+                Some(it) if it.amendment.charter.era != Era(before).next() => {
+                    return Err(misplaced());
+                }
+                Some(activation) => chain.add(Arc::new(activation), &checker),
+                None => Err(Unproven::Malformed),
+            };
+            match learned {
                 Ok(Learned::Fork(era)) => {
                     return Err(unproven(format!(
                         "it has another charter of era {era}, so the cluster has forked"

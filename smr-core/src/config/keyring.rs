@@ -1,6 +1,7 @@
 //! A replica's secrets, as its host needs them from era to era.
 
 use std::{
+    mem,
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
@@ -13,18 +14,26 @@ use crate::PublicKey;
 
 #[derive(Debug)]
 pub(crate) struct Keys {
-    /// The key in force, and the last that was seen in `next_file`. Both stay in memory, as an
-    /// operator may move the second into `config.toml` while the replica runs.
-    held: Mutex<(ClientKey, Option<ClientKey>)>,
+    held: Mutex<Held>,
     next_file: Option<PathBuf>,
     /// Its share of a dealt coin.
     dealt: Option<Hex>,
 }
 
+/// All stay in memory, as an operator may move the next key into `config.toml` while the replica runs.
+#[derive(Debug)]
+struct Held {
+    former: Option<ClientKey>,
+    key: ClientKey,
+    /// The last that was seen in `next_file`.
+    next: Option<ClientKey>,
+}
+
 impl Keys {
     pub(super) fn new(key: ClientKey, next_file: Option<PathBuf>, dealt: Option<Hex>) -> Keys {
+        let (former, next) = (None, None);
         Keys {
-            held: Mutex::new((key, None)),
+            held: Mutex::new(Held { former, key, next }),
             next_file,
             dealt,
         }
@@ -32,21 +41,23 @@ impl Keys {
 
     /// Goes by the key whose public half is `wanted` from now on, if that is the next one.
     pub fn choose(&self, wanted: PublicKey) -> ClientKey {
-        let (key, next) = &mut *self.held();
-        if let Some(next) = next.as_ref().filter(|next| next.public() == wanted) {
-            *key = next.clone();
+        let Held { former, key, next } = &mut *self.held();
+        if let Some(next) = next.as_ref().filter(|next| next.public() == wanted)
+            && key.public() != wanted
+        {
+            *former = Some(mem::replace(key, next.clone()));
         }
         key.clone()
     }
 
-    fn held(&self) -> MutexGuard<'_, (ClientKey, Option<ClientKey>)> {
+    fn held(&self) -> MutexGuard<'_, Held> {
         self.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Keyring for Keys {
     fn key(&self) -> Arc<dyn Signer> {
-        Arc::new(self.held().0.clone())
+        Arc::new(self.held().key.clone())
     }
 
     fn next_key(&self) -> Option<Arc<dyn Signer>> {
@@ -54,9 +65,13 @@ impl Keyring for Keys {
             .next_file
             .as_ref()
             .and_then(|it| ClientKey::load(it).ok());
-        let next = &mut self.held().1;
+        let next = &mut self.held().next;
         *next = stored.or(next.take());
         Some(Arc::new(next.clone()?))
+    }
+
+    fn former_key(&self) -> Option<Arc<dyn Signer>> {
+        Some(Arc::new(self.held().former.clone()?))
     }
 
     fn coin(&self, charter: &Charter, me: ReplicaId, key: &dyn Signer) -> Option<Arc<dyn Coin>> {
@@ -78,4 +93,24 @@ pub(super) fn dealt_coin(
         me,
         CoinSecret::from_bytes(&share.0)?,
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_key_that_a_rotation_replaced_stays_at_hand() {
+        let (dir, [old, new]) = (
+            tempfile::tempdir().unwrap(),
+            [1, 2].map(|seed| ClientKey::from_secret([seed; 32])),
+        );
+        new.save(dir.path().join("next.key")).unwrap();
+        let keys = Keys::new(old.clone(), Some(dir.path().join("next.key")), None);
+        assert!(keys.next_key().is_some() && keys.former_key().is_none());
+        for _ in 0..2 {
+            assert_eq!(keys.choose(new.public()).public(), new.public());
+            assert_eq!(keys.former_key().unwrap().public(), old.public());
+        }
+    }
 }

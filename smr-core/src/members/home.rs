@@ -1,6 +1,14 @@
 //! What an operator does on one host: make its key, have it follow, and destroy a key that is over.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use smr_engine::{
+    era::folder_of,
+    store::{Disk, Folder, Store},
+};
 
 use super::{
     error::{Error, invalid, lines},
@@ -105,7 +113,7 @@ impl Home {
     }
 
     /// Destroys a key that a change has removed or rotated out. It refuses until `n - t` voters
-    /// say that they have entered an era without that key.
+    /// say that they have entered an era without that key, and while the replica shows a loss.
     pub async fn retire(&self) -> Result<Retirement, Error> {
         let next_path = self.file(NEXT_KEY);
         if let Some(key) = HostFile::retired(&self.config())? {
@@ -144,6 +152,7 @@ impl Home {
                 lines(&findings)
             )));
         }
+        expect_no_loss(&config)?;
         let heir = next.filter(|next| charter.seat_of(&next.public()).is_some());
         // A replica that holds only its new key must know an era that names that.
         if let Some(heir) = &heir
@@ -167,5 +176,22 @@ impl Home {
 
     fn load(&self) -> Result<ReplicaConfig, Error> {
         Ok(ReplicaConfig::load(self.config())?)
+    }
+}
+
+/// Only the key that wrote a log can read it.
+fn expect_no_loss(config: &ReplicaConfig) -> Result<(), Error> {
+    let Ok(folder) = Folder::read_only(&config.data) else {
+        return Ok(());
+    };
+    let (folder, members): (Arc<dyn Disk>, _) = (Arc::new(folder), config.cluster.membership());
+    let disk = folder_of(&folder, &members.charter);
+    let store = Store::new(disk, members.era, config.replica, config.key());
+    match store.losses().map_err(invalid)?.is_empty() {
+        true => Ok(()),
+        false => Err(invalid(
+            "this replica has given up history, which only its key can read; export that with \
+             `aside`, and then acknowledge the loss with `recover`, or remove the data folder",
+        )),
     }
 }

@@ -50,6 +50,18 @@ async fn any_cluster_toml_verifies_what_any_era_signed_unless_that_era_is_refuse
     relabelled.certificate.ancestry = blocks[2].certificate.ancestry.clone();
     assert_eq!(strict().push(&relabelled), Err(Invalid::Signatures));
 
+    for (era, order) in [(2, &[1, 0][..]), (2, &[0, 0, 1]), (2, &[0]), (0, &[])] {
+        let mut ancestry = (*relabelled.certificate.ancestry.clone().unwrap()).clone();
+        ancestry.activations = order
+            .iter()
+            .map(|&at| Vec::clone(&ancestry.activations).remove(at))
+            .collect();
+        ancestry.era = Era(era);
+        let mut padded = blocks[era as usize].clone();
+        padded.certificate.ancestry = Some(ancestry.into());
+        assert!(matches!(padded.verify(last), Err(Invalid::Unproven { .. })));
+    }
+
     let own = Orderer::new(replica.client().with_timeout(DEADLINE), first);
     let key = replica.config().key();
     own.attest(key, &blocks[2].header, Digest([7; 32]))

@@ -1,8 +1,8 @@
 //! A host's side: it listens, takes part in the ceremony, and writes its first files.
 
-use std::{fmt, io, path::Path, sync::Arc};
+use std::{collections::VecDeque, fmt, io, path::Path, sync::Arc};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, future::abortable, stream::FuturesUnordered};
 use smr_engine::{
     Application,
     ceremony::{Participant, Request, unwrap_coin},
@@ -35,7 +35,7 @@ use crate::{
     config::{self, HostFile, random},
 };
 
-/// The most callers who have yet to say what they want.
+/// The most callers who have yet to say what they want. The oldest makes room for another.
 const CALLERS: usize = 64;
 
 /// One host's part in founding a cluster. Its key and its share of the coin never leave it.
@@ -134,18 +134,24 @@ impl Cofounder {
         let deaf = |cause| invalid(format!("cannot listen on {address}: {}", describe(&cause)));
         let mut listener = self.transport.listen(&address).await.map_err(deaf)?;
         (self.report)(Progress::Listening(address.clone()));
-        let mut callers = FuturesUnordered::new();
+        let (mut callers, mut latest) = (FuturesUnordered::new(), VecDeque::new());
         loop {
             let (caller, mut stream, kind, request) = tokio::select! {
-                incoming = listener.accept(), if callers.len() < CALLERS => {
+                incoming = listener.accept() => {
                     match incoming {
-                        Ok(incoming) => callers.push(timeout(CALL_PATIENCE, hear(incoming))),
+                        Ok(incoming) => {
+                            let (caller, handle) = abortable(timeout(CALL_PATIENCE, hear(incoming)));
+                            callers.push(caller);
+                            latest.push_back(handle);
+                            let excess = latest.len().saturating_sub(CALLERS);
+                            latest.drain(..excess).for_each(|oldest| oldest.abort());
+                        }
                         Err(_) => sleep(POLL).await,
                     }
                     continue;
                 }
                 Some(heard) = callers.next() => match heard {
-                    Ok(Ok(heard)) => heard,
+                    Ok(Ok(Ok(heard))) => heard,
                     _ => continue,
                 },
             };
@@ -194,7 +200,7 @@ impl Cofounder {
                 refused("only an administrator of the draft may found it")
             }
             wire::HELLO => Ok((Ok(self.hello()), None)),
-            wire::STEP => Ok((self.step(body), None)),
+            wire::STEP => Ok((self.step(body, store), None)),
             wire::DEED => match self.finish(body, store)? {
                 Some(cluster) => Ok((Ok(Vec::new()), Some(cluster))),
                 None => refused("the charter is not the draft's, or not all have accepted it"),
@@ -211,7 +217,7 @@ impl Cofounder {
         self.opening.as_ref().and_then(signed).unwrap_or_default()
     }
 
-    fn step(&mut self, request: &[u8]) -> Answer {
+    fn step(&mut self, request: &[u8], store: &Store) -> Answer {
         let request = Request::decode(request).ok_or("the request is malformed")?;
         let (draft, id) = (&self.members.charter, request.ceremony());
         if let Request::Greet(summons) = &request
@@ -227,8 +233,8 @@ impl Cofounder {
         }
         (self.report)(Progress::Ceremony(request.step()));
         let attempt = self.attempt.as_mut().ok_or("it has restarted")?;
-        // The folder gets `first-start` with the deed, as no replica can start before that.
-        let reply = attempt.answer(&request, |_| Ok(()));
+        // Not with the deed, which a host that was wiped after it voted could be shown again.
+        let reply = attempt.answer(&request, |_| store.mark_unused());
         Ok(reply.map_err(|why| why.to_string())?.encode())
     }
 
@@ -252,7 +258,7 @@ impl Cofounder {
                 }
                 store.save_certificate(certificate)?;
             }
-            store.mark_unused()
+            Ok(())
         };
         let data = &self.host.data;
         write()

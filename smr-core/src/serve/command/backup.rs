@@ -267,6 +267,16 @@ pub(super) fn caveats(header: &Header) -> String {
     lines
 }
 
+/// Says what the backup at `path` holds, and who answers for it.
+pub(super) fn introduce(path: &Path) -> Result<(), Failure> {
+    let header = Archive::open(path, None)?.header;
+    Ok(say(format!(
+        "The backup has {}.{}",
+        describe(&header),
+        caveats(&header)
+    ))?)
+}
+
 /// It shows only on a terminal, and until it is dropped.
 fn bar(work: &'static str, bytes: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left");

@@ -4,6 +4,7 @@ use std::{fs, path::PathBuf};
 
 use super::{
     DEFAULT_DIR, Machines,
+    backup::introduce,
     keys::public_key,
     say,
     text::{pair, program, quoted},
@@ -123,6 +124,7 @@ impl Found {
         let app = self.app.as_deref().unwrap_or(machines.usual_app());
         let mut draft = Draft::new(app, &cards, founder.public())?;
         if let Some(backup) = &self.from {
+            introduce(backup)?;
             draft = draft.with_backup(backup)?;
         }
         machines.expect(draft.app())?;

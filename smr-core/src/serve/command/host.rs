@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::{
-    Machines, say,
+    Machines,
+    backup::introduce,
+    say,
     text::{program, quoted},
 };
 use crate::{
@@ -111,13 +113,16 @@ impl Join {
             "The draft is of the cluster {id}. Every operator must see that id."
         ))?;
         if let Some(backup) = &self.from {
+            introduce(backup)?;
             say("Reading the backup.")?;
             host = host.with_state(backup, &app)?;
         }
         let cluster = host.take_part().await?;
         copy_shared(machines, &cluster.app, file, &self.dir)?;
         Ok(say(format!(
-            "The cluster is founded. Start this replica with: {} run --config {}",
+            "The cluster is founded, with the fingerprint {}. Every operator must see that too.\n\
+             Start this replica with: {} run --config {}",
+            cluster.fingerprint(),
             program(),
             quoted(&home.config())
         ))?)

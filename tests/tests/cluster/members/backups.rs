@@ -147,4 +147,9 @@ fn a_follower_audits_serves_backups_and_counts_in_no_quorum() {
     rig.succeeds("aside --config oslo/config.toml --live --out own.smr");
     let said = rig.succeeds("verify own.smr --cluster replica-0/cluster.toml");
     assert!(said.contains("not certified: the follower"), "{said}");
+    rig.run("replica-2");
+    rig.wait_for("replica-2", "health", "ok");
+    rig.change("--revoke oslo/card.toml");
+    rig.fails("verify own.smr --cluster cluster.toml", "has revoked since");
+    rig.succeeds("verify own.smr");
 }

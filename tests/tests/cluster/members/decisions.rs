@@ -88,5 +88,10 @@ fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
     let said = rig.succeeds("recover --dir . --at oslo/card.toml --accept-loss");
     assert!(said.contains("Accepted the plan"), "{said}");
     assert_eq!(rig.wait_for("oslo", "health", "ok")["era"], 1);
+    rig.change("--revoke oslo/card.toml");
+    rig.kill("oslo");
+    rig.fails("retire --dir oslo", "only its key can read");
+    fs::remove_dir_all(rig.home("oslo/data")).unwrap();
+    rig.succeeds("retire --dir oslo");
     rig.succeeds("aside --config oslo/config.toml --era 0");
 }

@@ -6,6 +6,7 @@ mod decisions;
 mod founding;
 mod hosts;
 mod interruptions;
+mod journeys;
 mod ledger;
 mod library;
 mod refusals;

@@ -6,9 +6,9 @@ mod maintenance;
 mod mistakes;
 mod watch;
 
-use std::{fs, path::Path};
+use std::path::Path;
 
-use smr_tests::{Process, Redis, Reply, command, fails, replace, succeeds};
+use smr_tests::{Process, Redis, Reply, command, copy_files, fails, replace, succeeds};
 
 /// Starts `smr dev` on the folder `dir`, and waits for its greeting.
 fn dev(dir: &Path, flags: &str) -> Process {
@@ -22,15 +22,5 @@ fn increment(redis: &mut Redis) -> i64 {
     match redis.call(&["INCR", "count"]).unwrap() {
         Reply::Integer(count) => count,
         other => panic!("INCR gave {other:?}"),
-    }
-}
-
-/// Copies the files of one flat folder into another.
-fn copy_files(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        if entry.path().is_file() {
-            fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
-        }
     }
 }
