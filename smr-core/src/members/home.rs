@@ -1,6 +1,14 @@
 //! What an operator does on one host: make its key, have it follow, and destroy a key that is over.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use smr_engine::{
+    era::folder_of,
+    store::{Disk, Folder, Store},
+};
 
 use super::{
     error::{Error, invalid, lines},
@@ -16,7 +24,6 @@ use crate::{
 };
 
 const CARD: &str = "card.toml";
-const NEXT_CARD: &str = "next-card.toml";
 
 /// The folder of one host's `config.toml`. No secret key ever leaves it.
 #[derive(Clone, Debug)]
@@ -48,12 +55,7 @@ impl Home {
         self.file(CARD)
     }
 
-    /// The card of its [next key](Self::next_key).
-    pub fn next_card(&self) -> PathBuf {
-        self.file(NEXT_CARD)
-    }
-
-    pub(super) fn file(&self, name: &str) -> PathBuf {
+    fn file(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
@@ -74,7 +76,7 @@ impl Home {
         Ok(card)
     }
 
-    /// Makes the key that is to replace a voter's, and gives the card for that
+    /// Makes the key that is to replace a voter's, and rewrites the card, for that
     /// [change](super::Change::with_voter). The replica finds the key while it runs.
     pub fn next_key(&self) -> Result<Card, Error> {
         let (config, stored) = (self.load()?, HostFile::read(&self.config())?.key.public());
@@ -98,7 +100,7 @@ impl Home {
         }
         let mut card = Card::new(&voter.name, &voter.address, key)?;
         card.replaces = Some(stored);
-        replace(&self.next_card(), PUBLIC, &card.to_text())?;
+        replace(&self.card(), PUBLIC, &card.to_text())?;
         Ok(card)
     }
 
@@ -111,7 +113,7 @@ impl Home {
     }
 
     /// Destroys a key that a change has removed or rotated out. It refuses until `n - t` voters
-    /// say that they have entered an era without that key.
+    /// say that they have entered an era without that key, and while the replica shows a loss.
     pub async fn retire(&self) -> Result<Retirement, Error> {
         let next_path = self.file(NEXT_KEY);
         if let Some(key) = HostFile::retired(&self.config())? {
@@ -129,9 +131,11 @@ impl Home {
         let cluster = link::refresh(&config.cluster, &*transport).await;
         let charter = cluster.membership().charter;
         if !charter.revoked.contains(&key) {
-            let last = Card::load(self.next_card()).ok();
+            let last = Card::load(self.card()).ok();
             return match (charter.seat_of(&key), next) {
-                (Some(_), None) if last.is_some_and(|card| card.key == key) => {
+                (Some(_), None)
+                    if last.is_some_and(|it| it.key == key && it.replaces.is_some()) =>
+                {
                     Ok(Retirement::Rotated(key))
                 }
                 (seat, _) => Err(invalid(format!(
@@ -148,6 +152,7 @@ impl Home {
                 lines(&findings)
             )));
         }
+        expect_no_loss(&config)?;
         let heir = next.filter(|next| charter.seat_of(&next.public()).is_some());
         // A replica that holds only its new key must know an era that names that.
         if let Some(heir) = &heir
@@ -171,5 +176,22 @@ impl Home {
 
     fn load(&self) -> Result<ReplicaConfig, Error> {
         Ok(ReplicaConfig::load(self.config())?)
+    }
+}
+
+/// Only the key that wrote a log can read it.
+fn expect_no_loss(config: &ReplicaConfig) -> Result<(), Error> {
+    let Ok(folder) = Folder::read_only(&config.data) else {
+        return Ok(());
+    };
+    let (folder, members): (Arc<dyn Disk>, _) = (Arc::new(folder), config.cluster.membership());
+    let disk = folder_of(&folder, &members.charter);
+    let store = Store::new(disk, members.era, config.replica, config.key());
+    match store.losses().map_err(invalid)?.is_empty() {
+        true => Ok(()),
+        false => Err(invalid(
+            "this replica has given up history, which only its key can read; export that with \
+             `aside`, and then acknowledge the loss with `recover`, or remove the data folder",
+        )),
     }
 }
