@@ -7,8 +7,8 @@ use std::time::Duration;
 use smr_engine::{Era, StateMachine, era::Amendment};
 
 use crate::{
-    App, Attack, Cells, Crash, Dice, Draft, Failure, Fault, Promise, Report, Role, Scenario, World,
-    ms,
+    Access, App, Attack, Cells, Crash, Dice, Draft, Failure, Fault, Promise, Report, Role,
+    Scenario, World, ms,
 };
 
 /// How long a hand-over may take while the run is hostile, before it turns calm for a while.
@@ -59,10 +59,15 @@ pub fn play(world: &mut World<Cells>) -> Result<Report, Failure> {
         }
         let amendments = submit(world, &drafts, dice)?;
         let era = amendments[0].charter.era;
+        if dice.percent(25) {
+            lose_answers(world, dice)?;
+        }
         await_moment(world, era, dice)?;
         ambush(world, &drafts[0], dice);
         world.hostile()?;
-        if !world.run_until(GRACE, |world| world.era() >= era)? {
+        let has_begun = world.run_until(GRACE, |world| world.era() >= era)?;
+        world.network.muted.clear();
+        if !has_begun {
             world.calm();
             await_change(world, &amendments)?;
         }
@@ -121,6 +126,17 @@ pub(crate) fn await_moment<S: StateMachine>(
         world.scenario.job_time + world.scenario.latency,
     ]);
     world.run_for(dice.span(Duration::ZERO, most))
+}
+
+/// Has the old voters apply a command at about the closing, and lose all that they tell clients.
+fn lose_answers(world: &mut World<Cells>, dice: &mut Dice) -> Result<(), Failure> {
+    world.submit(0, (0, Access::Add(1)));
+    // Time for the clients to hear where the log stands, which they must before they send.
+    let most = (world.scenario.latency + world.scenario.jitter) * 2;
+    world.run_for(dice.span(world.scenario.latency * 2, most))?;
+    world.note("the voters' answers are lost");
+    world.network.muted.extend(world.voters());
+    Ok(())
 }
 
 /// Strikes where a hand-over is most tender.
