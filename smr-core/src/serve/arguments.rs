@@ -69,6 +69,10 @@ impl Machines for OneMachine {
         self.named(app).map(Some)
     }
 
+    fn usual_app(&self) -> &str {
+        self.0
+    }
+
     fn of_replica(&self, config: &ReplicaConfig) -> Result<Application, Failure> {
         let named = self.named(&config.cluster.app);
         Ok(named.map_err(|cause| format!("cluster.toml: {cause}"))?)

@@ -1,6 +1,10 @@
 //! `backup`, `verify` and `restore`.
 
-use std::{cell::RefCell, path::PathBuf, time::Duration};
+use std::{
+    cell::RefCell,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -265,6 +269,16 @@ pub(super) fn caveats(header: &Header) -> String {
         );
     }
     lines
+}
+
+/// Says what the backup at `path` holds, and who answers for it.
+pub(super) fn introduce(path: &Path) -> Result<(), Failure> {
+    let header = Archive::open(path, None)?.header;
+    Ok(say(format!(
+        "The backup has {}.{}",
+        describe(&header),
+        caveats(&header)
+    ))?)
 }
 
 /// It shows only on a terminal, and until it is dropped.
