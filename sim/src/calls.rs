@@ -1,7 +1,7 @@
 //! The record of what clients asked and were told.
 
 use bytes::Bytes;
-use smr_engine::{PublicKey, Timestamp, client::Error};
+use smr_engine::{PublicKey, Timestamp, charter::Objection, client::Error, era::Amendment};
 
 /// One command, as its client saw it.
 #[derive(Clone, Debug)]
@@ -18,6 +18,15 @@ pub struct CallRecord {
     pub started: u64,
     /// The place of its return, and what came of it.
     pub ended: Option<(u64, Ending)>,
+}
+
+/// An amendment that was submitted.
+#[derive(Clone, Debug)]
+pub struct Proposal {
+    /// What its administrator sent.
+    pub amendment: Amendment,
+    /// What that was told, if anything yet.
+    pub verdict: Option<Result<Result<(), Objection>, Error>>,
 }
 
 /// What a client was told.

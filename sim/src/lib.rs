@@ -59,7 +59,7 @@ mod world;
 
 #[doc(hidden)]
 pub use crate::{
-    calls::{CallRecord, Ending},
+    calls::{CallRecord, Ending, Proposal},
     cells::Cells,
     checks::{Checks, History},
     clock::{Clock, START},
@@ -78,7 +78,7 @@ pub use crate::{
     threats::{Attack, Fault},
     trace::Trace,
     witness::{CallId, Sighting, Witness},
-    world::{Draft, Proposal, Report, World},
+    world::{Draft, Report, World},
 };
 pub use crate::{
     dice::Dice,

@@ -9,7 +9,6 @@ use smr_engine::{
 
 use crate::{
     clock::Clock, dice::Dice, disk::SimDisk, process::Process, site::Site, witness::Witness,
-    world::CastId,
 };
 
 /// What a crash takes with it.
@@ -31,6 +30,10 @@ pub enum Role {
     /// The adversary's.
     Byzantine,
 }
+
+/// Names one of a world's casts: who takes part in the era of one charter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct CastId(pub usize);
 
 /// One machine. Twins are two nodes with one identity.
 pub struct Node {

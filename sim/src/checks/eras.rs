@@ -10,10 +10,10 @@ use smr_engine::{
 
 use super::Checks;
 use crate::{
+    calls::Proposal,
     failure::{Checked, require},
     node::{Node, Role},
     witness::Sighting,
-    world::Proposal,
 };
 
 /// Checks that a node's `activation` names the same charter and state as the first of its era.

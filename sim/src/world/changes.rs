@@ -4,13 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use smr_engine::{
     Quorum, StateMachine,
-    charter::{Charter, Objection, Voter, WrappedShare},
-    client::Error,
+    charter::{Charter, Voter, WrappedShare},
     crypto::Signer,
     era::Amendment,
 };
 
-use super::{World, eras::Cast};
+use super::{Cast, World};
 use crate::{
     adversary::Adversary,
     failure::{Failure, Promise},
@@ -30,15 +29,6 @@ pub struct Draft {
     pub voters: Vec<usize>,
     /// Those that are to vote with a new key.
     pub rotated: Vec<usize>,
-}
-
-/// An amendment that was submitted.
-#[derive(Clone, Debug)]
-pub struct Proposal {
-    /// What its administrator sent.
-    pub amendment: Amendment,
-    /// What that was told, if anything yet.
-    pub verdict: Option<Result<Result<(), Objection>, Error>>,
 }
 
 impl<S: StateMachine> World<S> {

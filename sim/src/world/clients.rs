@@ -12,34 +12,17 @@ use smr_engine::{
     request::{Answer, Manner, Packed, Request, Session, Wish, tag},
 };
 
-use super::{Action, CastId, Proposal, World, queue::Sender};
+use super::{Action, Client, Submission, World, queue::Sender};
 use crate::{
-    calls::{CallRecord, Ending},
+    calls::{CallRecord, Ending, Proposal},
     clock::START,
     failure::Promise,
-    node::Role,
+    node::{CastId, Role},
     witness::{CallId, canonical},
 };
 
 /// Longer than any run.
 const PATIENT: Duration = Duration::from_secs(3600);
-
-pub(super) struct Client {
-    core: ClientCore<Submission>,
-    setup: ClientSetup,
-    /// The eras that it knows of, and the cast of the last.
-    pub chain: Chain,
-    pub cast: CastId,
-    /// The only replica that gets its bundles, if it has one, for as long as that votes.
-    through: Option<usize>,
-    alarm: Option<Duration>,
-}
-
-enum Submission {
-    Calls(Range<usize>),
-    /// One of the world's proposals.
-    Proposal(usize),
-}
 
 impl<S: StateMachine> World<S> {
     /// Adds a client and returns its number. It may be tied to one replica's lane.

@@ -11,46 +11,21 @@ use smr_engine::{
     era::{Activation, Chain, Learned, folder_of},
 };
 
-use super::{Action, World, queue::Task};
+use super::{
+    Action, Cast, World,
+    queue::{End, Task},
+};
 use crate::{
     adversary::Adversary,
     checks,
     dice::ms,
     failure::Promise,
     keys::Keys,
-    node::{Crash, Role},
+    node::{CastId, Crash, Role},
 };
 
 /// How often an end calls those with which it has no link.
 const REDIAL: Duration = ms(60);
-
-/// Who takes part in the era of one charter, whether or not that ever takes effect.
-pub(crate) struct Cast {
-    pub keys: Keys,
-    /// The node of each voter.
-    pub voters: Vec<usize>,
-    pub adversary: Adversary,
-}
-
-/// Names one of a world's casts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct CastId(pub usize);
-
-/// One end of a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum End {
-    Node(usize),
-    Client(usize),
-}
-
-impl End {
-    fn node(self) -> Option<usize> {
-        match self {
-            End::Node(node) => Some(node),
-            End::Client(_) => None,
-        }
-    }
-}
 
 impl<S: StateMachine> World<S> {
     /// The last era that any host has entered.

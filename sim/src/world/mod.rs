@@ -8,26 +8,21 @@ mod links;
 mod phases;
 mod queue;
 
-use std::{collections::BTreeSet, fmt::Write, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt::Write, ops::Range, sync::Arc, time::Duration};
 
 use smr_engine::{
-    Application, Epoch, Era, Quorum, ReplicaId, Setup, StateMachine, crypto::Signer, era::Chain,
+    Application, Epoch, Era, Quorum, ReplicaId, Setup, StateMachine,
+    client::{ClientCore, ClientSetup},
+    crypto::Signer,
+    era::Chain,
     version::Dialect,
 };
 
-pub(crate) use self::eras::CastId;
-pub use self::{
-    changes::{Draft, Proposal},
-    phases::Report,
-};
-use self::{
-    clients::Client,
-    eras::Cast,
-    queue::{Action, Queue, Sender},
-};
+use self::queue::{Action, Queue, Sender};
+pub use self::{changes::Draft, phases::Report};
 use crate::{
     adversary::Adversary,
-    calls::CallRecord,
+    calls::{CallRecord, Proposal},
     checks::Checks,
     dice::Dice,
     disk::SimDisk,
@@ -36,7 +31,7 @@ use crate::{
     keys::{Keys, fresh_coin},
     marks::Marks,
     network::Network,
-    node::{Node, Role},
+    node::{CastId, Node, Role},
     scenario::{App, Scenario},
     threats::Attack,
     trace::Trace,
@@ -98,6 +93,31 @@ pub struct World<S: StateMachine> {
     served: BTreeSet<usize>,
     /// Orders the clients' calls and returns more finely than time does.
     ticks: u64,
+}
+
+/// Who takes part in the era of one charter, whether or not that ever takes effect.
+pub(crate) struct Cast {
+    pub keys: Keys,
+    /// The node of each voter.
+    pub voters: Vec<usize>,
+    pub adversary: Adversary,
+}
+
+struct Client {
+    core: ClientCore<Submission>,
+    setup: ClientSetup,
+    /// The eras that it knows of, and the cast of the last.
+    chain: Chain,
+    cast: CastId,
+    /// The only replica that gets its bundles, if it has one, for as long as that votes.
+    through: Option<usize>,
+    alarm: Option<Duration>,
+}
+
+enum Submission {
+    Calls(Range<usize>),
+    /// One of the world's proposals.
+    Proposal(usize),
 }
 
 impl<S: StateMachine> World<S> {

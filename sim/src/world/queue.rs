@@ -5,11 +5,26 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 use bytes::Bytes;
 use smr_engine::{Done, ReplicaId};
 
-use super::eras::{CastId, End};
-use crate::envelope::Envelope;
+use crate::{envelope::Envelope, node::CastId};
 
 /// The era of a link, and what its sender is called there.
 pub(super) type Sender = (CastId, ReplicaId);
+
+/// One end of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum End {
+    Node(usize),
+    Client(usize),
+}
+
+impl End {
+    pub fn node(self) -> Option<usize> {
+        match self {
+            End::Node(node) => Some(node),
+            End::Client(_) => None,
+        }
+    }
+}
 
 pub(super) enum Action {
     /// For one node, in one of its lives.

@@ -3,7 +3,7 @@
 use smr_engine::{
     Era, Round,
     era::{Activation, Amendment, Endorsement},
-    execute::{Closing, Head, State},
+    execute::{Head, State},
     store::{Checkpoint, SnapshotWriter, Store},
 };
 
@@ -11,7 +11,7 @@ use super::{
     Corrupter, Files, Reach,
     files::{certify_with, damage},
 };
-use crate::{Dice, World, healing::Tape};
+use crate::{World, healing::Tape};
 
 impl Corrupter {
     /// Strikes the activations of a node that runs a host.
@@ -116,21 +116,4 @@ pub fn store_activation(world: &World<Tape>, node: usize, activation: &Activatio
     store
         .save_activation(charter.era, &activation.encode())
         .ok()
-}
-
-/// Has `head` say that its era has closed: by the last charter that was signed, or by one with a
-/// voter that never existed.
-pub(super) fn forge_closing(world: &World<Tape>, head: &mut Head, dice: &mut Dice) -> Option<()> {
-    let mut amendment = world.proposals.last()?.amendment.clone();
-    if dice.percent(70) {
-        amendment.charter.voters.first_mut()?.key.0 = dice.bytes();
-    }
-    head.tenure.closing = Some(Box::new(Closing {
-        charter: amendment.charter.hash(),
-        amendment: amendment.encode(),
-        position: head.round,
-        chain: head.chain,
-        time: head.checkpointed,
-    }));
-    Some(())
 }

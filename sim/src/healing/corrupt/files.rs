@@ -3,11 +3,11 @@
 use smr_engine::{
     Epoch, Round,
     era::file_prefix,
-    execute::{Head, State},
+    execute::{Closing, Head, State},
     store::{Certificate, Checkpoint, Disk, Log, Record, SnapshotWriter, Standing, Store},
 };
 
-use super::{Corrupter, Files, Reach, eras::forge_closing, mutate::nearby};
+use super::{Corrupter, Files, Reach, mutate::nearby};
 use crate::{Dice, Keys, START, Witness, World, healing::Tape};
 
 /// The node's data folder, as its engine reads and writes it.
@@ -155,6 +155,23 @@ impl Corrupter {
             "a certified state at round {round} of epoch {epoch}, with {how}"
         ))
     }
+}
+
+/// Has `head` say that its era has closed: by the last charter that was signed, or by one with a
+/// voter that never existed.
+fn forge_closing(world: &World<Tape>, head: &mut Head, dice: &mut Dice) -> Option<()> {
+    let mut amendment = world.proposals.last()?.amendment.clone();
+    if dice.percent(70) {
+        amendment.charter.voters.first_mut()?.key.0 = dice.bytes();
+    }
+    head.tenure.closing = Some(Box::new(Closing {
+        charter: amendment.charter.hash(),
+        amendment: amendment.encode(),
+        position: head.round,
+        chain: head.chain,
+        time: head.checkpointed,
+    }));
+    Some(())
 }
 
 /// A certificate that every replica seems to have signed.
