@@ -206,9 +206,11 @@ pub(crate) fn audit_certificates(
         return Err(Fault::Damage("a certificate is missing or damaged".into()));
     }
     let base = known.last().map(|base| base.checkpoint).unwrap_or_default();
-    let unknown = stored
-        .iter()
-        .filter(|stored| ordering && !known.contains(stored));
+    // An era's first certificate is stored before its snapshot, which may come at any moment.
+    let awaited = setup.opening.as_ref().filter(|_| known.is_empty());
+    let awaited = awaited.map(|opening| opening.checkpoint);
+    let unknown = (stored.iter())
+        .filter(|stored| ordering && !known.contains(stored) && Some(stored.checkpoint) != awaited);
     for stray in unknown.map(|stored| &stored.checkpoint) {
         // One whose state cannot be read counts as evidence after a reload, so that is due once.
         let is_news =

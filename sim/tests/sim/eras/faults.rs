@@ -186,3 +186,19 @@ fn a_late_voter_of_a_cluster_that_once_recovered_votes_at_once_wherever_it_crash
         assert_eq!(count(&world, is_recovery), 4, "after {changes} changes");
     }
 }
+
+#[test]
+fn an_audit_raises_no_alarm_at_an_opening_state_that_has_just_been_fetched() {
+    let mut world = stage(4, |_| {});
+    world.change(&new_rule(&world)).unwrap();
+    let follower = world.add_follower(Role::Correct);
+    world.nodes[follower].hold_jobs = true;
+    isolate(&mut world, &[follower]);
+    world.run_for(ms(2000)).unwrap();
+    world.network.heal();
+    world.run_for(ms(1000)).unwrap();
+    let names = world.nodes[follower].disk.list().unwrap();
+    assert!(names.iter().any(|name| name.contains("-snap-")));
+    assert_eq!(status(&world, follower).checkpoint, None);
+    finish(world);
+}
