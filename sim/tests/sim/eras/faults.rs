@@ -192,7 +192,8 @@ fn an_audit_raises_no_alarm_at_an_opening_state_that_has_just_been_fetched() {
     let mut world = stage(4, |_| {});
     world.change(&new_rule(&world)).unwrap();
     let follower = world.add_follower(Role::Correct);
-    world.nodes[follower].hold_jobs = true;
+    // The voters write no later snapshot, and the follower's audit runs late.
+    world.nodes.iter_mut().for_each(|it| it.hold_jobs = true);
     isolate(&mut world, &[follower]);
     world.run_for(ms(2000)).unwrap();
     world.network.heal();
