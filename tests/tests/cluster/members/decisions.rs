@@ -70,10 +70,11 @@ fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
     let mut rig = Rig::start(1);
     rig.follow("oslo");
     rig.wait_for("oslo", "health", "ok");
-    assert_eq!(
-        rig.redis("replica-0").call(&["SET", "k", "v"]).unwrap(),
-        Reply::ok()
-    );
+    // Its history reaches past the place at which the era will close.
+    let mut redis = rig.redis("replica-0");
+    for count in 1..=30 {
+        assert_eq!(redis.call(&["INCR", "n"]).unwrap(), Reply::Integer(count));
+    }
     rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
     rig.kill("oslo");
     rig.kill("replica-0");

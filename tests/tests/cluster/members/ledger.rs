@@ -32,7 +32,7 @@ fn start(owner: &AccountKey) -> Rig {
 
 /// Exports a follower's archive, once that has caught up.
 fn export_from(rig: &Rig, follower: &str, file: &str) {
-    let line = format!("ledger export {file} --dir old --follower {follower}/card.toml");
+    let line = format!("ledger export {file} --dir . --follower {follower}/card.toml");
     eventually(&line, || {
         let output = command(rig.dir(), &line).output().unwrap();
         output.status.success().then_some(())
