@@ -21,6 +21,7 @@ mod access;
 mod admit;
 mod aside;
 mod backup;
+mod found;
 mod host;
 mod init;
 mod keys;
@@ -61,6 +62,7 @@ pub enum Operate {
     Aside(aside::Aside),
     Admit(admit::Admit),
     Keygen(host::Keygen),
+    Found(found::Found),
     Join(host::Join),
     Members(members::Members),
     Retire(host::Retire),
@@ -80,6 +82,7 @@ impl Operate {
             Operate::Aside(command) => command.run(machines),
             Operate::Admit(command) => command.run(),
             Operate::Keygen(command) => command.run(),
+            Operate::Found(command) => command.run(machines).await,
             Operate::Join(command) => command.run(machines).await,
             Operate::Members(command) => command.run().await,
             Operate::Retire(command) => command.run().await,
