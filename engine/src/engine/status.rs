@@ -167,17 +167,25 @@ impl Engine {
     /// What this replica cannot end by catching up.
     fn cluster_trouble(&self) -> Option<(Health, String)> {
         let (facts, live) = (self.facts(), self.setup.quorum().live());
+        let pending = self.memory.heal.consent.pending();
+        let hears_few = self.heard_peers().count() + self.own_votes() < live;
+        // One that waits in an era which the others have left hears nobody, and needs nobody.
+        let waits_alone = pending.is_some_and(|pending| !pending.whole_cluster);
         if facts.is_halted() {
             Some((Health::Halted, HALTED.into()))
-        } else if self.heard_peers().count() + self.own_votes() < live {
+        } else if hears_few && !waits_alone {
             let absent = self.names(|peer| !self.hears(peer));
             let why = format!("needs {live} replicas to commit, and does not hear {absent}");
             Some((Health::NoQuorum, why))
-        } else if let Some(pending) = self.memory.heal.consent.pending() {
+        } else if let Some(pending) = pending {
             let loses = &pending.loses;
+            let at = match hears_few || self.setup.is_follower() {
+                true => ", giving `--at` this host's name or card",
+                false => "",
+            };
             let why = format!(
                 "going on would lose {loses}; bring back any disk that has more, or see \
-                 `smr recover` and accept the loss with `smr recover --accept-loss`"
+                 `smr recover` and accept the loss with `smr recover --accept-loss`{at}"
             );
             Some((Health::Waiting, why))
         } else if !facts.is_ordering() {

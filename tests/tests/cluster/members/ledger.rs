@@ -1,6 +1,6 @@
 //! A ledger that is followed across changes, from its first `cluster.toml` alone.
 
-use std::fs;
+use std::{fs, path::Path};
 
 use smr_core::{
     Client, ClientKey, ClusterConfig, Era, Remote,
@@ -8,7 +8,7 @@ use smr_core::{
     config::Card,
 };
 use smr_ledger::{AccountKey, Genesis, Wallet};
-use smr_tests::{Cluster, DEADLINE, command, eventually};
+use smr_tests::{Cluster, DEADLINE, command, eventually, succeeds};
 use tokio::{runtime::Runtime, time::timeout};
 
 use super::{rig::Rig, stale::keep_first_files};
@@ -91,7 +91,7 @@ fn a_verifier_follows_a_ledger_across_changes_and_a_follower_serves_it() {
     });
     rig.succeeds("ledger export first.blocks --dir old");
     rig.succeeds("keygen --dir replica-0 --next");
-    rig.change("--add replica-0/next-card.toml");
+    rig.change("--add replica-0/card.toml");
     attested_in(&rig, 1);
     rig.succeeds("ledger export idle.blocks --dir old");
     assert_eq!([pay(), pay()].map(|it| it.certificate.era()), [Era(1); 2]);
@@ -144,4 +144,15 @@ fn a_verifier_follows_a_ledger_across_changes_and_a_follower_serves_it() {
         "block 3: it was signed in era 0",
     );
     rig.succeeds("ledger verify first.blocks --cluster cluster.toml");
+}
+
+/// The first release wrote these files. They are never made again.
+#[test]
+fn an_export_of_the_first_release_verifies() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/v1-ledger");
+    let line = "ledger verify chain.blocks --cluster cluster.toml --genesis genesis.toml";
+    let said = succeeds(&fixture, line);
+    for part in ["blocks 1 to 3", "signed by era 0", "3 of them moved funds"] {
+        assert!(said.contains(part), "{said}");
+    }
 }

@@ -47,12 +47,7 @@ impl Status {
         let cluster = own.as_ref().map_or(cluster, |own| own.cluster.clone());
         let remote = Remote::new(&cluster, &key)?;
         link::wait_for_names(&cluster).await;
-        let survey = Survey::take(&remote).await;
-        if self.json {
-            say(serde_json::to_string_pretty(&survey)?)?;
-        } else {
-            survey.lines().iter().try_for_each(say)?;
-        }
+        let mut survey = Survey::take(&remote).await;
         let is_retired = own.is_some_and(|own| {
             let is_listed = remote
                 .cluster()
@@ -61,6 +56,15 @@ impl Status {
                 .any(|it| it.key == key.public());
             own.key().public() == key.public() && own.role() != Role::Follower && !is_listed
         });
+        if is_retired {
+            let refusing = survey.replicas.iter_mut().filter(|it| it.status.is_none());
+            refusing.for_each(|row| row.state = "unknown".into());
+        }
+        if self.json {
+            say(serde_json::to_string_pretty(&survey)?)?;
+        } else {
+            survey.lines().iter().try_for_each(say)?;
+        }
         survey
             .verdict(self.all)
             .map_err(|failure| match is_retired {
@@ -93,7 +97,7 @@ struct Row {
     replica: ReplicaId,
     name: String,
     address: String,
-    /// `down`, `unreachable`, `cut_off`, `duplicated`, `lying`, or a word of [`Health`].
+    /// `down`, `unknown`, `unreachable`, `cut_off`, `duplicated`, `lying`, or a word of [`Health`].
     state: String,
     note: Option<String>,
     /// How far its clock is ahead, by the word of `t + 1` others.
