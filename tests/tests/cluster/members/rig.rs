@@ -8,9 +8,9 @@ use std::{
 };
 
 use serde_json::Value;
-use smr_core::{Client, ClientKey, ClusterConfig, StateMachine};
+use smr_core::ClusterConfig;
 use smr_tests::{
-    Cluster, DEADLINE, Process, Redis, Signal, command, eventually, fails, http_get, smr, succeeds,
+    Cluster, Process, Redis, Signal, command, eventually, fails, http_get, smr, succeeds,
 };
 
 /// The operator's folder is [`dir`](Rig::dir), where commands run. Each host has the folder of its
@@ -168,13 +168,6 @@ impl Rig {
         eventually("the Redis port", || {
             Redis::connect(self.port(name) + 1).ok()
         })
-    }
-
-    /// A native client with the operator's `client.key` and `cluster.toml`.
-    pub fn client<S: StateMachine>(&self) -> Client<S> {
-        let key = ClientKey::load(self.dir().join("client.key")).unwrap();
-        let client = Client::new(&self.cluster(), &key).unwrap();
-        client.with_timeout(DEADLINE)
     }
 
     /// What the operator's `cluster.toml` says.
