@@ -19,7 +19,7 @@ use crate::cluster::{split_frames, write};
 /// The node of the follower that replaces the last voter.
 const NEWCOMER: usize = 4;
 
-/// A cluster with a follower in step, and the draft that makes that a voter.
+/// A cluster with a follower, and the draft that makes that a voter.
 fn warm(newcomer: Role) -> (World<Cells>, Draft) {
     let mut scenario = Scenario::quiet(0, 4);
     (scenario.clients, scenario.has_eras) = (1, true);
@@ -122,6 +122,8 @@ pub fn follower_frames() -> Vec<Vec<u8>> {
         }
         Fate::Deliver
     });
+    write(&mut world);
+    world.run_for(ms(1000)).unwrap();
     world.change(&draft).unwrap();
     seen.take()
 }
