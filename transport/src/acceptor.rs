@@ -11,12 +11,10 @@ use tokio::{
 use crate::{
     Incoming, Key, Listener, Stream, describe,
     error::Warnings,
-    hello::{self, Claim, Greeter},
+    hello::{self, Claim, GREETING_TIMEOUT, Greeter},
     visit,
 };
 
-/// How long a handshake and the hellos may take.
-pub(crate) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause after a failed `accept`, which would otherwise fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 

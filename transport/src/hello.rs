@@ -10,6 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
+    time::Duration,
 };
 
 use bytes::{BufMut, Bytes};
@@ -20,6 +21,8 @@ use crate::{History, LinkError, Stream, error::printable};
 /// Changes whenever two releases would misread each other's frames.
 const WIRE_VERSION: u32 = 2;
 const MAX_BODY: usize = 2048;
+/// How long a handshake and the hellos may take.
+pub(crate) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
 const WELCOME: u8 = 0;
 const REFUSED: u8 = 1;

@@ -6,8 +6,7 @@ use tokio::{io::AsyncReadExt, time::timeout};
 
 use crate::{
     Cluster, History, Key, LinkError, Stream, Transport,
-    acceptor::GREETING_TIMEOUT,
-    hello::{self, Welcome},
+    hello::{self, GREETING_TIMEOUT, Welcome},
     history,
 };
 

@@ -32,9 +32,19 @@ impl Engine {
             true => self.memory.heal.poison.enter(mark, &batches, &self.store),
             false => Care::Usual,
         };
+        let was_contradicted = self.memory.heal.recheck.claim().is_some();
         let effects = (care != Care::Decline).then(|| self.execute(entry, batches, care));
         self.lookout.leave();
-        let effects = effects.transpose().or_else(|fault| {
+        let effects = effects.transpose().and_then(|effects| {
+            // Only a replay, from a fresh state, tells a changed program from a corrupted memory.
+            match was_contradicted || self.memory.heal.recheck.claim().is_none() {
+                true => Ok(effects),
+                false => Err(Fault::damage(
+                    "its results differ from those before its start",
+                )),
+            }
+        });
+        let effects = effects.or_else(|fault| {
             // With the round on disk, every later start finds the same before it votes.
             let chain = self.memory.head().chain;
             self.memory.journal.append(entry.clone(), chain);

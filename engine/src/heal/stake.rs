@@ -133,22 +133,34 @@ pub(super) fn proposal_against(
     Ok(None)
 }
 
-/// The commands that it applied past the place at which `activation` ended its era. That takes
-/// a fault: an era that went on after every copy of the activation was lost, or a corrupted state.
+/// The commands that it applied and the era of `activation` lacks. That takes a fault: an era that
+/// went on after every copy of the activation was lost, a corrupted state, or a recovery that it
+/// missed. If nobody can tell it any more what that recovery kept, it assumes the worst.
 pub(crate) fn stake_against_era(facts: Facts, activation: &Activation) -> Option<Stake> {
-    let (end, charter) = (
-        activation.opening.checkpoint.round,
-        &activation.amendment.charter,
-    );
-    let busy_until = facts
-        .execution
-        .clients()
-        .busy_until()
-        .filter(|it| *it > end)?;
-    let (from, to) = (
-        facts.setup.first_slot(end),
-        facts.setup.first_slot(busy_until),
-    );
+    let (opening, charter) = (activation.opening.checkpoint, &activation.amendment.charter);
+    let (end, busy_until) = (opening.round, facts.execution.clients().busy_until()?);
+    let start = facts.setup.opening.as_ref();
+    let start = start.map_or(Round(0), |it| it.checkpoint.round);
+    let theirs = facts.peers.lineage(opening.epoch, facts.quorum());
+    let kept = match facts.epoch() < opening.epoch {
+        true => start.max(kept_until(
+            (facts.epoch(), busy_until),
+            &facts.journal.past().lineage,
+            (opening.epoch, end),
+            &theirs.cloned().unwrap_or_default(),
+            idle_from,
+        )),
+        false => end,
+    };
+    if busy_until <= kept {
+        return None;
+    }
+    let [from, to, on] = [kept, busy_until, end].map(|round| facts.setup.first_slot(round));
+    let lacks = if busy_until > end {
+        "lacks"
+    } else {
+        "may lack"
+    };
     let (me, own, next) = (facts.setup.me, facts.setup.members.charter.era, charter.era);
     Some(Stake {
         plan: Digest::of("smr era stake 1", &[&charter.hash().0]),
@@ -158,10 +170,10 @@ pub(crate) fn stake_against_era(facts: Facts, activation: &Activation) -> Option
             false => Decider::Evidence,
         },
         holdings: vec![(me, format!("era {own}, up to slot {to}"))],
-        keeps: format!("the history of era {next}, which went on from slot {from}"),
+        keeps: format!("the history of era {next}, which went on from slot {on}"),
         loses: format!(
             "the commands in slots {from} to {to} of era {own}, which replica {me} holds and era \
-             {next} lacks"
+             {next} {lacks}"
         ),
     })
 }

@@ -6,10 +6,8 @@ use tokio::time::{Instant, timeout};
 
 use super::{Member, duplicate::Calls};
 use crate::{
-    LinkError, Stream,
-    acceptor::GREETING_TIMEOUT,
-    describe,
-    hello::{self, Greeter, Welcome},
+    LinkError, Stream, describe,
+    hello::{self, GREETING_TIMEOUT, Greeter, Welcome},
     visit,
 };
 

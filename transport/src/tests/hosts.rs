@@ -27,7 +27,7 @@ impl Transport for Slow {
 #[tokio::test]
 async fn neither_a_slow_lookup_nor_a_silent_address_uses_up_a_try() {
     let mut world = World::memory(1);
-    let slow = acceptor::GREETING_TIMEOUT + Duration::from_millis(100);
+    let slow = hello::GREETING_TIMEOUT + Duration::from_millis(100);
     world.parties[5].1 = Arc::new(Slow(world.parties[5].1.clone(), slow, &["found"]));
     let addresses = &["silent", "found"];
     world.parties[6].1 = Arc::new(Slow(world.parties[6].1.clone(), Duration::ZERO, addresses));

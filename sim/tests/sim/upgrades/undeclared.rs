@@ -164,3 +164,24 @@ fn results_that_came_of_a_corrupted_memory_heal_after_a_kill() {
     world.finish().unwrap();
     assert_eq!(world.nodes[C].state::<Cells>().unwrap().app.values[&1], 150);
 }
+
+/// The record of results is ahead of the log, so the round is applied again, to a corrupted state.
+#[test]
+fn a_memory_that_is_corrupted_just_after_a_start_is_not_taken_for_a_changed_program() {
+    let mut world = stage(|scenario| scenario.byzantine.clear());
+    deposit(&mut world, 50);
+    world.run_for(ms(2000)).unwrap();
+    let mut earlier = world.nodes[C].disk.files();
+    deposit(&mut world, 100);
+    world.run_for(ms(2000)).unwrap();
+    world.crash(C, Crash::Process);
+    earlier.extend(world.nodes[C].disk.files().remove_entry("progress"));
+    world.nodes[C].disk.set_files(earlier);
+    world.nodes[C].role = Role::Corrupted;
+    world.restart(C);
+    let state = world.nodes[C].engine.as_mut().unwrap().state_mut();
+    let cells = &mut state.downcast_mut::<Witness<Cells>>().unwrap().app;
+    assert_eq!(cells.values.insert(1, 7), Some(50));
+    world.finish().unwrap();
+    assert_eq!(world.nodes[C].state::<Cells>().unwrap().app.values[&1], 150);
+}

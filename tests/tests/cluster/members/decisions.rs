@@ -96,3 +96,31 @@ fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
     fs::remove_dir_all(rig.home("oslo/data")).unwrap();
     rig.succeeds("retire --dir oslo");
 }
+
+#[test]
+fn a_host_that_missed_a_recovery_and_a_change_puts_its_history_on_record() {
+    let mut rig = Rig::start(1);
+    rig.follow("oslo");
+    rig.wait_for("oslo", "health", "ok");
+    let set = |rig: &Rig, key| rig.redis("replica-0").call(&["SET", key, "v"]).unwrap();
+    assert_eq!(set(&rig, "lost"), Reply::ok());
+    rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
+    let held = rig.wait_for("oslo", "health", "ok")["applied_slot"].as_u64();
+    rig.kill("oslo");
+    rig.kill("replica-0");
+    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
+    rig.run("replica-0");
+    rig.wait_for("replica-0", "health", "waiting");
+    rig.succeeds("recover --dir . --accept-loss --acknowledge");
+    while rig.wait_for("replica-0", "health", "ok")["applied_slot"].as_u64()
+        <= held.map(|it| it + 50)
+    {
+        assert_eq!(set(&rig, "later"), Reply::ok());
+    }
+    rig.change("--set sessions=500");
+
+    rig.run("oslo");
+    rig.wait_for("oslo", "era", 1);
+    let losses = rig.wait_for("oslo", "health", "ok")["losses"].to_string();
+    assert!(losses.contains("era 1 may lack"), "{losses}");
+}
