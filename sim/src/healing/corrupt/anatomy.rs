@@ -175,7 +175,7 @@ impl<'de> de::Deserializer<'de> for &mut Walker<'_> {
     type Error = Error;
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 i128 u128 f32 f64 char identifier ignored_any unit unit_struct
+        i8 i16 i32 i128 u128 f32 f64 char identifier ignored_any unit unit_struct
     }
 
     fn is_human_readable(&self) -> bool {
@@ -217,6 +217,12 @@ impl<'de> de::Deserializer<'de> for &mut Walker<'_> {
             varint(dice.pick([0, 0, small, small, small, any, u64::MAX]))
         });
         visitor.visit_u64(self.number()?)
+    }
+
+    /// Its sign is the lowest bit of its encoding.
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let folded: u64 = de::Deserialize::deserialize(self)?;
+        visitor.visit_i64((folded >> 1) as i64 ^ -((folded & 1) as i64))
     }
 
     fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
