@@ -15,6 +15,11 @@ eventually "the replica starts" agreed 1 "$SMR" cluster
 redis-cli -p 7401 set greeting hello
 redis-cli -p 7401 set expiring soon exat 32503680000
 redis-cli -p 7401 -r 3 incr count
+redis-cli -p 7401 hset hash field value
+redis-cli -p 7401 rpush list a b
+redis-cli -p 7401 sadd set member
+redis-cli -p 7401 zadd sorted 1.5 member
+"$SMR" members change --dir cluster --set sessions=5000
 "$SMR" backup --dir cluster --out backup.smr
 # These are in the log alone.
 redis-cli -p 7401 -r 2 incr count

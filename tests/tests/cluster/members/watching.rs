@@ -34,10 +34,7 @@ fn status_metrics_and_the_page_show_the_era_its_voters_and_their_followers() {
     rig.wait_for("replica-0", "health", "retired");
 
     let follower = format!("follower {} ok oslo slot", rig.address("oslo"));
-    let voter = format!(
-        "replica 0 {} ok replica-1 era 1 epoch 0",
-        rig.address("replica-1")
-    );
+    let voter = format!("replica 0 {} ok epoch 0 slot", rig.address("replica-1"));
     for flags in [
         "--dir old --all",
         "--dir oslo",
@@ -45,7 +42,9 @@ fn status_metrics_and_the_page_show_the_era_its_voters_and_their_followers() {
     ] {
         let lines = status_with(&rig, flags, &follower);
         assert!(
-            lines.len() == 2 && lines[0].starts_with(&voter),
+            lines.len() == 2
+                && lines[0].starts_with(&voter)
+                && lines[0].contains("repairs 0 replica-1 era 1"),
             "{lines:?}"
         );
     }

@@ -87,9 +87,10 @@ fn fixtures() -> Vec<std::path::PathBuf> {
         .read_dir()
         .unwrap();
     let paths = folders.map(|entry| entry.unwrap().path());
-    let paths: Vec<_> = paths
+    let mut paths: Vec<_> = paths
         .filter(|path| path.join("backup.smr").exists())
         .collect();
+    paths.sort();
     assert!(!paths.is_empty());
     paths
 }
@@ -138,6 +139,13 @@ fn the_data_folders_and_backups_of_every_release_open() {
         let home = reopened.dir().join("replica-0");
         copy_files(&fixture.join("replica-0"), &home);
         copy_files(&fixture.join("replica-0/data"), &reopened.data(0));
+        let has_changed = fixture.join("replica-0/activations").exists();
+        if has_changed {
+            copy_files(
+                &fixture.join("replica-0/activations"),
+                &home.join("activations"),
+            );
+        }
         for offset in 0..3 {
             let [old, new] =
                 [7400, reopened.ports().base()].map(|port| format!(":{}\"", port + offset));
@@ -155,6 +163,15 @@ fn the_data_folders_and_backups_of_every_release_open() {
                 redis.call(&["EXISTS", "expiring"]).unwrap(),
                 Reply::Integer(1)
             );
+            let collections = [
+                (&["HGET", "hash", "field"][..], "value"),
+                (&["LINDEX", "list", "1"], "b"),
+                (&["SRANDMEMBER", "set"], "member"),
+                (&["ZSCORE", "sorted", "member"], "1.5"),
+            ];
+            for (command, reply) in collections.into_iter().filter(|_| has_changed) {
+                assert_eq!(redis.call(command).unwrap(), Reply::bulk(reply));
+            }
             assert_eq!(increment(&mut redis), count + 1);
             let status = smr_tests::eventually("the newest rules", || {
                 let status = cluster.status(0)?;

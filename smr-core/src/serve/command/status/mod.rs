@@ -300,25 +300,24 @@ fn contradict(a: &crate::Status, b: &crate::Status) -> bool {
 }
 
 impl Row {
-    /// With so much room for the address and the name.
+    /// With so much room for the address and the name. Scripts count on the order up to `repairs`.
     fn line(&self, (addresses, names): (usize, usize)) -> String {
         let mut line = format!(
-            "replica {}  {:addresses$}  {:11}  {:names$}",
-            self.replica, self.address, self.state, self.name
+            "replica {}  {:addresses$}  {:11}",
+            self.replica, self.address, self.state
         );
         if let Some(status) = &self.status {
             let checkpoint = status
                 .checkpoint
                 .map_or("none".into(), |at| at.slot.to_string());
             line += &format!(
-                "  era {}  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
-                status.era,
-                status.epoch,
-                status.applied_slot,
-                status.log_digest,
-                status.counters.repairs
+                "  epoch {}  slot {}  log {:?}  checkpoint {checkpoint}  repairs {}",
+                status.epoch, status.applied_slot, status.log_digest, status.counters.repairs
             );
-            line += &format!("  {}", status.version);
+        }
+        line += &format!("  {:names$}", self.name);
+        if let Some(status) = &self.status {
+            line += &format!("  era {}  {}", status.era, status.version);
             if status.build != status.version {
                 line += &format!("  build has {}", status.build);
             }
