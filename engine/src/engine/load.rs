@@ -10,7 +10,7 @@ use crate::{
     heal::{Care, Consent, Poison, Recheck, Recollection},
     id::{Digest, Epoch},
     status::Event,
-    store::{Certificate, Contents, Fault, Stamp},
+    store::{Certificate, Checkpoint, Contents, Fault, Stamp},
     sync::{Checkpointer, check_readable, restore_base},
 };
 
@@ -88,9 +88,8 @@ impl Engine {
     ) -> Result<(), Fault> {
         let promise = contents.standing.map(|standing| standing.promise);
         let mut candidates = certificates.to_vec();
-        // One that missed the hand-over has yet to fetch the opening state, which is no damage.
         if let Some(opening) = self.setup.opening.as_ref().map(|it| it.checkpoint)
-            && self.store.manifest(&opening.digest)?.is_none()
+            && self.has_yet_to_fetch(&opening, contents)?
         {
             candidates.retain(|stored| stored.checkpoint != opening);
         }
@@ -123,6 +122,16 @@ impl Engine {
         }
         let newest = self.frozen.values().next_back();
         newest.map_or(Ok(()), |state| check_readable(&self.setup, state))
+    }
+
+    /// One that missed the hand-over has the `opening` certificate before that state, which is no
+    /// damage. Nor is it if power failed in the download's last sync, and kept just the manifest.
+    fn has_yet_to_fetch(&self, opening: &Checkpoint, contents: &Contents) -> Result<bool, Fault> {
+        let may_be_torn = self.loaded.is_none() && !contents.mentions(opening.epoch);
+        Ok(match may_be_torn {
+            true => !self.store.is_whole(&opening.digest)?,
+            false => self.store.manifest(&opening.digest)?.is_none(),
+        })
     }
 
     fn next_stored_entry(&self) -> Result<Option<Entry>, Fault> {

@@ -203,3 +203,19 @@ fn an_audit_raises_no_alarm_at_an_opening_state_that_has_just_been_fetched() {
     assert_eq!(status(&world, follower).checkpoint, None);
     finish(world);
 }
+
+#[test]
+fn an_opening_state_whose_download_was_torn_is_fetched_again_with_no_alarm() {
+    let mut world = stage(4, |_| {});
+    world.change(&new_rule(&world)).unwrap();
+    let follower = world.add_follower(Role::Correct);
+    world.nodes.iter_mut().for_each(|it| it.hold_jobs = true);
+    world.run_for(ms(1000)).unwrap();
+    world.crash(follower, Crash::Process);
+    let mut files = world.nodes[follower].disk.files();
+    let mut snapshots = files.iter_mut().filter(|(name, _)| name.contains("-snap-"));
+    snapshots.next().unwrap().1[48..56].fill(0);
+    world.nodes[follower].disk.set_files(files);
+    world.restart(follower);
+    finish(world);
+}
