@@ -6,6 +6,14 @@ use smr_tests::Reply;
 
 use super::{rig::Rig, stale::keep_first_files};
 
+/// Gives its status once it waits for an operator.
+fn wipe_the_voter(rig: &mut Rig) -> serde_json::Value {
+    rig.kill("replica-0");
+    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
+    rig.run("replica-0");
+    rig.wait_for("replica-0", "health", "waiting")
+}
+
 #[test]
 fn a_voter_and_a_follower_that_wait_are_told_in_a_later_era() {
     let mut rig = Rig::start(1);
@@ -29,10 +37,7 @@ fn a_voter_and_a_follower_that_wait_are_told_in_a_later_era() {
         );
     }
 
-    rig.kill("replica-0");
-    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
-    rig.run("replica-0");
-    assert_eq!(rig.wait_for("replica-0", "health", "waiting")["era"], 1);
+    assert_eq!(wipe_the_voter(&mut rig)["era"], 1);
     let said = rig.succeeds("recover --dir old --accept-loss --acknowledge");
     assert!(
         said.contains("Accepted the plan") && said.contains("Acknowledged"),
@@ -77,10 +82,7 @@ fn a_host_that_waits_in_an_era_which_the_voters_have_left_is_told_there() {
     }
     rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
     rig.kill("oslo");
-    rig.kill("replica-0");
-    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
-    rig.run("replica-0");
-    rig.wait_for("replica-0", "health", "waiting");
+    wipe_the_voter(&mut rig);
     rig.succeeds("recover --dir . --at replica-0 --accept-loss --acknowledge");
     rig.change("--set sessions=500");
 
@@ -107,10 +109,7 @@ fn a_host_that_missed_a_recovery_and_a_change_puts_its_history_on_record() {
     rig.succeeds("backup --dir . --from oslo/card.toml --out held.smr");
     let held = rig.wait_for("oslo", "health", "ok")["applied_slot"].as_u64();
     rig.kill("oslo");
-    rig.kill("replica-0");
-    fs::remove_dir_all(rig.home("replica-0/data")).unwrap();
-    rig.run("replica-0");
-    rig.wait_for("replica-0", "health", "waiting");
+    wipe_the_voter(&mut rig);
     rig.succeeds("recover --dir . --accept-loss --acknowledge");
     while rig.wait_for("replica-0", "health", "ok")["applied_slot"].as_u64()
         <= held.map(|it| it + 50)
