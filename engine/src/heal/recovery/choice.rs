@@ -26,8 +26,8 @@ pub(super) struct Choice {
 }
 
 /// Prefers the history that keeps every claim; then every certified one; then the one that takes
-/// from the fewest replicas, not counting old copies; then one whose base no liar made up; then
-/// the longest.
+/// from the fewest replicas, not counting old copies; then one whose base no liar made up, unless
+/// that is empty and loses something too; then the longest.
 pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
     let plans = evidence.histories();
     let claims = claims(evidence, &plans);
@@ -55,12 +55,8 @@ pub(super) fn choose(evidence: &Evidence, me: ReplicaId) -> Choice {
             losers.intersection(&current).count(),
         );
         let base = (plan.backing, plan.round, plan.epoch);
-        (
-            Reverse(cost),
-            plan.backing > Backing::Few,
-            plan.end().round,
-            base,
-        )
+        let is_sure = plan.backing > Backing::Few && (lost.is_empty() || !is_empty(evidence, plan));
+        (Reverse(cost), is_sure, plan.end().round, base)
     });
     let mut plan = best.map(|(plan, _)| plan.clone()).unwrap_or_default();
     let line = Line::new(evidence, &plan);

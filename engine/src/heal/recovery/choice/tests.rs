@@ -383,3 +383,19 @@ fn a_claim_that_nothing_reaches_does_not_hide_a_snapshot_short_of_it() {
         (50, true)
     );
 }
+
+#[test]
+fn either_of_two_rival_uncertified_states_is_better_than_none() {
+    let holding = |version| Report {
+        snapshots: vec![Holding {
+            digest: batch(version),
+            chunks: vec![true],
+            head: Some((Round(3), batch(version))),
+        }],
+        ..blank()
+    };
+    assert_eq!(
+        outcome([blank(), holding(1), holding(2), blank()]),
+        (3, true)
+    );
+}
