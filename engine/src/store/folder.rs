@@ -6,7 +6,7 @@ use std::{
     io::{self, ErrorKind, Seek, SeekFrom},
     os::unix::fs::{DirBuilderExt, DirEntryExt, FileExt, MetadataExt},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc::SyncSender},
 };
 
 use super::disk::Disk;
@@ -24,6 +24,7 @@ pub struct Folder {
     path: PathBuf,
     writable: bool,
     open: Mutex<Open>,
+    closer: Option<SyncSender<File>>,
 }
 
 #[derive(Default)]
@@ -60,6 +61,7 @@ impl Folder {
             path: path.into(),
             writable: true,
             open: Mutex::default(),
+            closer: None,
         };
         folder.lock().map(|()| folder)
     }
@@ -71,7 +73,17 @@ impl Folder {
             path: path.into(),
             writable: false,
             open: Mutex::default(),
+            closer: None,
         })
+    }
+
+    /// Hands each file that it removes to `closer`, while that has room. Freeing a file's blocks
+    /// can take a tenth of a second, and falls to whoever closes it last.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn closing_through(self, closer: SyncSender<File>) -> Folder {
+        let closer = Some(closer);
+        Folder { closer, ..self }
     }
 
     /// Keeps other processes out from now on, or fails if one is there.
@@ -248,7 +260,16 @@ impl Disk for Folder {
         drop(handle);
         self.on(name, || {
             self.owned()?;
-            unless_missing(fs::remove_file(self.path.join(name))).map(drop)
+            let path = self.path.join(name);
+            // Opening anything but a plain file could wait for ever.
+            let is_plain = |_: &_| fs::symlink_metadata(&path).is_ok_and(|it| it.is_file());
+            let closer = self.closer.as_ref().filter(is_plain);
+            let last = closer.and_then(|closer| Some((closer, File::open(&path).ok()?)));
+            unless_missing(fs::remove_file(&path))?;
+            if let Some((closer, file)) = last {
+                closer.try_send(file).ok();
+            }
+            Ok(())
         })
     }
 
@@ -332,6 +353,20 @@ mod tests {
         assert!(first.list().is_err() && reader.lock().is_err());
         assert_eq!(reader.list().unwrap(), ["a"]);
         assert_eq!(reader.read_at("a", 0, 9).unwrap(), b"its");
+    }
+
+    #[test]
+    fn a_removed_file_is_gone_at_once_whether_or_not_its_closer_has_room() {
+        let dir = tempfile::tempdir().unwrap();
+        let (closer, files) = std::sync::mpsc::sync_channel(1);
+        let disk = Folder::open(dir.path()).unwrap().closing_through(closer);
+        for name in ["a", "b"] {
+            disk.write_at(name, 0, name.as_bytes()).unwrap();
+            disk.remove(name).unwrap();
+        }
+        assert_eq!(disk.list().unwrap(), [""; 0]);
+        let handed = files.try_iter().map(|it| io::read_to_string(it).unwrap());
+        assert_eq!(Vec::from_iter(handed), ["a"]);
     }
 
     #[test]

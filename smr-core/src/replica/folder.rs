@@ -1,11 +1,14 @@
 //! Opens the data folder, and says what to change where a sandbox keeps the replica out of it.
 
-use std::{io::ErrorKind, path::Path};
+use std::{io::ErrorKind, path::Path, sync::mpsc::sync_channel, thread};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use smr_engine::store::Folder;
 
-use super::StartError;
+use super::{StartError, start::cannot};
+
+/// The most removed files that wait to be closed.
+const CLOSING: usize = 8;
 
 pub(super) fn open(path: &Path) -> Result<Folder, StartError> {
     let folder = Folder::open(path).map_err(|cause| match cause.kind() {
@@ -19,7 +22,11 @@ pub(super) fn open(path: &Path) -> Result<Folder, StartError> {
         let shown = path.display();
         tracing::error!("{shown} is on a read-only file system; {}", remedy(path));
     }
-    Ok(folder)
+    let (closer, removed) = sync_channel(CLOSING);
+    let closing = thread::Builder::new().name("smr-closer".into());
+    (closing.spawn(move || removed.into_iter().for_each(drop)))
+        .map_err(cannot("start a thread"))?;
+    Ok(folder.closing_through(closer))
 }
 
 fn remedy(path: &Path) -> String {
