@@ -48,7 +48,6 @@ mod time;
 pub mod version;
 pub mod wire;
 
-pub use checker::SignatureChecker;
 pub use engine::{Done, Engine, Input, Job, Memory, Output};
 pub use execute::{AnyMachine, Application};
 pub use heal::{Lookout, Report};

@@ -72,8 +72,8 @@ pub use serve::{App, command};
 pub use smr_engine::{
     CheckpointStatus, Context, Counters, Digest, Epoch, Era, Event, FollowerStatus, Health, Loss,
     OnDivergence, OnLoss, Path, PeerState, PeerStatus, PendingLoss, Previous, PublicKey, Role,
-    Round, Rules, Signature, SignatureChecker, Slot, SlotResult, StateMachine, Status,
-    StuckCommand, Timestamp, Tuning, Version, VoterStatus,
+    Round, Rules, Signature, Slot, SlotResult, StateMachine, Status, StuckCommand, Timestamp,
+    Tuning, Version, VoterStatus,
     client::{Error, Notification, Outcome},
     codec,
     feed::Position,

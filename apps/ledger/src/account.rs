@@ -7,24 +7,16 @@ use std::{
     os::unix::fs::OpenOptionsExt,
     path::Path,
     str::FromStr,
-    sync::LazyLock,
 };
 
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
-use smr_core::{Digest, Failure, PublicKey, Signature, SignatureChecker, config::read_toml};
+use smr_core::{Digest, Failure, PublicKey, Signature, config::read_toml};
 
 /// An Ed25519 public key, written as 64 hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Account(pub PublicKey);
-
-impl Account {
-    pub(super) fn signed(&self, digest: &Digest, signature: &Signature) -> bool {
-        static CHECKER: LazyLock<SignatureChecker> = LazyLock::new(SignatureChecker::default);
-        CHECKER.verify(&self.0, digest, signature)
-    }
-}
 
 impl fmt::Display for Account {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -14,6 +14,7 @@ mod export;
 mod genesis;
 mod keeper;
 mod query;
+mod signature;
 #[cfg(test)]
 mod tests;
 mod transfer;

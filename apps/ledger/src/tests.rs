@@ -91,7 +91,27 @@ fn the_hook_passes_only_what_the_payer_signed() {
         (wordy.sign(&key(1)), "the memo is over 1024 bytes"),
     ] {
         assert_eq!(Signed::check(&bad), Err(why.into()));
+        assert!(!Signed::all_pass(&[&good, &bad]));
     }
+    assert!(Signed::all_pass(&[&good, &pay(2, 1, 1, 0)]));
+}
+
+#[test]
+fn the_first_release_s_logs_keep_the_rule_without_the_cofactor() {
+    let [none, torsion, ..] = curve25519_dalek::constants::EIGHT_TORSION;
+    let sign = |digest| signature::tests::craft((5, none), (7, torsion), digest);
+    let from = sign(Default::default()).payer;
+    let mut bytes = Transfer {
+        from,
+        ..transfer(1, 2, 5, 0)
+    }
+    .sign(&key(1))
+    .to_vec();
+    let (signed, signature) = bytes.split_last_chunk_mut().unwrap();
+    *signature = sign(transfer::digest(signed)).signature.0;
+    assert_eq!(Signed::check(&bytes), Ok(()));
+    assert!(Signed::check_in_version_0(&bytes).is_err());
+    assert_eq!(Signed::check_in_version_0(&pay(1, 2, 5, 0)), Ok(()));
 }
 
 #[test]

@@ -4,7 +4,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smr_core::{Digest, Signature, blocks::Validator, codec};
 
-use super::{Account, AccountKey};
+use super::{
+    Account, AccountKey,
+    signature::{Claim, all_hold},
+};
 
 const VERSION: u8 = 1;
 const MAX_MEMO_BYTES: usize = 1024;
@@ -26,7 +29,7 @@ pub struct Transfer {
     pub memo: Bytes,
 }
 
-fn digest(signed: &[u8]) -> Digest {
+pub(super) fn digest(signed: &[u8]) -> Digest {
     Digest::of("smr ledger transfer", &[signed])
 }
 
@@ -53,6 +56,29 @@ fn split(transaction: &[u8]) -> Result<(Transfer, &[u8], Signature), String> {
     Ok((transfer, signed, Signature(*signature)))
 }
 
+/// What is left to check of a well-formed transfer.
+fn claim(transaction: &[u8]) -> Result<Claim, String> {
+    let (transfer, signed, signature) = split(transaction)?;
+    if transfer.amount == 0 {
+        Err("the amount is 0".into())
+    } else if transfer.memo.len() > MAX_MEMO_BYTES {
+        Err(format!("the memo is over {MAX_MEMO_BYTES} bytes"))
+    } else {
+        Ok(Claim {
+            payer: transfer.from,
+            digest: digest(signed),
+            signature,
+        })
+    }
+}
+
+fn check_by(rule: fn(&Claim) -> bool, transaction: &[u8]) -> Result<(), String> {
+    match rule(&claim(transaction)?) {
+        true => Ok(()),
+        false => Err("the payer did not sign it".into()),
+    }
+}
+
 /// The hook that lets only well-formed, signed transfers into blocks. Whether the funds
 /// are there is for the [`Book`](super::Book) to say, once the order is known.
 pub struct Signed;
@@ -64,15 +90,15 @@ impl Validator for Signed {
     }
 
     fn check(transaction: &[u8]) -> Result<(), String> {
-        let (transfer, signed, signature) = split(transaction)?;
-        if transfer.amount == 0 {
-            Err("the amount is 0".into())
-        } else if transfer.memo.len() > MAX_MEMO_BYTES {
-            Err(format!("the memo is over {MAX_MEMO_BYTES} bytes"))
-        } else if !transfer.from.signed(&digest(signed), &signature) {
-            Err("the payer did not sign it".into())
-        } else {
-            Ok(())
-        }
+        check_by(Claim::holds, transaction)
+    }
+
+    fn all_pass(transactions: &[&[u8]]) -> bool {
+        let claims: Result<Vec<_>, _> = transactions.iter().copied().map(claim).collect();
+        claims.is_ok_and(|claims| all_hold(&claims))
+    }
+
+    fn check_in_version_0(transaction: &[u8]) -> Result<(), String> {
+        check_by(Claim::holds_strictly, transaction)
     }
 }

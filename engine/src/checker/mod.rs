@@ -10,7 +10,6 @@ mod tests;
 
 use std::{
     collections::HashMap,
-    fmt,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
@@ -30,7 +29,7 @@ const LIFETIME: u32 = 1 << 17;
 /// Checks Ed25519 signatures by the strict rule that replicas use, and gets faster for keys that
 /// sign often. Its verdicts do not depend on what it has seen. It holds up to 24 MiB.
 #[derive(Default)]
-pub struct SignatureChecker(Mutex<Memo>);
+pub(crate) struct SignatureChecker(Mutex<Memo>);
 
 #[derive(Default)]
 struct Memo {
@@ -49,15 +48,8 @@ struct Tables {
 }
 
 impl SignatureChecker {
-    /// Whether `key` signed `digest`.
-    pub fn verify(&self, key: &PublicKey, digest: &Digest, signature: &Signature) -> bool {
-        self.verify_or(key, digest, signature, || {
-            rule::verify(key, digest, signature)
-        })
-    }
-
-    /// The same, where `plainly` gives the verdict without tables.
-    pub(crate) fn verify_or(
+    /// Whether `key` signed `digest`. `plainly` gives the verdict without tables.
+    pub fn verify_or(
         &self,
         key: &PublicKey,
         digest: &Digest,
@@ -80,12 +72,6 @@ impl SignatureChecker {
 
     fn memo(&self) -> MutexGuard<'_, Memo> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl fmt::Debug for SignatureChecker {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("SignatureChecker")
     }
 }
 

@@ -100,11 +100,16 @@ fn earn_table(checker: &SignatureChecker, signer: u8) {
 #[test]
 fn only_good_signatures_earn_a_table_and_it_vouches_for_nothing_else() {
     let (checker, said) = (SignatureChecker::default(), Digest([1; 32]));
-    let forge = || checker.verify(&key(1).public(), &said, &key(2).sign(&said));
+    let public = key(1).public();
+    let verify = |digest, signature| {
+        let plainly = || rule::verify(&public, &digest, &signature);
+        checker.verify_or(&public, &digest, &signature, plainly)
+    };
+    let forge = || verify(said, key(2).sign(&said));
     (0..FREQUENT).for_each(|_| assert!(!forge()));
     earn_table(&checker, 1);
     assert!(!forge() && is_quick(&checker, 1));
-    assert!(!checker.verify(&key(1).public(), &Digest([2; 32]), &key(1).sign(&said)));
+    assert!(!verify(Digest([2; 32]), key(1).sign(&said)));
 }
 
 #[test]

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::{
     Extent, Height, Place, Validator, Verdict,
     attestation::{Attestation, Backed},
-    cutter::{self, Cutter},
+    cutter::{self, Cutter, check_unless},
+    passed::Passed,
     register::Register,
 };
 use crate::{Context, Digest, PublicKey, StateMachine};
@@ -50,6 +51,8 @@ pub enum Output {
 pub struct Chain<V = ()> {
     pub(super) cutter: Cutter<V>,
     pub(super) register: Register,
+    #[serde(skip)]
+    pub(super) passed: Passed,
 }
 
 impl<V> Chain<V> {
@@ -59,8 +62,11 @@ impl<V> Chain<V> {
     }
 
     pub(super) fn around(cutter: Cutter<V>) -> Chain<V> {
-        let register = Register::default();
-        Chain { cutter, register }
+        Chain {
+            cutter,
+            register: Register::default(),
+            passed: Passed::default(),
+        }
     }
 
     /// Sets how many bytes of the latest blocks every replica holds in memory: `at_least`
@@ -89,10 +95,13 @@ impl<V> Chain<V> {
 
 impl<V: Validator> Chain<V> {
     pub(super) fn execute(&mut self, command: Command, context: &Context) -> Output {
-        let command = match command {
-            Command::Submit(transaction) => cutter::Command::Submit(transaction),
-            Command::Keep(from) => cutter::Command::Keep(from),
-            Command::Extent => cutter::Command::Extent,
+        let output = match command {
+            Command::Submit(transaction) => {
+                let check = check_unless::<V>(self.passed.take(&transaction));
+                self.cutter.submit(&transaction, check, context)
+            }
+            Command::Keep(from) => self.cutter.apply(cutter::Command::Keep(from), context),
+            Command::Extent => self.cutter.apply(cutter::Command::Extent, context),
             Command::Attest(attestation, attesters) => {
                 let verdict = self.attest(*attestation, &attesters, context);
                 return verdict.map_or_else(Output::Rejected, Output::Verdict);
@@ -102,7 +111,7 @@ impl<V: Validator> Chain<V> {
                 return attested.map_or_else(Output::Rejected, Output::Attested);
             }
         };
-        match self.cutter.apply(command, context) {
+        match output {
             cutter::Output::Placed(place) => Output::Placed(place),
             cutter::Output::Rejected(why) => Output::Rejected(why),
             cutter::Output::Extent(extent) => Output::Extent(extent),
@@ -141,6 +150,7 @@ impl<V> Clone for Chain<V> {
         Chain {
             cutter: self.cutter.clone(),
             register: self.register.clone(),
+            passed: Passed::default(),
         }
     }
 }

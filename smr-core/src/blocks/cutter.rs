@@ -34,6 +34,19 @@ pub trait Validator: 'static {
     /// and again at every replica, so its result must depend on the bytes alone.
     fn check(transaction: &[u8]) -> Result<(), String>;
 
+    /// Whether [`check`](Self::check) passes every one of `transactions`, where that is quicker to
+    /// tell of many together. After `false`, each is checked alone. Replicas group transactions as
+    /// they like, so `true` must never cover one that `check` refuses.
+    fn all_pass(_transactions: &[&[u8]]) -> bool {
+        false
+    }
+
+    /// What [`check`](Self::check) was under smr's first release, whose logs replay by this.
+    #[doc(hidden)]
+    fn check_in_version_0(transaction: &[u8]) -> Result<(), String> {
+        Self::check(transaction)
+    }
+
     /// About how many nanoseconds [`check`](Self::check) takes. It counts against the
     /// [budget of a round](Context::charge), and must never change in a running cluster.
     fn cost(_transaction: &[u8]) -> u64 {
@@ -47,14 +60,22 @@ impl Validator for () {
     }
 }
 
-pub(super) fn admit<V: Validator>(transaction: &[u8]) -> Result<(), String> {
+/// A [`Validator`]'s verdict on one transaction.
+pub(super) type Check = fn(&[u8]) -> Result<(), String>;
+
+/// The check for a transaction that `V` may have `passed` among others.
+pub(super) fn check_unless<V: Validator>(passed: bool) -> Check {
+    if passed { <()>::check } else { V::check }
+}
+
+pub(super) fn admit(transaction: &[u8], check: Check) -> Result<(), String> {
     let size = transaction.len();
     if size > MAX_TRANSACTION_BYTES {
         return Err(format!(
             "the transaction takes {size} bytes, and the limit is {MAX_TRANSACTION_BYTES}"
         ));
     }
-    V::check(transaction).map_err(|why| why[..why.floor_char_boundary(MAX_REASON_BYTES)].into())
+    check(transaction).map_err(|why| why[..why.floor_char_boundary(MAX_REASON_BYTES)].into())
 }
 
 /// Which blocks a chain has.
@@ -259,19 +280,23 @@ impl<V> Cutter<V> {
     }
 }
 
+impl<V: Validator> Cutter<V> {
+    pub(super) fn submit(&mut self, transaction: &[u8], check: Check, context: &Context) -> Output {
+        context.charge(V::cost(transaction));
+        match admit(transaction, check) {
+            Ok(()) => Output::Placed(self.place(transaction, context)),
+            Err(why) => Output::Rejected(why),
+        }
+    }
+}
+
 impl<V: Validator> StateMachine for Cutter<V> {
     type Command = Command;
     type Output = Output;
 
     fn apply(&mut self, command: Command, context: &Context) -> Output {
         match command {
-            Command::Submit(transaction) => {
-                context.charge(V::cost(&transaction));
-                match admit::<V>(&transaction) {
-                    Ok(()) => Output::Placed(self.place(&transaction, context)),
-                    Err(why) => Output::Rejected(why),
-                }
-            }
+            Command::Submit(bytes) => self.submit(&bytes, V::check_in_version_0, context),
             Command::Keep(from) => self.hold(context.client, from),
             Command::Extent => Output::Extent(self.extent()),
         }

@@ -24,6 +24,14 @@ impl<V: Validator> StateMachine for Chain<V> {
         self.execute(command, context)
     }
 
+    fn prepare(&self, commands: &[Command]) {
+        let transactions = commands.iter().filter_map(|command| match command {
+            Command::Submit(transaction) => Some(transaction),
+            _ => None,
+        });
+        self.passed.check::<V>(transactions);
+    }
+
     fn end_round(&mut self, context: &Context) {
         self.cutter.end_round(context);
     }

@@ -23,6 +23,7 @@ mod index;
 mod machine;
 mod merkle;
 mod orderer;
+mod passed;
 mod register;
 mod scan;
 mod service;

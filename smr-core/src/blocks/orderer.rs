@@ -12,8 +12,9 @@ use super::{
     Attested, Block, Chain, Error, Extent, Header, Height, Place, Proof, Validator, Verdict,
     attestation::{Attestation, Statement},
     chain::{Command, Output},
-    cutter::admit,
+    cutter::{admit, check_unless},
     fetch::{Fetcher, Voters},
+    passed::pass_together,
     service::{Ask, Reply},
     transaction_hash,
 };
@@ -21,6 +22,8 @@ use crate::{Client, ClientKey, ClusterConfig, Digest, PublicKey, Remote};
 
 /// The pause after a try that gave nothing.
 const PAUSE: Duration = Duration::from_millis(50);
+/// The most transactions that go to [`Validator::all_pass`] at once.
+const CHECKED_TOGETHER: usize = 128;
 
 /// Submits transactions to a [`Chain`], and reads its blocks. It trusts no single replica.
 ///
@@ -68,7 +71,7 @@ impl<V: Validator> Orderer<V> {
     /// Puts `transaction` in a block, once. Equal bytes in a second call are a second transaction.
     pub async fn submit(&self, transaction: impl Into<Bytes>) -> Result<Place, Error> {
         let transaction = transaction.into();
-        admit::<V>(&transaction).map_err(Error::Rejected)?;
+        admit(&transaction, V::check).map_err(Error::Rejected)?;
         placed(self.client.submit(Command::Submit(transaction)).await)
     }
 
@@ -78,12 +81,16 @@ impl<V: Validator> Orderer<V> {
         transactions: impl IntoIterator<Item = impl Into<Bytes>>,
     ) -> Vec<Result<Place, Error>> {
         let (mut commands, mut checks) = (Vec::new(), Vec::new());
-        for transaction in transactions {
-            let transaction = transaction.into();
-            let check = admit::<V>(&transaction).map_err(Error::Rejected);
-            commands.extend(check.is_ok().then_some(Command::Submit(transaction)));
-            checks.push(check);
+        let transactions: Vec<Bytes> = transactions.into_iter().map(Into::into).collect();
+        for group in transactions.chunks(CHECKED_TOGETHER) {
+            let passed = pass_together::<V>(&Vec::from_iter(group.iter().map(|it| &it[..])));
+            for transaction in group {
+                let check = admit(transaction, check_unless::<V>(passed)).map_err(Error::Rejected);
+                commands.extend(check.is_ok().then(|| Command::Submit(transaction.clone())));
+                checks.push(check);
+            }
         }
+        drop(transactions);
         let mut outputs = self.client.submit_all(commands).await.into_iter();
         let mut next = |()| placed(outputs.next().unwrap_or(Err(crate::Error::Skipped)));
         checks

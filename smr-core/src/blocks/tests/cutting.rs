@@ -145,3 +145,39 @@ fn a_snapshot_keeps_blocks_and_holds_and_names_its_format() {
     let error = Chain::<Picky>::restore(&mut &bytes[..]).unwrap_err();
     assert!(error.to_string().contains("block format 2"), "{error}");
 }
+
+/// Says who checked: it breaks the trait's rule, so that each way gives another verdict.
+struct Telling;
+
+impl Validator for Telling {
+    fn check(_: &[u8]) -> Result<(), String> {
+        Err("alone".into())
+    }
+
+    fn all_pass(transactions: &[&[u8]]) -> bool {
+        !transactions.contains(&&b"bad"[..])
+    }
+
+    fn check_in_version_0(_: &[u8]) -> Result<(), String> {
+        Err("old".into())
+    }
+}
+
+#[test]
+fn a_group_s_verdict_covers_only_its_own_transactions_and_not_version_0() {
+    let submit = |text: &'static str| Command::Submit(text.into());
+    let passing = |prepared: &[&'static str], applied: [&'static str; 2]| {
+        let mut chain = Chain::<Telling>::default();
+        chain.prepare(&[submit("a"), submit("b")]);
+        chain.prepare(&Vec::from_iter(prepared.iter().copied().map(submit)));
+        applied
+            .map(|it| chain.apply(submit(it), &context(0, 0)) != Output::Rejected("alone".into()))
+    };
+    assert_eq!(passing(&["a", "b"], ["a", "b"]), [true, true]);
+    assert_eq!(passing(&["a", "b"], ["a", "c"]), [true, false]);
+    assert_eq!(passing(&["a", "bad"], ["a", "bad"]), [false, false]);
+
+    let mut old = cutter::Cutter::<Telling>::new(Digest::default());
+    let output = old.apply(cutter::Command::Submit("a".into()), &context(0, 0));
+    assert!(matches!(output, cutter::Output::Rejected(why) if why == "old"));
+}
