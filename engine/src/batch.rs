@@ -160,7 +160,7 @@ impl Batch {
 
 /// A [`Batch`] as it is hashed, sent and stored.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct EncodedBatch(pub Bytes);
+pub struct EncodedBatch(#[serde(deserialize_with = "codec::shared")] pub Bytes);
 
 impl EncodedBatch {
     /// Its name.
@@ -174,7 +174,9 @@ impl EncodedBatch {
             return None;
         }
         let batch: Batch = match self.0.split_first()? {
-            (&ANNOUNCED, rest) => codec::decode(rest).ok()?,
+            (&ANNOUNCED, rest) => {
+                codec::sharing(&self.0, self.0.len() / 8, || codec::decode(rest)).ok()?
+            }
             _ => Batch::from_first_form(codec::decode(&self.0).ok()?),
         };
         (batch.bundles.len() <= MAX_BATCH_BUNDLES).then_some(batch)

@@ -41,7 +41,7 @@ pub struct Sequence(pub u64);
 
 /// Byte strings laid end to end, each behind a four-byte length.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Packed(pub Bytes);
+pub struct Packed(#[serde(deserialize_with = "crate::codec::shared")] pub Bytes);
 
 impl Packed {
     /// Adds `item` to a buffer that will become a `Packed`.

@@ -266,6 +266,11 @@ impl Frame {
             .ok_or("a frame past the limits")
     }
 
+    /// The same, without copying a batch that is most of the frame.
+    pub(crate) fn decode_shared(bytes: &Bytes, quorum: Quorum) -> Result<Frame, &'static str> {
+        codec::sharing(bytes, bytes.len() / 2, || Frame::decode(bytes, quorum))
+    }
+
     pub(crate) fn fits(&self, n: usize) -> bool {
         let checkpoints = |listed: &Checkpoints| {
             listed.signed.len() <= MAX_PENDING

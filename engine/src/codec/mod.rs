@@ -28,6 +28,7 @@ mod place;
 mod proven;
 mod round_trip;
 mod scope;
+mod shared;
 mod sink;
 mod source;
 mod survey;
@@ -43,6 +44,7 @@ pub use error::{Error, MAX_DEPTH, MAX_STATE_DEPTH};
 pub(crate) use layout::Layout;
 use layout::{Laying, Nowhere};
 pub(crate) use scope::{Canon, with_canon, with_layout};
+pub(crate) use shared::{shared, sharing};
 use sink::Canonical;
 use source::{Slice, Stream};
 #[doc(hidden)]

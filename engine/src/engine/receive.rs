@@ -24,7 +24,7 @@ impl Engine {
             Input::Request(request) => self.request(request),
             Input::Query(query) => self.take_query(query),
             _ if self.is_stopped() => {}
-            Input::Frame(peer, bytes) => match Frame::decode(&bytes, self.setup.quorum()) {
+            Input::Frame(peer, bytes) => match Frame::decode_shared(&bytes, self.setup.quorum()) {
                 Ok(frame) if !self.setup.quorum().contains(peer) => {
                     self.receive_from_follower(peer, frame);
                 }
