@@ -137,12 +137,14 @@ impl Engine {
     pub(super) fn timing(&self) -> Timing<'_> {
         Timing::new(self.now, &self.setup.tuning, self.is_stalled())
             .over(self.memory.pace.round_trip)
+            .among(self.setup.quorum())
     }
 
     /// What the parts read, beside the parts themselves.
     pub(super) fn split(&mut self) -> (Facts<'_>, Timing<'_>, Parts<'_>) {
         let timing = Timing::new(self.now, &self.setup.tuning, self.is_stalled())
-            .over(self.memory.pace.round_trip);
+            .over(self.memory.pace.round_trip)
+            .among(self.setup.quorum());
         let (facts, parts) = self.memory.split(&self.setup);
         (facts, timing, parts)
     }

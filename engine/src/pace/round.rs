@@ -11,7 +11,7 @@ use crate::{facts::Facts, peers::Peer, time::Since};
 /// What waiting in vain for all `n` proposals adds to the back-off. Each round that has them all
 /// takes 1 off, and above this much it does not wait for them: one late round changes nothing.
 const BACKOFF_STEP: u8 = 8;
-/// A healthy replica on a busy machine is often this late.
+/// One of four healthy replicas on a busy machine is often this late.
 const LEAST_GRACE: Duration = Duration::from_millis(3);
 /// A far replica's pass comes up to a round trip after a near one's, and to skip it in one
 /// proposal and not in another costs five.
@@ -77,7 +77,7 @@ impl RoundTimers {
     /// How long a round waits for its last replicas. A slow one should cost about as much as
     /// going on without it does, so this follows the pace of the last rounds.
     fn grace(&self, timing: Timing) -> Duration {
-        let least = timing.stretch(LEAST_GRACE, GRACE_TRIPS);
+        let least = timing.stretch(LEAST_GRACE * timing.crowd, GRACE_TRIPS);
         let paced = |micros: u32| (Duration::from_micros(micros.into()) * 2).max(least);
         self.round_micros
             .map_or(Duration::MAX, paced)

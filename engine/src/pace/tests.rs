@@ -86,6 +86,22 @@ fn quick_rounds_shorten_the_grace() {
 }
 
 #[test]
+fn more_replicas_wait_longer_for_their_last_one_but_within_the_setting() {
+    for (n, millis) in [(1, 3), (4, 3), (7, 9), (16, 48), (64, 50)] {
+        let (mut timers, quorum) = (RoundTimers::default(), Quorum::new(n).unwrap());
+        let timing = after(0).among(quorum);
+        assert!(timers.propose_now(NONE, quorum, timing));
+        assert!(!timers.hurry_now(Some(NONE), quorum, timing));
+        timers.close_round(true, timing);
+        assert!(timers.propose_now(NONE, quorum, timing));
+        assert_eq!(
+            timers.next_timer(timing),
+            Some(Duration::from_millis(millis))
+        );
+    }
+}
+
+#[test]
 fn after_two_waits_in_vain_a_round_does_not_wait_for_all_proposals() {
     let mut timers = RoundTimers::default();
     for (start, hurries_at_once) in [(0, false), (100, false), (200, true)] {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smr_mvc::Quorum;
+
 use crate::{
     facts::Facts,
     link::LONGEST_ROUND_TRIP,
@@ -19,6 +21,8 @@ pub(crate) struct Timing<'a> {
     pub(super) stalled: bool,
     /// By how much a round trip is longer than the settings allow for.
     excess: Duration,
+    /// How many times dearer it is than among four to go on without a replica.
+    pub(super) crowd: u32,
 }
 
 impl<'a> Timing<'a> {
@@ -28,6 +32,7 @@ impl<'a> Timing<'a> {
             tuning,
             stalled,
             excess: Duration::ZERO,
+            crowd: 1,
         }
     }
 
@@ -36,6 +41,13 @@ impl<'a> Timing<'a> {
     pub fn over(self, round_trip: Duration) -> Timing<'a> {
         let excess = (round_trip.min(LONGEST_ROUND_TRIP)).saturating_sub(self.tuning.resend / 2);
         Timing { excess, ..self }
+    }
+
+    /// The same, among that many replicas. Each frame of a round that goes on without one of them
+    /// has n² echoes.
+    pub fn among(self, quorum: Quorum) -> Timing<'a> {
+        let crowd = (quorum.n().pow(2) / 16).max(1) as u32;
+        Timing { crowd, ..self }
     }
 
     /// A configured `period`, made long enough for that many `round_trips` of this network.
