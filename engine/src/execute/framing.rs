@@ -84,6 +84,20 @@ impl Read for FrameReader<'_> {
         }
         self.frame.read(buffer)
     }
+
+    /// A state is read a few bytes at a time, and nearly all of them are within a frame.
+    fn read_exact(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
+        if self.frame.position() + buffer.len() as u64 <= self.frame.get_ref().len() as u64 {
+            return self.frame.read_exact(buffer);
+        }
+        while !buffer.is_empty() {
+            match self.read(buffer)? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                count => buffer = &mut buffer[count..],
+            }
+        }
+        Ok(())
+    }
 }
 
 #[cfg(test)]
@@ -104,7 +118,14 @@ mod tests {
             assert_eq!(whole, in_pieces);
             let (mut input, mut read) = (&whole[..], Vec::new());
             FrameReader::new(&mut input).read_to_end(&mut read).unwrap();
-            assert_eq!((read, input), (bytes, &b"after"[..]));
+            assert_eq!((&read, input), (&bytes, &b"after"[..]));
+
+            let mut input = &whole[..];
+            let mut reader = FrameReader::new(&mut input);
+            read.fill(0);
+            (read.chunks_mut(1000)).for_each(|piece| reader.read_exact(piece).unwrap());
+            assert_eq!(read, bytes);
+            assert!(reader.read_exact(&mut [0]).is_err());
         }
     }
 }
