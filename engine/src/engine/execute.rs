@@ -35,21 +35,19 @@ impl Engine {
         let was_contradicted = self.memory.heal.recheck.claim().is_some();
         let effects = (care != Care::Decline).then(|| self.execute(entry, batches, care));
         self.lookout.leave();
-        let effects = effects.transpose().and_then(|effects| {
+        let is_contradicted = self.memory.heal.recheck.claim().is_some();
+        let effects = match effects.transpose() {
             // Only a replay, from a fresh state, tells a changed program from a corrupted memory.
-            match was_contradicted || self.memory.heal.recheck.claim().is_none() {
-                true => Ok(effects),
-                false => Err(Fault::damage(
-                    "its results differ from those before its start",
-                )),
+            Ok(effects) if was_contradicted || !is_contradicted => effects,
+            failed => {
+                // With the round on disk, every later start finds the same before it votes.
+                let chain = self.memory.head().chain;
+                self.memory.journal.append(entry.clone(), chain);
+                self.save()?;
+                let differs = || Fault::damage("its results differ from those before its start");
+                return Err(failed.err().unwrap_or_else(differs));
             }
-        });
-        let effects = effects.or_else(|fault| {
-            // With the round on disk, every later start finds the same before it votes.
-            let chain = self.memory.head().chain;
-            self.memory.journal.append(entry.clone(), chain);
-            self.save().and(Err(fault))
-        })?;
+        };
         if has_commands {
             self.record_results();
         }

@@ -10,7 +10,7 @@ use crate::{
     heal::{Care, Consent, Poison, Recheck, Recollection},
     id::{Digest, Epoch},
     status::Event,
-    store::{Certificate, Checkpoint, Contents, Fault, Stamp},
+    store::{Certificate, Contents, Fault, Stamp},
     sync::{Checkpointer, check_readable, restore_base},
 };
 
@@ -88,8 +88,9 @@ impl Engine {
     ) -> Result<(), Fault> {
         let promise = contents.standing.map(|standing| standing.promise);
         let mut candidates = certificates.to_vec();
+        // One that missed the hand-over has the opening certificate before that state.
         if let Some(opening) = self.setup.opening.as_ref().map(|it| it.checkpoint)
-            && self.has_yet_to_fetch(&opening, contents)?
+            && self.store.manifest(&opening.digest)?.is_none()
         {
             candidates.retain(|stored| stored.checkpoint != opening);
         }
@@ -122,16 +123,6 @@ impl Engine {
         }
         let newest = self.frozen.values().next_back();
         newest.map_or(Ok(()), |state| check_readable(&self.setup, state))
-    }
-
-    /// One that missed the hand-over has the `opening` certificate before that state, which is no
-    /// damage. Nor is it if power failed in the download's last sync, and kept just the manifest.
-    fn has_yet_to_fetch(&self, opening: &Checkpoint, contents: &Contents) -> Result<bool, Fault> {
-        let may_be_torn = self.loaded.is_none() && !contents.mentions(opening.epoch);
-        Ok(match may_be_torn {
-            true => !self.store.is_whole(&opening.digest)?,
-            false => self.store.manifest(&opening.digest)?.is_none(),
-        })
     }
 
     fn next_stored_entry(&self) -> Result<Option<Entry>, Fault> {

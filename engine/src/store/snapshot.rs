@@ -282,9 +282,13 @@ impl Store {
         }
     }
 
-    /// Completes a snapshot whose chunks were all saved.
+    /// Completes a snapshot whose chunks were all saved. They reach the disk before the manifest
+    /// does, so a file that has one and lacks a chunk is damaged, and not just unfinished.
     pub fn finish_snapshot(&self, manifest: &Manifest) -> io::Result<()> {
         let name = snapshot_name(&manifest.digest());
+        if !manifest.chunks.is_empty() {
+            self.disk.sync(&name)?;
+        }
         self.write_manifest(&name, manifest)?;
         self.disk.sync(&name)?;
         self.disk.sync_folder()

@@ -206,16 +206,16 @@ fn an_audit_raises_no_alarm_at_an_opening_state_that_has_just_been_fetched() {
 
 #[test]
 fn an_opening_state_whose_download_was_torn_is_fetched_again_with_no_alarm() {
-    let mut world = stage(4, |_| {});
-    world.change(&new_rule(&world)).unwrap();
-    let follower = world.add_follower(Role::Correct);
-    world.nodes.iter_mut().for_each(|it| it.hold_jobs = true);
-    world.run_for(ms(1000)).unwrap();
-    world.crash(follower, Crash::Process);
-    let mut files = world.nodes[follower].disk.files();
-    let mut snapshots = files.iter_mut().filter(|(name, _)| name.contains("-snap-"));
-    snapshots.next().unwrap().1[48..56].fill(0);
-    world.nodes[follower].disk.set_files(files);
-    world.restart(follower);
-    finish(world);
+    for seed in 0..48 {
+        let mut world = stage(4, |scenario| scenario.seed = seed);
+        world.change(&new_rule(&world)).unwrap();
+        let follower = world.add_follower(Role::Correct);
+        let has_chunks = |world: &Stage| {
+            let files = world.nodes[follower].disk.files();
+            files.keys().any(|name| name.contains("-snap-"))
+        };
+        world.demand("it fetches", PATIENCE, has_chunks).unwrap();
+        world.crash_in_disk(follower, seed % 8, Crash::Power, ms(20));
+        finish(world);
+    }
 }

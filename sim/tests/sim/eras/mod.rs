@@ -4,22 +4,10 @@ mod faults;
 mod hazards;
 mod sweeps;
 
-use std::time::Duration;
-
 use smr_engine::{Era, Event, Health, Status, era::Amendment};
 use smr_sim::{CallId, Crash, Draft, Role, Scenario, World, healing::Tape, ms};
 
-const A: usize = 0;
-const B: usize = 1;
-const C: usize = 2;
-const D: usize = 3;
-const Z: usize = 3;
-const ALL: [usize; 4] = [A, B, C, D];
-/// Simulated time.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-type Stage = World<Tape>;
-type Files = std::collections::BTreeMap<String, Vec<u8>>;
+use crate::healing::{A, ALL, B, C, D, Files, PATIENCE, Stage, Z};
 
 /// A cluster of `n` that has taken a few writes of its first client.
 fn stage(n: usize, adjust: impl FnOnce(&mut Scenario)) -> Stage {

@@ -20,17 +20,17 @@ use smr_sim::{
     ms,
 };
 
-const A: usize = 0;
-const B: usize = 1;
-const C: usize = 2;
-const D: usize = 3;
-const Z: usize = 3;
-const ALL: [usize; 4] = [A, B, C, D];
+pub const A: usize = 0;
+pub const B: usize = 1;
+pub const C: usize = 2;
+pub const D: usize = 3;
+pub const Z: usize = 3;
+pub const ALL: [usize; 4] = [A, B, C, D];
 /// Simulated time.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
-type Stage = World<Tape>;
-type Files = std::collections::BTreeMap<String, Vec<u8>>;
+pub type Stage = World<Tape>;
+pub type Files = std::collections::BTreeMap<String, Vec<u8>>;
 
 /// A cluster that has taken a few writes, in which client `i + 1` sends through replica `i`.
 fn stage(adjust: impl FnOnce(&mut Scenario)) -> Stage {
