@@ -37,6 +37,11 @@ impl Keypair {
         }
     }
 
+    /// For those who only check the signatures of others. Its own secret is no secret.
+    pub fn checker() -> Keypair {
+        Keypair::from_secret([0; 32])
+    }
+
     /// The secret, for TLS and for key files.
     pub fn secret(&self) -> [u8; 32] {
         self.secret.to_bytes()

@@ -29,8 +29,7 @@ impl KnownEras {
         let (news, receiver) = mpsc::channel(1);
         let known = KnownEras {
             chain: Mutex::new(chain),
-            // Any key can check the signatures of others.
-            checker: Keypair::from_secret([0; 32]),
+            checker: Keypair::checker(),
             news,
         };
         (Arc::new(known), News(receiver))

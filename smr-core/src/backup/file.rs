@@ -305,8 +305,7 @@ fn read_header(
 
 /// `trusted`, with the eras that the activations of `own` prove from there.
 fn extended(trusted: ClusterConfig, own: &ClusterConfig) -> io::Result<ClusterConfig> {
-    // Any key can check the signatures of others.
-    let (mut chain, checker) = (trusted.chain(), Keypair::from_secret([0; 32]));
+    let (mut chain, checker) = (trusted.chain(), Keypair::checker());
     for activation in own.chain().activations() {
         let era = activation.amendment.charter.era;
         let why = match chain.add(activation.clone(), &checker) {

@@ -72,8 +72,7 @@ impl Voucher {
 
     /// Whether those that it names signed it, by the keys of the last era of `cluster`.
     pub fn is_signed(&self, cluster: &ClusterConfig) -> bool {
-        // Any key can check the signatures of others.
-        let (members, checker) = (cluster.membership(), Keypair::from_secret([0; 32]));
+        let (members, checker) = (cluster.membership(), Keypair::checker());
         match self {
             Voucher::Certificate(it) => it.verify(&members, &checker),
             Voucher::Replica(it) => {

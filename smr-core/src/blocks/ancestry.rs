@@ -54,8 +54,7 @@ impl Ancestry {
     /// Adds its activations to `chain`, and gives its era.
     pub fn follow<'a>(&self, chain: &'a mut Chain) -> Result<&'a Membership, Invalid> {
         let unproven = |why: String| Invalid::Unproven { era: self.era, why };
-        // Any key can check the signatures of others.
-        let checker = Keypair::from_secret([0; 32]);
+        let checker = Keypair::checker();
         // Else one certificate would have many encodings, and each could cost its reader dearly.
         let first =
             (self.era.0.checked_sub(self.activations.len() as u64)).filter(|_| self.era > Era(0));

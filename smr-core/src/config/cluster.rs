@@ -185,8 +185,7 @@ impl ClusterConfig {
             chain: None,
             addresses,
         };
-        // Any key can check the signatures of others.
-        let (mut chain, checker) = (first.chain(), Keypair::from_secret([0; 32]));
+        let (mut chain, checker) = (first.chain(), Keypair::checker());
         for (era, ActivationFile { proof }) in (1..).map(Era).zip(file.activations) {
             let cause = match chain.learn(&proof.get_ref().0, &checker) {
                 Ok(_) if chain.last().charter.era == era => continue,
