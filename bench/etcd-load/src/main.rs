@@ -15,8 +15,7 @@ use std::{
 
 use etcd_client::{Client, KvClient, Txn, TxnOp};
 use load::{Answer, Caller, Turn};
-use options::{Failure, Options, Workload};
-use tokio::time::timeout;
+use options::{Failure, Options, Workload, within};
 
 /// One stream at a time on the shared gRPC connection.
 #[derive(Clone)]
@@ -55,10 +54,7 @@ impl Stream {
 
 impl Caller for Stream {
     async fn call(&mut self, turn: &mut Turn<'_>) -> Result<(), String> {
-        match timeout(self.timeout, self.exchange(turn)).await {
-            Ok(result) => result.map_err(|cause| cause.to_string()),
-            Err(_) => Err(format!("no answer within {:?}", self.timeout)),
-        }
+        within(self.timeout, self.exchange(turn)).await
     }
 }
 

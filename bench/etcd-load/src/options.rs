@@ -1,9 +1,12 @@
 //! The command line and the report of a peer's load generator. `bench/zookeeper-load` compiles
 //! this file too.
 
-use std::{collections::HashMap, num::NonZeroU64, rc::Rc, time::Duration};
+use std::{collections::HashMap, fmt::Display, num::NonZeroU64, rc::Rc, time::Duration};
 
-use tokio::{task::LocalSet, time::sleep};
+use tokio::{
+    task::LocalSet,
+    time::{sleep, timeout},
+};
 
 use crate::load::{Caller, Load, Plan};
 
@@ -116,5 +119,16 @@ impl Options {
             (_, 0) => Ok(()),
             (_, errors) => Err(format!("{errors} requests failed").into()),
         }
+    }
+}
+
+/// The result of `exchange`, or that it took longer than `limit`, as a [`Caller`] gives it.
+pub async fn within<E: Display>(
+    limit: Duration,
+    exchange: impl Future<Output = Result<(), E>>,
+) -> Result<(), String> {
+    match timeout(limit, exchange).await {
+        Ok(result) => result.map_err(|cause| cause.to_string()),
+        Err(_) => Err(format!("no answer within {limit:?}")),
     }
 }

@@ -15,8 +15,7 @@ use std::{
 };
 
 use load::{Answer, Caller, Key, Turn};
-use options::{Failure, Options, Workload};
-use tokio::time::timeout;
+use options::{Failure, Options, Workload, within};
 use zookeeper_client::{Acls, Client, CreateMode};
 
 /// One request at a time in the shared session.
@@ -58,10 +57,7 @@ impl Requester {
 
 impl Caller for Requester {
     async fn call(&mut self, turn: &mut Turn<'_>) -> Result<(), String> {
-        match timeout(self.timeout, self.exchange(turn)).await {
-            Ok(result) => result.map_err(|cause| cause.to_string()),
-            Err(_) => Err(format!("no answer within {:?}", self.timeout)),
-        }
+        within(self.timeout, self.exchange(turn)).await
     }
 }
 
