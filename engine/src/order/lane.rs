@@ -111,7 +111,8 @@ impl OwnLane {
     /// What it should now say of its build, with those rules `in_force`.
     pub fn announcement(&self, facts: Facts, in_force: Version) -> Announcement {
         let (build, regime) = (facts.setup.app.build(), &facts.head().regime);
-        let stance = match build.exceeds(in_force) {
+        // A log's first batch must announce the build and no more, whatever a fault has left there.
+        let stance = match regime.founded && build.exceeds(in_force) {
             true if self.insists => Stance::Insists,
             true if regime.awaits_confirmation(in_force, facts.quorum()) => Stance::Confirms,
             _ => Stance::Has,

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     batch::Value,
+    execute::{Execution, Head, Ruleset},
     id::{Round, Timestamp},
     pace::{EarlyPasses, Retry, RoundTimers, Summons, Timing},
     request::{Bundle, Refusal},
@@ -245,4 +246,19 @@ fn a_blocked_answer_leaves_with_the_next_sync() {
     let saved = save(&mut bench, &mut Window::default());
     assert_eq!(answers.release(&saved).count(), 1);
     assert!(!answers.is_blocked());
+}
+
+#[test]
+fn a_lane_offers_a_first_batch_that_peers_take_whatever_the_state_says_of_builds() {
+    let mut bench = Bench::new();
+    let (mut head, plain) = (Head::first(4), bench.setup.app.announcement());
+    (head.regime.rules, head.regime.builds) = (Ruleset::First, vec![Some(plain); 4]);
+    let in_force = head.version(&bench.app);
+    bench.execution = Execution::resume(Epoch(0), head, Default::default());
+    let mut lane = OwnLane::default();
+    for _ in 0..2 {
+        let announcement = lane.announcement(bench.facts(), in_force);
+        assert!(super::offers::may_follow(bench.facts(), Some(announcement)));
+        lane.insist();
+    }
 }
