@@ -1,8 +1,8 @@
 //! Decides whether a cluster has healed, from what its clients are told and its replicas hold.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
-use smr_engine::{Engine, Event, Health};
+use smr_engine::{Engine, Event, Health, codec};
 
 use super::Tape;
 use crate::{CallId, Crash, Ending, Failure, Promise, Witness, World, ms};
@@ -115,7 +115,48 @@ impl World<Tape> {
 
     /// Demands that nothing acknowledged from call `first` on is lost.
     pub fn demand_kept(&mut self, first: usize) -> Result<(), Failure> {
-        let lost = self.lost(first);
+        self.demand_kept_but_for_answers(first, 0..0)
+    }
+
+    /// Each node's tape, if it runs.
+    pub(super) fn tapes(&self) -> Vec<Option<Tape>> {
+        let engines = self.nodes.iter().map(|node| node.engine.as_deref());
+        Vec::from_iter(engines.map(|engine| Some(tape_of(engine?)?.app.clone())))
+    }
+
+    /// The first call that may get a wrong answer, if a fault has changed the tapes of `before`
+    /// alike at more than `t` replicas.
+    pub(super) fn first_misled(&self, before: &[Option<Tape>]) -> Option<usize> {
+        let pairs = self.tapes().into_iter().zip(before);
+        let changed = Vec::from_iter(
+            pairs.filter_map(|(now, was)| now.filter(|now| Some(now) != was.as_ref())),
+        );
+        let holders = |tape| changed.iter().filter(|other| *other == tape).count();
+        let is_open = |call: &usize| self.ending(CallId(*call as u64)).is_none();
+        (changed
+            .iter()
+            .any(|tape| holders(tape) >= self.keys.members.quorum.weak()))
+        .then(|| {
+            (0..self.calls.len())
+                .find(is_open)
+                .unwrap_or(self.calls.len())
+        })
+    }
+
+    /// As [`demand_kept`](Self::demand_kept), but the `misled` calls need only have applied once.
+    pub(super) fn demand_kept_but_for_answers(
+        &mut self,
+        first: usize,
+        misled: Range<usize>,
+    ) -> Result<(), Failure> {
+        let has_once = |tape: &Tape, call: usize| {
+            let command = codec::decode(&self.calls[call].command).ok();
+            tape.0.iter().filter(|it| Some(**it) == command).count() == 1
+        };
+        let mut lost = self.lost(first);
+        lost.retain(|call| {
+            !(misled.contains(call) && self.common_tape().is_some_and(|tape| has_once(tape, *call)))
+        });
         if !lost.is_empty() {
             let message = format!("the acknowledged commands {lost:?} are lost, or changed");
             self.judge(Err((Promise::Answers, message)));

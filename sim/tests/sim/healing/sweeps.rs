@@ -56,6 +56,13 @@ fn corrupted_memories_lose_nothing() {
     sweep(Trial::Memory, 36, &["damage was found"]);
 }
 
+/// Two of its four replicas get one wrong state, and a client believes them.
+#[test]
+fn a_wrong_answer_from_memories_that_changed_alike_is_no_loss() {
+    let mut world = World::new(Trial::Memory.scenario(488, Fixed::default()), Tape::app());
+    Trial::Memory.play(&mut world).unwrap();
+}
+
 #[test]
 fn corrupted_memories_heal_without_their_seals() {
     sweep(Trial::Resealed, 36, &["damage was found"]);
