@@ -189,9 +189,7 @@ impl Engine {
             match check_offered(self.facts(), from, &batch) {
                 Ok(padded) => {
                     self.hold(digest, batch);
-                    if padded {
-                        self.memory.journal.mark_padded(&digest);
-                    }
+                    self.memory.journal.set_padded(&digest, padded);
                 }
                 Err(offence) => self.blame([offence]),
             }

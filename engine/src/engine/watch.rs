@@ -9,6 +9,7 @@ use super::{
 use crate::{
     heal::{Activity, Comparison, HALTED, Succession, check_position, hash_own_data},
     id::{Epoch, Round},
+    order::misjudged,
     status::Event,
     store::{Fault, Stamp, Standing},
 };
@@ -39,6 +40,9 @@ impl Engine {
         let strict = !self.memory.heal.divergence.has_reloaded_at(present);
         self.memory.order.window.check(&self.setup, epoch, strict)?;
         self.drop_applied_entries();
+        for digest in misjudged(self.facts()) {
+            self.memory.journal.set_padded(&digest, false);
+        }
 
         let Memory {
             journal,
@@ -54,7 +58,7 @@ impl Engine {
         if journal.past().rescued.is_none() {
             self.spare.clear();
         }
-        journal.refresh(present, sync.checkpoints.base_round());
+        journal.refresh(present, sync.checkpoints.base_round())?;
         order.lane.refresh(journal);
         if self.setup.is_follower() {
             // It has no votes to lose.

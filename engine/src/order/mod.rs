@@ -19,7 +19,7 @@ pub(crate) use self::{
     answers::{Answers, refuse},
     decision::Decided,
     lane::{Notices, OfferInputs, Offered, OwnLane},
-    offers::{Offers, Proposal, check_offered},
+    offers::{Offers, Proposal, check_offered, misjudged},
     readers::Readers,
     votes::RoundVotes,
     window::{Saved, Window},

@@ -138,6 +138,15 @@ pub(super) fn is_padded(facts: Facts, batch: &Batch) -> bool {
     stale > fresh + HARMLESS_BYTES
 }
 
+/// The held batches that count as padded and are not, which would keep their lanes out for ever.
+pub(crate) fn misjudged(facts: Facts) -> Vec<Digest> {
+    let is_full = |batch: Batch| !is_padded(facts, &batch);
+    let held = facts.journal.held().iter();
+    held.filter(|(_, held)| held.padded && held.batch.decode().is_some_and(is_full))
+        .map(|(digest, _)| *digest)
+        .collect()
+}
+
 /// A batch may be proposed only if it is well-formed, its sender's own, and signed by its
 /// clients. Says whether it is padded, which a correct owner's may be if it is late.
 pub(crate) fn check_offered(

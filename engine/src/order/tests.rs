@@ -262,3 +262,14 @@ fn a_lane_offers_a_first_batch_that_peers_take_whatever_the_state_says_of_builds
         lane.insist();
     }
 }
+
+#[test]
+fn a_batch_that_is_wrongly_taken_for_padded_is_found() {
+    let mut bench = Bench::new();
+    let [full, padded] = [1, 20].map(|copies| bench.batch(1, vec![bench.bundle(1); copies]));
+    for batch in [&full, &padded] {
+        bench.journal.hold(batch.digest(), batch.clone());
+        bench.journal.set_padded(&batch.digest(), true);
+    }
+    assert_eq!(super::misjudged(bench.facts()), [full.digest()]);
+}

@@ -47,6 +47,15 @@ fn checksum(digest: &Digest, batch: &EncodedBatch) -> u32 {
     hasher.finalize()
 }
 
+impl Held {
+    fn checked(&self, digest: &Digest) -> Result<&EncodedBatch, Fault> {
+        match checksum(digest, &self.batch) == self.checksum {
+            true => Ok(&self.batch),
+            false => Err(Fault::damage("a batch in memory no longer has its digest")),
+        }
+    }
+}
+
 /// The store's share of a replica's memory.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Journal {
@@ -252,9 +261,9 @@ impl Journal {
         self.held.insert(digest, held);
     }
 
-    pub fn mark_padded(&mut self, digest: &Digest) {
+    pub fn set_padded(&mut self, digest: &Digest, padded: bool) {
         if let Some(held) = self.held.get_mut(digest) {
-            held.padded = true;
+            held.padded = padded;
         }
     }
 
@@ -279,10 +288,7 @@ impl Journal {
     /// A batch from memory or from disk, checked for damage.
     pub fn batch(&self, store: &Store, digest: &Digest) -> Result<Option<EncodedBatch>, Fault> {
         match self.held.get(digest) {
-            Some(held) if checksum(digest, &held.batch) == held.checksum => {
-                Ok(Some(held.batch.0.clone()))
-            }
-            Some(_) => Err(Fault::damage("a batch in memory no longer has its digest")),
+            Some(held) => held.checked(digest).cloned().map(Some),
             None => store.batch(&self.index, digest),
         }
     }
@@ -455,13 +461,16 @@ impl Journal {
         self.standing_unsaved |= changed;
     }
 
-    /// Brings what is derived back into line with the `present` round and the `base`.
-    pub fn refresh(&mut self, present: Round, base: Round) {
+    /// Brings what is derived back into line with the `present` round and the `base`. A batch that
+    /// is damaged or wrongly described may never be proposed, and so never read or fetched again.
+    pub fn refresh(&mut self, present: Round, base: Round) -> Result<(), Fault> {
         self.log.clamp(present);
         self.log_start = self.log_start.min(base);
-        for held in self.held.values_mut() {
-            held.label = held.batch.label();
+        for (digest, held) in &mut self.held {
+            let (label, announcement) = held.checked(digest)?.front().unzip();
+            (held.label, held.announcement) = (label, announcement.flatten());
         }
+        Ok(())
     }
 }
 
@@ -506,6 +515,21 @@ mod tests {
             let read = journal.batch(&bench.store, &digest);
             assert!(matches!(read, Err(Fault::Damage(_))));
         }
+        let unread = journal.refresh(Round(0), Round(0));
+        assert!(matches!(unread, Err(Fault::Damage(_))));
+    }
+
+    #[test]
+    fn a_refresh_describes_a_held_batch_anew() {
+        let mut bench = Bench::new();
+        let batch = bench.batch(1, Vec::new());
+        let (journal, digest) = (&mut bench.journal, batch.digest());
+        journal.hold(digest, batch.clone());
+        let held = journal.held.get_mut(&digest).unwrap();
+        (held.label, held.announcement) = (None, None);
+        journal.refresh(Round(0), Round(0)).unwrap();
+        let held = &journal.held[&digest];
+        assert!(held.announcement.is_some() && held.label == batch.label());
     }
 
     #[test]
