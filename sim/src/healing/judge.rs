@@ -179,6 +179,9 @@ impl World<Tape> {
             if self.scenario.operator {
                 self.accept_losses();
             }
+            if self.misled.is_some() {
+                self.accept_replays();
+            }
             for (client, call) in clients.iter().zip(&mut calls) {
                 if matches!(self.ending(*call), Some(Ending::Failed(_))) {
                     *call = self.submit_some(*client, 1, timeout);

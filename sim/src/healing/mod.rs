@@ -169,7 +169,7 @@ impl Trial {
             return Ok((report(world), healed.at - struck));
         }
         let timing = Timing::draw(world, dice);
-        let (struck, debt, misled) = self.corrupt(world, timing, dice)?;
+        let (struck, debt) = self.corrupt(world, timing, dice)?;
         let mut healed = world.await_healing()?;
         debt.collect(world)?;
         let time = healed.at - struck;
@@ -187,7 +187,7 @@ impl Trial {
             world.survive_blackout(healed.first_call)?;
         }
         if matches!(self, Trial::Tier1 | Trial::Memory) {
-            let misled = misled.map_or(0..0, |first| first..healed.first_call);
+            let misled = world.misled.map_or(0..0, |first| first..healed.first_call);
             world.demand_kept_but_for_answers(0, misled)?;
         }
         Ok((report(world), time))
@@ -212,14 +212,14 @@ impl Trial {
         world.demand_kept(healed.first_call)
     }
 
-    /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck,
-    /// what it left, and the first call that more than `t` replicas may have answered wrongly alike.
+    /// Runs the hostile time with its faults, turns calm, and tells when the last fault struck
+    /// and what it left.
     fn corrupt(
         self,
         world: &mut World<Tape>,
         timing: Option<Timing>,
         dice: &mut Dice,
-    ) -> Result<(Duration, Debt, Option<usize>), Failure> {
+    ) -> Result<(Duration, Debt), Failure> {
         let reach = match self {
             Trial::Memory => Reach::Memory,
             Trial::Resealed => Reach::Seal,
@@ -269,7 +269,6 @@ impl Trial {
             victims = self.victims(world, dice);
         }
         let mut struck;
-        let mut misled = None;
         let mut strikes = dice.pick([1, 1, 1, 2, 2, 3]);
         loop {
             world.submit_any(0);
@@ -279,8 +278,8 @@ impl Trial {
             world.nodes.iter().for_each(|node| node.disk.heal());
             let before = world.tapes();
             corrupter.strike(world, &victims);
-            if self == Trial::Memory {
-                misled = misled.or(world.first_misled(&before));
+            if self != Trial::Tier1 {
+                world.misled = world.misled.or(world.first_misled(&before));
             }
             (struck, strikes) = (world.now(), strikes - 1);
             let debt =
@@ -291,7 +290,7 @@ impl Trial {
             self.calm(world, dice);
             world.restore_lost_activations();
             if let Some(debt) = debt {
-                return Ok((struck, debt, misled));
+                return Ok((struck, debt));
             }
             let (seen, limit) = (world.events.len(), world.patience() / dice.pick([20, 200]));
             world.submit_any(0);

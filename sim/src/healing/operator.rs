@@ -1,9 +1,9 @@
-//! What an operator does about losses, with the authority's key.
+//! What an operator does about losses, with the authority's key, and about halts.
 
-use smr_engine::{Digest, Input, Order, Ruling};
+use smr_engine::{Digest, Health, Input, Order, Ruling};
 
 use super::tape::Tape;
-use crate::World;
+use crate::{Crash, World};
 
 impl World<Tape> {
     /// Accepts every loss that an honest replica waits for.
@@ -18,6 +18,26 @@ impl World<Tape> {
                 self.marks.hit("an operator accepted a loss");
                 self.accepted += 1;
                 self.order(node, Ruling::Accept, pending.ticket);
+            }
+        }
+    }
+
+    /// Memories that changed alike leave the same record as a changed program, so a replica that
+    /// restarts before an audit halts. This is the manual's remedy: it accepts what the replay gives.
+    pub(super) fn accept_replays(&mut self) {
+        for node in self.honest() {
+            let is_halted = self.nodes[node].engine.as_ref().is_some_and(|engine| {
+                let status = engine.status();
+                let blames_program = |why: String| why.contains("no longer gives the results");
+                status.health == Health::Halted && status.detail.is_some_and(blames_program)
+            });
+            if is_halted {
+                self.marks.hit("an operator accepted a replay");
+                self.crash(node, Crash::Process);
+                let mut files = self.nodes[node].disk.files();
+                files.retain(|name, _| !name.ends_with("progress"));
+                self.nodes[node].disk.set_files(files);
+                self.restart(node);
             }
         }
     }

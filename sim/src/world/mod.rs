@@ -75,6 +75,8 @@ pub struct World<S: StateMachine> {
     pub(crate) applied: BTreeSet<(crate::witness::CallId, u64, smr_engine::Slot)>,
     /// How often an operator has accepted a loss at a replica.
     pub(crate) accepted: u64,
+    /// The first call that may have a wrong answer, once more than `t` memories have changed alike.
+    pub(crate) misled: Option<usize>,
     /// The bytes that honest replicas have sent to their peers.
     pub(crate) bytes_sent: u64,
     /// One for each charter that was signed, and which is that of the last era.
@@ -163,6 +165,7 @@ impl<S: StateMachine> World<S> {
             checks: Checks::default(),
             applied: BTreeSet::new(),
             accepted: 0,
+            misled: None,
             bytes_sent: 0,
             casts: vec![cast],
             latest: CastId::default(),

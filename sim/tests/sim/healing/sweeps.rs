@@ -56,11 +56,12 @@ fn corrupted_memories_lose_nothing() {
     sweep(Trial::Memory, 36, &["damage was found"]);
 }
 
-/// Two of its four replicas get one wrong state, and a client believes them.
+/// In the first, a client believes two such replicas. In the second, one restarts and halts.
 #[test]
-fn a_wrong_answer_from_memories_that_changed_alike_is_no_loss() {
-    let mut world = World::new(Trial::Memory.scenario(488, Fixed::default()), Tape::app());
-    Trial::Memory.play(&mut world).unwrap();
+fn memories_that_change_alike_give_wrong_answers_or_need_an_operator_but_lose_nothing() {
+    Trial::Memory.run(488, Fixed::default()).unwrap();
+    let report = Trial::Tier2.run(5688, Fixed::default()).unwrap();
+    assert!(report.marks.count("an operator accepted a replay") > 0);
 }
 
 #[test]
