@@ -52,7 +52,8 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
         let own = own.chain(report.rescued.map(|rescued| rescued.point()));
         tips.extend(own.map(|tip| (tip, Authors::from([*author]), false)));
     }
-    // A snapshot that awaited its certificate may be all that is left of a log.
+    // A snapshot that awaited its certificate may be all that is left of a log. An intact replica's
+    // may be too, if an earlier attempt made it from logs that have gone since.
     let sure = histories
         .iter()
         .filter(|plan| plan.backing == Backing::Certificate);
@@ -65,15 +66,13 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
             .iter()
             .any(|plan| plan.round >= tip.round || leads_there(plan))
     };
-    let ends = sure
-        .map(Plan::end)
-        .chain(tips.iter().map(|(tip, ..)| *tip).filter(is_in_reach));
-    let (furthest, damaged) = (
-        ends.map(|end| end.round).max(),
-        evidence.who(|report| report.damaged),
-    );
-    let beyond = (evidence.uncertified().into_iter())
-        .filter(|(base, authors)| Some(base.round) > furthest && !authors.is_disjoint(&damaged));
+    let reached = tips.iter().map(|(tip, ..)| *tip).filter(is_in_reach);
+    let ends = (sure.map(|plan| whole_until(evidence, plan))).chain(reached.map(|tip| tip.round));
+    let (furthest, damaged) = (ends.max(), evidence.who(|report| report.damaged));
+    let is_base = |digest| histories.iter().any(|plan| plan.snapshot == Some(digest));
+    let beyond = (evidence.uncertified().into_iter()).filter(|(base, authors)| {
+        Some(base.round) > furthest && (!authors.is_disjoint(&damaged) || is_base(base.digest))
+    });
     tips.extend(beyond.map(|(base, authors)| (base.point(), authors, false)));
 
     let mut merged: BTreeMap<Point, (Authors, bool)> = BTreeMap::new();
@@ -98,6 +97,30 @@ pub(super) fn claims(evidence: &Evidence, histories: &[Plan]) -> Vec<Claim> {
         }
     });
     histories.chain(proposed_batches(evidence)).collect()
+}
+
+/// The end of `plan`, or the first round that it makes up without a proposed batch that is gone.
+fn whole_until(evidence: &Evidence, plan: &Plan) -> Round {
+    let reports = evidence.reports.iter().map(|(_, report)| report);
+    let proposals = reports.filter(|report| report.epoch == plan.epoch);
+    let is_gone = |value: &Value| value.batch().is_some_and(|it| !evidence.has_batch(&it));
+    let is_made_up = |round: &Round| {
+        plan.entry(*round).is_some_and(|(_, chain)| {
+            let (epoch, round, chain) = (plan.epoch, round.plus(1), *chain);
+            let after = Point {
+                epoch,
+                round,
+                chain,
+            };
+            evidence.entry_before(after).is_none()
+        })
+    };
+    (proposals.flat_map(|report| &report.proposals))
+        .filter(|(_, values)| values.iter().flatten().any(is_gone))
+        .map(|(round, _)| *round)
+        .filter(is_made_up)
+        .min()
+        .unwrap_or(plan.end().round)
 }
 
 /// `tip`, less the rounds at its end that are known to have had no commands.

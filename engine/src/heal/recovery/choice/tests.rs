@@ -399,3 +399,32 @@ fn either_of_two_rival_uncertified_states_is_better_than_none() {
         (3, true)
     );
 }
+
+#[test]
+fn a_state_from_an_earlier_attempt_is_kept_once_the_logs_behind_it_are_gone() {
+    let rebuilt = |round, mut report: Report| {
+        report.snapshots.push(Holding {
+            digest: batch(8),
+            chunks: vec![true],
+            head: Some((Round(round), batch(8))),
+        });
+        report
+    };
+    let base = |reports| choice(reports).plan.snapshot;
+    let (theirs, certified) = (Some(batch(8)), Some(honest(12).snapshots[0].digest));
+    assert_eq!(
+        base([blank(), blank(), blank(), rebuilt(15, honest(12))]),
+        theirs
+    );
+    let among_intact = [honest(12), honest(12), blank(), rebuilt(15, honest(12))];
+    assert_eq!(choice(among_intact).stake, None);
+
+    // Nobody has the batch of version 9.
+    for (version, expected) in [(9, theirs), (2, certified)] {
+        let voter = proposing(12, version, old(honest(12)));
+        assert_eq!(
+            base([voter, blank(), blank(), rebuilt(13, old(honest(12)))]),
+            expected
+        );
+    }
+}
