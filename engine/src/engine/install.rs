@@ -5,7 +5,7 @@ use smr_mvc::ReplicaId;
 use super::{memory::Parts, state::Engine};
 use crate::{
     execute::State,
-    heal::{StallWatch, Succession, Work, standing_after},
+    heal::{Recovery, StallWatch, Succession, Work, standing_after},
     id::Digest,
     peers::Offence,
     status::Event,
@@ -164,11 +164,9 @@ impl Engine {
         let Some(succession) = self.succession(&target)? else {
             return Ok(());
         };
-        let work = self
-            .memory
-            .heal
-            .recoverer
-            .work_towards(self.facts(), &target);
+        let recoverer = &self.memory.heal.recoverer;
+        let effort = recoverer.current().map(Recovery::effort);
+        let work = recoverer.work_towards(self.facts(), &target);
         let standing = standing_after(self.facts(), target.epoch, new_epoch, work.is_some());
         let replaces_state =
             succession.stake.is_none() && (diverged || work.is_some_and(Work::is_borrowed));
@@ -194,7 +192,7 @@ impl Engine {
             ));
         }
         if new_epoch && !self.setup.is_opening_epoch(target.epoch) {
-            self.memory.heal.recoverer.note_entered(self.now);
+            self.memory.heal.recoverer.note_entered(self.now, effort);
             self.counters.recoveries = self.counters.recoveries.saturating_add(1);
             self.report(Event::Recovered(target.epoch));
         } else {

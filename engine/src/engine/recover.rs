@@ -61,9 +61,9 @@ impl Engine {
         self.spare
             .check_rescued(&self.store, &self.memory.journal)?;
         self.fall_back_on_earlier_era()?;
-        let heal = &mut self.memory.heal;
+        let (facts, Parts { heal, .. }) = self.memory.split(&self.setup);
         let began = heal.stall.stalled_since().unwrap_or(Since::start(self.now));
-        if heal.recoverer.begin(began) {
+        if heal.recoverer.begin(began, facts, self.now) {
             self.report(Event::RecoveryStarted);
         }
         let forgot = !self.memory.standing().is_intact();

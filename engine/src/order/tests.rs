@@ -10,7 +10,7 @@ use super::{
 use crate::{
     batch::Value,
     execute::{Execution, Head, Ruleset},
-    id::{Round, Timestamp},
+    id::{Epoch, Round, Timestamp},
     pace::{EarlyPasses, Retry, RoundTimers, Summons, Timing},
     request::{Bundle, Refusal},
     status::{Path, SlotResult},

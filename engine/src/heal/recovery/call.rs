@@ -2,7 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{course::Recovery, roster::Attempt, schedule::Schedule, work::Work};
+use super::{
+    course::{Effort, Recovery},
+    roster::Attempt,
+    schedule::Schedule,
+    work::Work,
+};
 use crate::{
     facts::Facts,
     id::{Digest, Epoch, Timestamp},
@@ -19,6 +24,9 @@ pub(crate) struct Recoverer {
     recovery: Option<Recovery>,
     /// When it entered its epoch, if it did so since it started.
     entered: Option<Since>,
+    /// What that took. Attempts that are just long enough for some leave the rest to call another
+    /// recovery, whose attempts must then be longer.
+    earlier: Option<Effort>,
 }
 
 /// How far the clock that numbers attempts is ahead of this replica's, in milliseconds.
@@ -79,9 +87,11 @@ impl Recoverer {
     }
 
     /// Begins a recovery from a deadlock that `began` then, and says whether none was under way.
-    pub fn begin(&mut self, began: Since) -> bool {
+    pub fn begin(&mut self, began: Since, facts: Facts, now: Now) -> bool {
         let is_new = self.recovery.is_none();
-        self.recovery.get_or_insert_with(|| Recovery::new(began));
+        let earlier = self.earlier.filter(|_| self.is_fresh(facts, now));
+        self.recovery
+            .get_or_insert_with(|| Recovery::new(began, earlier));
         is_new
     }
 
@@ -89,20 +99,25 @@ impl Recoverer {
         self.recovery = None;
     }
 
-    pub fn note_entered(&mut self, now: Now) {
-        self.entered = Some(Since::start(now));
+    pub fn note_entered(&mut self, now: Now, effort: Option<Effort>) {
+        (self.entered, self.earlier) = (Some(Since::start(now)), effort);
     }
 
-    /// The peers that ask for a new epoch. Those that are still entering this one are not asking for another.
-    fn askers(&self, facts: Facts, now: Now) -> usize {
+    /// Whether its epoch is so new that peers may still be entering it.
+    fn is_fresh(&self, facts: Facts, now: Now) -> bool {
         let epoch = facts.epoch();
         // No attempt outlasts the process, whatever the number of a corrupted epoch says.
         let length = |at: Since| Schedule::of(facts.setup).length(epoch).min(at.uptime());
         let period = |at: Since| length(at).max(facts.setup.rules.pulse).saturating_mul(2);
         // Every promise is below a number that lies far ahead of the clock.
         let horizon = facts.setup.rules.pulse.saturating_mul(16).as_millis() as u64;
-        let fresh = self.entered.is_some_and(|at| !at.is_over(now, period(at)))
-            && epoch.0 <= agreed_clock(facts, now).0.saturating_add(horizon);
+        self.entered.is_some_and(|at| !at.is_over(now, period(at)))
+            && epoch.0 <= agreed_clock(facts, now).0.saturating_add(horizon)
+    }
+
+    /// The peers that ask for a new epoch. Those that are still entering this one are not asking for another.
+    fn askers(&self, facts: Facts, now: Now) -> usize {
+        let (epoch, fresh) = (facts.epoch(), self.is_fresh(facts, now));
         let entering =
             |peer: &Peer| fresh && peer.header.epoch != epoch && peer.header.promise <= epoch;
         let heard = facts.peers.heard(&facts.setup.tuning, now);

@@ -27,13 +27,20 @@ use crate::{
     wire::{PieceName, Progress},
 };
 
+/// What sets the length of attempts.
+#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
+pub(crate) struct Effort {
+    since: Since,
+    /// The attempts that had the replicas that they need, and came to nothing.
+    failures: u32,
+}
+
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct Recovery {
     /// Since when the cluster has been stuck.
     began: Since,
-    /// The attempts that had the replicas that they need, and came to nothing.
-    failures: u32,
-    /// Those of them that ended after `recovery.quorum_after`.
+    effort: Effort,
+    /// The failed attempts that ended after `recovery.quorum_after`.
     late_failures: u32,
     report: Option<OwnReport>,
     attempt: Option<Attempt>,
@@ -45,10 +52,13 @@ pub(crate) struct Recovery {
 }
 
 impl Recovery {
-    pub(super) fn new(began: Since) -> Recovery {
+    /// It goes on from the `earlier` effort, if the epoch that came of that did not last.
+    pub(super) fn new(began: Since, earlier: Option<Effort>) -> Recovery {
+        let failures = earlier.map_or(0, |earlier| earlier.failures.saturating_add(1));
+        let since = earlier.map_or(began, |earlier| earlier.since);
         Recovery {
             began,
-            failures: 0,
+            effort: Effort { since, failures },
             late_failures: 0,
             report: None,
             attempt: None,
@@ -56,6 +66,10 @@ impl Recovery {
             rejects: Vec::new(),
             shunned: Vec::new(),
         }
+    }
+
+    pub fn effort(&self) -> Effort {
+        self.effort
     }
 
     pub fn attempt(&self) -> Option<&Attempt> {
@@ -87,19 +101,20 @@ impl Recovery {
     }
 
     pub(super) fn wanted_level(&self, schedule: &Schedule, now: Now) -> u8 {
-        let lasted = self.began.until(Since::start(now)).unwrap_or_default();
-        schedule.level_after(self.failures, lasted)
+        let Effort { since, failures } = self.effort;
+        schedule.level_after(failures, since.until(Since::start(now)).unwrap_or_default())
     }
 
     /// Counts as many failures as the replicas that have agreed on `level` did. A start that lies
     /// ahead is corruption, and would keep the level from ever rising.
     pub(super) fn catch_up_to(&mut self, schedule: &Schedule, level: u8, now: Now) {
-        if self.began.until(Since::start(now)).is_none() {
-            self.began = Since::start(now);
+        for start in [&mut self.began, &mut self.effort.since] {
+            if start.until(Since::start(now)).is_none() {
+                *start = Since::start(now);
+            }
         }
-        self.failures = self
-            .failures
-            .max(u32::from(level) * schedule.attempts_per_level());
+        let failures = &mut self.effort.failures;
+        *failures = (*failures).max(u32::from(level) * schedule.attempts_per_level());
     }
 
     /// Makes the next attempt read the disk afresh.
@@ -332,7 +347,7 @@ impl Recovery {
             || facts.peers.heard(tuning, now).count() == facts.peers.count();
         let waits = self.work.is_some() && self.permitted_work(facts, consent).is_none();
         if (attended || attempt.has_roster()) && !(waits && attempt.is_planned()) {
-            self.failures = self.failures.saturating_add(1);
+            self.effort.failures = self.effort.failures.saturating_add(1);
             let is_late = tuning
                 .quorum_after
                 .is_some_and(|timer| self.began.is_over(now, timer));

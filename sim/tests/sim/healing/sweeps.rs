@@ -74,6 +74,17 @@ fn no_liar_and_no_clock_raises_a_false_alarm() {
     sweep(Trial::FalseAlarm, 36, &["a replica looked for a deadlock"]);
 }
 
+/// Its attempts are just long enough for two replicas, and the other two call the next recovery.
+#[test]
+fn attempts_keep_growing_across_epochs_that_do_not_last() {
+    let fixed = Fixed {
+        n: Some(4),
+        on_loss: Some(smr_engine::OnLoss::Ask),
+        eras: false,
+    };
+    Trial::Accidents.run(1673, fixed).unwrap();
+}
+
 #[test]
 fn accidents_lose_nothing_that_is_left() {
     let marks = [
